@@ -1,0 +1,72 @@
+"""A differentiable pricer of Asian basket options in JAX."""
+
+from jaxasian import boomerang, transforms
+from jaxasian._constructions.brownian_bridge import BrownianBridge
+from jaxasian._constructions.construction import Cholesky
+from jaxasian._constructions.kpa import KPA
+from jaxasian._constructions.lt import LT
+from jaxasian._constructions.pca import PCA
+from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.simulation import Simulation
+from jaxasian._inputs.black_scholes import BlackScholes
+from jaxasian._inputs.contracts import AsianBasket, PathOption
+from jaxasian._inputs.correlation import nearest_correlation
+from jaxasian._inputs.curves import ExponentialDecay, FunctionCurve, Piecewise
+from jaxasian._inputs.dates import business_days, roll_dates, year_fractions
+from jaxasian._inputs.mixture import Mixture
+from jaxasian._portfolio.book import Book, price_book
+from jaxasian._portfolio.calibration import Calibration, calibrate
+from jaxasian._portfolio.implied import implied_correlation, implied_volatility
+from jaxasian._pricing.cross_check import CrossCheck, cross_check
+from jaxasian._pricing.dense import covariance, effective_dimension, factor
+from jaxasian._pricing.estimate import Estimate
+from jaxasian._pricing.greeks import Greeks, greeks
+from jaxasian._pricing.price import delta, price
+from jaxasian._pricing.quantities import Malliavin, Pathwise
+from jaxasian._samplers.latin_hypercube import LatinHypercube
+from jaxasian._samplers.monte_carlo import MonteCarlo
+from jaxasian._samplers.sobol import Sobol
+
+__all__ = [
+    "KPA",
+    "LT",
+    "PCA",
+    "AsianBasket",
+    "BlackScholes",
+    "Book",
+    "BrownianBridge",
+    "Calibration",
+    "Cholesky",
+    "Conditional",
+    "CrossCheck",
+    "Estimate",
+    "ExponentialDecay",
+    "FunctionCurve",
+    "Greeks",
+    "LatinHypercube",
+    "Malliavin",
+    "Mixture",
+    "MonteCarlo",
+    "PathOption",
+    "Pathwise",
+    "Piecewise",
+    "Simulation",
+    "Sobol",
+    "boomerang",
+    "business_days",
+    "calibrate",
+    "covariance",
+    "cross_check",
+    "delta",
+    "effective_dimension",
+    "factor",
+    "greeks",
+    "implied_correlation",
+    "implied_volatility",
+    "nearest_correlation",
+    "price",
+    "price_book",
+    "roll_dates",
+    "transforms",
+    "year_fractions",
+]

@@ -1,0 +1,1 @@
+"""Pytrees, input checks and numerical helpers that every stage uses."""

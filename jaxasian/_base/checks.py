@@ -1,0 +1,134 @@
+"""Input checks, written once: they raise on concrete values and give NaN on traced ones."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.pytree import is_traced
+
+Numbers = Any
+"""A number, a nested list of numbers, or a NumPy, pandas or JAX array."""
+
+MAX_DENSE = 10_000
+"""The most rows of a dense square matrix: 800 MB in float64."""
+
+
+class Check(NamedTuple):
+    """An elementwise condition `ok` on `value`, and what to tell the user where it fails."""
+
+    ok: Any
+    name: str
+    value: Any
+    remedy: str
+
+
+def enforce(checks: Iterable[Check]) -> None:
+    """Raise for the first concrete check that fails."""
+    for check in checks:
+        if is_traced(check.ok) or np.all(check.ok):
+            continue
+        index = tuple(int(i) for i in np.argwhere(~np.asarray(check.ok))[0])
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        value = np.broadcast_to(jax.lax.stop_gradient(check.value), np.shape(check.ok))[index]
+        raise ValueError(f"{check.name}{where} is {value:.7g}: {check.remedy}")
+
+
+class Checked:
+    """An input that remembers having passed its checks; one that JAX has rebuilt has not."""
+
+    _checked = False
+
+    def checks(self) -> Iterable[Check]:
+        """Conditions on the values."""
+        raise NotImplementedError
+
+    def _enforce(self, *, complete: bool = True) -> None:
+        enforce(self.checks())
+        vars(self).update(_checked=complete)
+
+
+def validity(checks: Iterable[Check]) -> Array:
+    """1 if every check holds and NaN if not."""
+    return jnp.where(jnp.stack([jnp.all(check.ok) for check in checks]).all(), 1.0, jnp.nan)
+
+
+def inspectable(*values: Any) -> tuple[Any, ...]:
+    """An array namespace and `values` in it: NumPy unless traced, so that nothing compiles."""
+    if is_traced(values):
+        return (jnp, *(jnp.asarray(jax.lax.stop_gradient(value)) for value in values))
+    return (np, *(np.asarray(value) for value in values))
+
+
+def finite(name: str, value: Any) -> Check:
+    """The check that `value` holds no NaN or infinity."""
+    xp, value = inspectable(value)
+    return Check(xp.isfinite(value), name, value, "give a finite number")
+
+
+def as_array(name: str, value: Numbers, *ranks: int) -> Array:
+    """`value` as an array of JAX's default float type, with one of `ranks` dimensions."""
+    dtype = jnp.result_type(float)
+    try:
+        if is_traced(value):
+            array = jnp.asarray(value, dtype)
+        else:
+            host = np.asarray(value)
+            if host.dtype.kind not in "biuf" and not _holds_numbers(host):
+                raise TypeError
+            with jax.ensure_compile_time_eval():  # constants stay checkable under jit
+                array = jnp.asarray(host.astype(dtype))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {value!r:.80}: give a real number or a rectangular array of them"
+        ) from None
+    if ranks and array.ndim not in ranks:
+        forms = " or ".join(("a number", "a vector", "a table")[rank] for rank in ranks)
+        raise ValueError(f"{name} has shape {array.shape}: give {forms}")
+    if array.size == 0 and name != "fixings":
+        raise ValueError(f"{name} is empty: give at least one number")
+    return array
+
+
+def as_parameters(name: str, tree: Any) -> Any:
+    """A pytree with arrays for leaves; a list of numbers is one vector, as everywhere else."""
+
+    def is_numbers(x: Any) -> bool:
+        return isinstance(x, list) and bool(x) and all(np.isscalar(i) or is_numbers(i) for i in x)
+
+    return jax.tree.map(lambda leaf: as_array(name, leaf), tree, is_leaf=is_numbers)
+
+
+def _holds_numbers(array: np.ndarray) -> bool:
+    return array.dtype.kind == "O" and all(isinstance(x, numbers.Number) for x in array.flat)
+
+
+def require_count(name: str, value: Any, least: int, reason: str = "") -> None:
+    """Raise unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}: give a whole number of at least {least}{reason}")
+
+
+def require_one_of(name: str, value: Any, options: Iterable[str]) -> None:
+    """Raise unless `value` is one of the strings `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} is {value!r}: choose one of {', '.join(map(repr, options))}")
+
+
+def require_type(name: str, value: Any, cls: Any, example: str) -> None:
+    """Raise unless `value` is an instance of `cls`."""
+    if not isinstance(value, cls):
+        raise ValueError(f"{name} is {value!r:.80}: give {example}")
+
+
+def require_dense(size: int, user: str, remedy: str) -> None:
+    """Refuse a dense `size` x `size` matrix past `MAX_DENSE`, before it is allocated."""
+    if size > MAX_DENSE:
+        raise ValueError(
+            f"{user} needs a dense {size} x {size} matrix ({8e-9 * size**2:.1f} GB), "
+            f"past the limit of {MAX_DENSE} rows: {remedy}"
+        )

@@ -1,0 +1,71 @@
+"""What the commands print and write."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import click
+import numpy as np
+import rich.box
+import rich.console
+import rich.table
+
+from jaxasian._files.sheets import as_text
+from jaxasian._files.text import FileError
+from jaxasian._files.trades import BookRow
+from jaxasian._portfolio.book import Book
+from jaxasian._pricing.estimate import Estimate
+from jaxasian._pricing.tables import Table
+
+
+def complain(level: str, message: object) -> None:
+    """One line on standard error."""
+    click.echo(f"{level}: {' '.join(str(message).split())}", err=True)
+
+
+def show(parts: Iterable[str | Table]) -> None:
+    """Text and tables on standard output, never cut to fit."""
+    console = rich.console.Console(width=10_000, markup=False, highlight=False, emoji=False)
+    for place, part in enumerate(parts):
+        if place:
+            console.print()
+        if isinstance(part, str):
+            console.print(part)
+            continue
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column, title in enumerate(part.header):
+            table.add_column(title, justify="right" if column else "left")
+        for row in part.rows:
+            table.add_row(*row)
+        console.print(table)
+
+
+def show_json(assets: Sequence[str], estimates: Mapping[str, Estimate]) -> None:
+    """Each estimate's value and error at full precision."""
+    result: dict[str, Any] = {"assets": assets, "converged": bool(estimates["price"].converged)}
+    for name, estimate in estimates.items():
+        result[name] = {"value": estimate.value.tolist(), "stderr": estimate.stderr.tolist()}
+    click.echo(json.dumps(result, indent=2, allow_nan=False))
+
+
+def failures(rows: Sequence[BookRow], book: Book) -> dict[int, str]:
+    """Why each trade failed, with its file and row."""
+    return {
+        i: str(rows[i].option)
+        if isinstance(rows[i].option, FileError)
+        else f"{rows[i].place}: {why}"
+        for i, why in book.errors.items()
+    }
+
+
+def result_rows(rows: Sequence[BookRow], book: Book, assets: Sequence[str]) -> Iterator[list[Any]]:
+    """The results file: a header, then one row for each trade, in the book's order."""
+    names = ["price", *(f"delta_{asset}" for asset in assets)]
+    yield ["trade", "quantity", *(x for n in names for x in (n, f"{n}_stderr")), "error"]
+    values = np.column_stack([book.price.value, book.delta.value])
+    errors = np.column_stack([book.price.stderr, book.delta.stderr])
+    reasons = failures(rows, book)
+    for i, row in enumerate(rows):
+        numbers = [row.quantity, *np.column_stack([values[i], errors[i]]).ravel().tolist()]
+        cells = [""] * len(numbers) if i in reasons else numbers
+        yield [as_text(row.name), *cells, as_text(reasons.get(i, ""))]

@@ -1,0 +1,1 @@
+"""Constructions: rotations of the normals that put the important directions first."""

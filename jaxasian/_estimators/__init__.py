@@ -1,0 +1,1 @@
+"""Estimators: one replication of the price of a `Problem`."""

@@ -1,0 +1,100 @@
+"""Prices that need no sampling."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian._base.numerics import einsum, epsilon, normal_cdf, normal_pdf, running_sum, safe_sqrt
+from jaxasian._estimators.method import Sample
+from jaxasian._inputs.problem import Problem
+from jaxasian._inputs.underlyings import Arithmetic, Custom, Geometric
+
+
+def covariance_of(left: Array, increments: Array, right: Array) -> Array:
+    """The covariances of weighted sums of log prices, asset by asset, `(M, M)`."""
+    left, right = running_sum(left, reverse=True), running_sum(right, reverse=True)
+    return einsum("ja,jab,jb->ab", left, increments, right)
+
+
+def scales(problem: Problem) -> tuple[Array, Array]:
+    """The size of the underlying's parts, and its standard deviation to first order."""
+    problem = lax.stop_gradient(problem)
+    level, exposures = problem.exposures()
+    variance = covariance_of(exposures, problem.increments, exposures).sum()
+    return jnp.maximum(abs(level), abs(exposures).sum()), safe_sqrt(variance)
+
+
+def rounding(size: Array, chance: Array | float, density: Array | float, digital: bool) -> Array:
+    """The rounding error of an expected payoff whose parts add up to `size`.
+
+    `chance` is that of exercise, and `density` that of the underlying at the strike.
+    """
+    return 3 * epsilon() * (chance + size * density if digital else size * chance)
+
+
+def geometric(problem: Problem) -> Sample:
+    """The expected payoff on a geometric average, which is lognormal: Black's formula."""
+    assert isinstance(problem.underlying, Geometric)
+    weights, sign, strike = problem.underlying.weights, problem.sign, problem.strike
+    variance = covariance_of(weights, problem.increments, weights).sum()
+    own = running_sum(jnp.diagonal(problem.increments, axis1=1, axis2=2))
+    forward = problem.underlying(problem.forwards) * jnp.exp((variance - (weights * own).sum()) / 2)
+    known = (variance <= 0) | (strike <= 0)
+    deviation = jnp.sqrt(jnp.where(known, 1.0, variance))
+    d = jnp.log(forward / jnp.where(known, forward, strike)) / deviation - deviation / 2
+    chance, share = (
+        jnp.where(known, sign * (forward - strike) > 0, normal_cdf(sign * x))
+        for x in (d, d + deviation)
+    )
+    value = chance if problem.digital else sign * (forward * share - strike * chance)
+    density = jnp.where(known, 0.0, normal_pdf(d) / (forward * deviation))
+    error = rounding(forward + abs(strike), jnp.maximum(chance, share), density, problem.digital)
+    error *= 1 + abs(jnp.log(forward))  # The exponential magnifies the rounding of its argument.
+    return Sample(value, _visible(error))
+
+
+class Settlement(NamedTuple):
+    """Turns an expected payoff into a price, exactly so where the outcome is `certain`."""
+
+    discount: Array
+    certain: Array
+    exact: Sample
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Settlement":
+        """It is certain where nothing is random, or where exercise is already decided."""
+        underlying, moving = problem.underlying, (problem.increments != 0).any(axis=2)
+        if not isinstance(underlying, Custom):
+            moving = (running_sum(moving * 1.0) > 0) & (underlying.weights != 0)
+        certain = ~moving.any()
+        if isinstance(underlying, Arithmetic):
+            parts = jnp.append(underlying.weights, underlying.accrued - problem.strike)
+            certain |= (parts >= 0).all() | (parts <= 0).all()
+        level = underlying(problem.forwards)
+        excess = problem.sign * (level - problem.strike)
+        value = jnp.where(excess > 0, 1.0 if problem.digital else excess, 0.0)
+        error = rounding(abs(level) + abs(problem.strike), excess > 0, 0.0, problem.digital)
+        error = jnp.where(problem.times[-1] > 0, _visible(error), 0.0)
+        return cls(problem.discount, certain, Sample(value, error))
+
+    def __call__(self, payoff: Sample) -> Sample:
+        pairs = zip(self.exact, payoff, strict=True)
+        return Sample(*(self.discount * jnp.where(self.certain, x, y) for x, y in pairs))
+
+
+def normal_approximation(problem: Problem, variance: Array) -> Array:
+    """Bachelier's price for an underlying with this `variance`: a cheap guide, not an answer."""
+    excess = problem.sign * (problem.underlying(problem.forwards) - problem.strike)
+    size = scales(problem)[0] + abs(lax.stop_gradient(problem.strike))
+    size = jnp.where(size > 0, size, 1.0)
+    deviation = jnp.sqrt(variance / size**2 + 1e-7)
+    d = excess / size / deviation
+    if problem.digital:
+        return problem.discount * normal_cdf(d)
+    return problem.discount * (excess * normal_cdf(d) + size * deviation * normal_pdf(d))
+
+
+def _visible(error: Array) -> Array:
+    """A formula's rounding counts in float32; in float64 the formula is reported as exact."""
+    return error if epsilon() > 1e-10 else jnp.zeros_like(error)

@@ -1,0 +1,222 @@
+"""Every crossing of the strike along the integrated direction, and the price that they give.
+
+`weights` is `(nodes + 1, paths)`, the strike's last, signed so that a positive sum is exercised.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._estimators.conditional.nodes import COUNT, Nodes, Tail
+
+REACH = 8.0
+"""Crossings further than this from every node hold less than 1e-15 of the probability."""
+_GRID = 32  # One bit of a word for each point.
+
+
+class Crossings(NamedTuple):
+    """The first `used` slots may hold one. By Descartes' rule no more can be needed."""
+
+    z: Array
+    direction: Array
+    """1 into the money as `z` grows, -1 out of it, and 0 for an empty slot."""
+    used: Array
+    exercised: Array
+    """1 where `z = 0` is in the money."""
+
+
+def with_strike(weights: Array, strike_weight: Array) -> Array:
+    """The nodes' weights with the strike's as a last row."""
+    return jnp.concatenate([weights, jnp.broadcast_to(strike_weight, (1, *weights.shape[1:]))])
+
+
+def find(nodes: Nodes, weights: Array, strike_weight: Array) -> Crossings:
+    """Scan a grid for cells that change sign or dip across the strike, and solve in each."""
+    weights, strike_weight = lax.stop_gradient((weights, strike_weight))
+    loadings, paths = nodes.loadings, weights.shape[1]
+    start = loadings.min() - REACH
+    width = (loadings.max() + REACH - start) / (_GRID - 1)
+    grid = nodes.terms(start + width * jnp.arange(_GRID)).T
+    # The strike stays out of the products, so that a batch of strikes shares them.
+    values = matmul(grid[:, :-1], weights) + grid[:, -1:] * strike_weight
+    slopes = matmul(grid[:, :-1] * loadings[:-1], weights)
+    above, rising, near = map(
+        _pack, (values > 0, slopes > 0, abs(values) < 2 * width * abs(slopes))
+    )
+    cells = np.uint32(2 ** (_GRID - 1) - 1)
+    changes = (above ^ (above >> 1)) & cells
+    dips = (rising ^ (rising >> 1)) & (above ^ rising) & (near | (near >> 1)) & ~changes & cells
+    weights = with_strike(weights, strike_weight)
+
+    def work(state: _Search) -> _Search:
+        # Each path takes its first open cell. A dip takes three turns: its bottom, then, if that
+        # lies across the strike, the crossing on either side.
+        cell = state.open & -state.open
+        low = start + width * (lax.population_count(cell - 1) % _GRID).astype(width.dtype)
+        high, starts_above = low + width, (above & cell) != 0
+        bottom = ((dips & cell) != 0) & (state.turn == 0)
+        z, value = _solve(
+            nodes,
+            weights,
+            low=jnp.where(state.turn == 2, state.bottom, low),
+            high=jnp.where(state.turn == 1, state.bottom, high),
+            upward=starts_above == (bottom | (state.turn == 2)),
+            of_slope=bottom,
+            active=cell != 0,
+        )
+        direction = jnp.where(
+            (cell == 0) | bottom, 0.0, 1.0 - 2 * (starts_above != (state.turn == 2))
+        )
+        turn = jnp.where(bottom & ((value > 0) != starts_above), 1, 2 * (state.turn == 1))
+        found = state.found
+        found = Crossings(
+            z=found.z.at[found.used].set(z * abs(direction), mode="drop"),
+            direction=found.direction.at[found.used].set(direction, mode="drop"),
+            used=found.used + (direction != 0).any(),
+            exercised=found.exercised + direction * (z < 0),
+        )
+        still_open = jnp.where(turn > 0, state.open, state.open & ~cell)
+        return _Search(
+            still_open, turn.astype(state.turn.dtype), jnp.where(bottom, z, state.bottom), found
+        )
+
+    empty = jnp.zeros((COUNT, paths))
+    none = Crossings(empty, empty, jnp.asarray(0), (above & 1).astype(empty.dtype))
+    search = _Search(changes | dips, jnp.zeros(paths, jnp.int32), jnp.zeros(paths), none)
+    return lax.while_loop(lambda s: s.open.any() & (s.found.used < COUNT), work, search).found
+
+
+class _Search(NamedTuple):
+    open: Array
+    turn: Array
+    bottom: Array
+    found: Crossings
+
+
+def _pack(flags: Array) -> Array:
+    bits = (np.uint32(1) << np.arange(_GRID, dtype=np.uint32))[:, None]
+    return jnp.where(flags, bits, 0).sum(axis=0, dtype=jnp.uint32)
+
+
+def _solve(
+    nodes: Nodes,
+    weights: Array,
+    *,
+    low: Array,
+    high: Array,
+    upward: Array,
+    of_slope: Array,
+    active: Array,
+) -> tuple[Array, Array]:
+    """The root of the sum or `of_slope` in each bracket, and the sum at the last iterate.
+
+    Halley's method, with bisection as a safeguard. The error after a step is about its cube.
+    """
+    powers = jnp.stack([nodes.loadings**k for k in range(4)])
+    tolerance = max(2e-4, epsilon() ** 0.4)
+
+    # One stacked state is one kernel to compile rather than five.
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (z, low, high, active, _), count = state
+        sums = matmul(powers, weights * nodes.terms(z))
+        value, slope, bend = jnp.where(of_slope, sums[1:], sums[:-1])
+        past = (value > 0) == upward
+        low, high = jnp.where(past, low, z), jnp.where(past, z, high)
+        guess = z - value * slope / jnp.maximum(slope**2 - value * bend / 2, slope**2 / 2)
+        inside = (guess >= low - 8 * epsilon()) & (guess <= high + 8 * epsilon())
+        going = (~inside | (abs(guess - z) > tolerance)) & (high - low > tolerance**2)
+        z = jnp.where(active, jnp.where(inside, guess, (low + high) / 2), z)
+        return jnp.stack([z, low, high, active * going, sums[0]]), count + 1
+
+    start = jnp.stack([(low + high) / 2, low, high, active, low]), jnp.asarray(0)
+    state = lax.while_loop(lambda s: s[0][3].any() & (s[1] < 40), step, start)[0]
+    return state[0], state[4]
+
+
+def steepness(nodes: Nodes, weights: Array, terms: Array) -> Array:
+    """The size of the slope at a crossing, kept off 0; weights are of order 1."""
+    return jnp.maximum(abs(matmul(nodes.loadings, weights * terms)), epsilon())
+
+
+@jax.custom_jvp
+def root(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Array:
+    """A crossing `z` that has been found, differentiable in `weights` to any order."""
+    return z
+
+
+@root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    nodes, weights, _, direction = primals
+    z = root(*primals)
+    terms = nodes.terms(z)
+    slope = jnp.where(direction == 0, 1.0, steepness(nodes, weights, terms))
+    return z, (-direction * terms / slope * tangents[1]).sum(axis=0)
+
+
+def _over_crossings(term: Callable[..., Tail]) -> Callable[[Nodes, Array, Crossings], Tail]:
+    """Sum `term(nodes, weights, z, direction)` over the slots in use.
+
+    The loop has no fixed length, so reverse mode cannot enter it. It need not: the derivative is
+    the same kind of sum.
+    """
+
+    @jax.custom_jvp
+    def total(nodes: Nodes, weights: Array, found: Crossings) -> Tail:
+        def at(slot: Array | int) -> Tail:
+            return term(nodes, weights, found.z[slot], found.direction[slot])
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, 0))
+        return lax.fori_loop(
+            0, found.used, lambda slot, sums: jax.tree.map(jnp.add, sums, at(slot)), zeros
+        )
+
+    @total.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
+        def apply(jacobian: Array) -> Array:
+            change = jnp.expand_dims(tangents[1], range(1, jacobian.ndim - 1))
+            return (jacobian * change).sum(axis=0)
+
+        return total(*primals), jax.tree.map(apply, _over_crossings(gradient)(*primals))
+
+    def gradient(nodes: Nodes, weights: Array, *crossing: Array) -> Tail:
+        def moved(change: Array) -> Tail:
+            return term(nodes, weights + change[:, None], *crossing)
+
+        def along(change: Array) -> Tail:
+            return jax.jvp(moved, (jnp.zeros_like(change),), (change,))[1]
+
+        return jax.vmap(along)(jnp.eye(len(weights)))
+
+    return total
+
+
+def signed_tail(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Tail:
+    """One crossing's part in the chances of exercise."""
+    return Tail(*(direction * x for x in nodes.tail(root(nodes, weights, z, direction))))
+
+
+def _probabilities(nodes: Nodes, weights: Array, found: Crossings) -> Array:
+    return nodes.probabilities(_over_crossings(signed_tail)(nodes, weights, found), found.exercised)
+
+
+@jax.custom_jvp
+def option_value(nodes: Nodes, weights: Array, found: Crossings) -> Array:
+    """The mean over `z` of the positive part of the sum, on each path."""
+    return _total(weights * _probabilities(nodes, weights, found))
+
+
+@option_value.defjvp
+def _option_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The payoff is 0 at a crossing, so to first order it does not matter that crossings move.
+    chances = _probabilities(*primals)
+    return _total(primals[1] * chances), _total(tangents[1] * chances)
+
+
+def _total(rows: Array) -> Array:
+    """The sum of the rows: XLA runs it faster as a product."""
+    return matmul(jnp.ones(len(rows)), rows)

@@ -1,0 +1,81 @@
+"""A few Chebyshev nodes stand for the loadings of all fixings on the integrated direction.
+
+Along that direction `z`, the average is a sum of `weight * exp(c z - c^2 / 2)`, one term for each
+fixing. Interpolating in `c` leaves one term for each node, and one at 0 for the strike.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxasian._base.numerics import matmul, normal_cdf, normal_pdf
+
+COUNT = 16
+_UNIT = chebyshev.chebpts1(COUNT)
+# Column n holds the Chebyshev coefficients of node n's Lagrange polynomial.
+_LAGRANGE = np.linalg.inv(chebyshev.chebvander(_UNIT, COUNT - 1))
+# Entry (n, m) is the integral of Lagrange polynomial m from the centre to node n; the strike has 0.
+_INTEGRALS = chebyshev.chebval(np.append(_UNIT, 0), chebyshev.chebint(_LAGRANGE)).T
+
+
+class Tail(NamedTuple):
+    """What the chances of exercise need of a crossing, to be summed over crossings."""
+
+    densities: Array
+    """Under each node's measure."""
+    masses: Array
+    """Beyond the crossing, away from 0, under the centre's measure and under the strike's."""
+
+
+class Nodes(NamedTuple):
+    """The interval of the nodes, which is held constant under differentiation."""
+
+    centre: Array
+    radius: Array
+
+    @classmethod
+    def around(cls, loadings: Array) -> "Nodes":
+        """Nodes that span `loadings`, wide enough apart for well-conditioned derivatives."""
+        low, high = lax.stop_gradient((loadings.min(), loadings.max()))
+        return cls((low + high) / 2, jnp.maximum((high - low) / 2, 0.4))
+
+    @property
+    def loadings(self) -> Array:
+        """The nodes, and a last 0 for the strike."""
+        return jnp.append(self.centre + self.radius * _UNIT, 0.0)
+
+    def interpolate(self, loadings: Array) -> Array:
+        """Each node's share of each loading, along a new last axis."""
+        x = (loadings - self.centre) / self.radius
+        _, polynomials = lax.scan(
+            lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=COUNT
+        )
+        return matmul(jnp.moveaxis(polynomials, 0, -1), _LAGRANGE)
+
+    def error(self) -> Array:
+        """A bound on what interpolation does to a price, for each unit of weight."""
+        return 4 * self.radius**COUNT / (2 ** (COUNT - 1) * math.sqrt(math.factorial(COUNT)))
+
+    def terms(self, z: Array) -> Array:
+        """Each node's term at `z`, on a new first axis, relative to the centre's."""
+        offsets = (self.loadings - self.centre).reshape((-1,) + (1,) * z.ndim)
+        return jnp.exp(jnp.minimum(offsets * (z - self.centre - offsets / 2), 60.0))
+
+    def tail(self, z: Array) -> Tail:
+        """For crossings at `z`, a vector. Small tails keep their relative accuracy."""
+        side = jnp.where(z < 0, -1.0, 1.0)
+        masses = side * normal_cdf(side * (self.centre * np.array([[1], [0]]) - z))
+        return Tail(normal_pdf(z - self.loadings[:-1, None]), masses)
+
+    def probabilities(self, tail: Tail, exercised: Array) -> Array:
+        """The chance of exercise under each node's measure, given whether `z = 0` is exercised.
+
+        The nodes' normal distribution functions differ by integrals of their densities, so two
+        evaluations serve for all.
+        """
+        masses = jnp.where(np.arange(COUNT + 1)[:, None] < COUNT, tail.masses[0], tail.masses[1])
+        return exercised + masses + matmul(self.radius * _INTEGRALS, tail.densities)

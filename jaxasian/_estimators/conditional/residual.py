@@ -1,0 +1,132 @@
+"""The nodes' weights as a function of everything but the integrated direction."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian import boomerang
+from jaxasian._base.numerics import einsum, matmul, running_sum
+from jaxasian._estimators.conditional import directions
+from jaxasian._estimators.conditional.directions import Directions
+from jaxasian._estimators.conditional.nodes import COUNT, Nodes
+from jaxasian._estimators.paths import noise
+from jaxasian._inputs.problem import Problem
+from jaxasian._inputs.underlyings import Arithmetic
+from jaxasian._samplers.sampler import to_normal
+
+
+class CheapLevel(NamedTuple):
+    """The weights from the leading normals alone, on merged dates if there are any."""
+
+    loadings: Array
+    drift: Array
+    compression: Array
+
+    def weights(self, levels: Array, normals: Array) -> Array:
+        """The nodes' weights, with each asset moved to its level."""
+        compression = (self.compression * levels[:, None]).reshape(COUNT, -1)
+        return matmul(compression, jnp.exp(matmul(self.loadings, normals) - self.drift))
+
+
+class WholeLevel(NamedTuple):
+    """The weights on whole paths, with every date and every direction."""
+
+    axes: Array
+    coordinates: Array
+    blocks: Array
+    drift: Array
+    compression: Array
+
+    def growth(self, levels: Array, leading: Array, seed: Array, block: Array | int) -> Array:
+        """Prices over their means; the normals that `leading` does not set are pseudo-random."""
+        bits = noise(seed, block, (len(self.axes), leading.shape[1]))
+        normals = to_normal(bits).astype(leading.dtype)
+        wanted = jnp.pad(leading, ((1, 0), (0, 0)))
+        normals += matmul(self.axes, wanted - matmul(self.coordinates, normals))
+        normals = normals.reshape(*self.blocks.shape[:2], -1)
+        return levels[:, None] * jnp.exp(
+            boomerang.factor_multiply(self.blocks, normals) - self.drift
+        )
+
+    def weights(self, growth: Array) -> Array:
+        """The nodes' weights for this `growth`."""
+        return matmul(self.compression, growth.reshape(len(self.axes), -1))
+
+
+class Residual(NamedTuple):
+    """A problem split into its first direction and the rest, in units of `scale`."""
+
+    scale: Array
+    amounts: Array
+    """Signed, weighted forwards, `(N, M)`."""
+    strike_weight: Array
+    blocks: Array
+    directions: Directions
+    loadings: Array
+    """Of each log price on the first direction."""
+    variance: Array
+    """What the first direction leaves of each log price's variance."""
+    nodes: Nodes
+    compression: Array
+    """Each fixing's amount, spread over the nodes, `(N, M, nodes)`."""
+
+    @classmethod
+    def of(cls, problem: Problem, blocks: Array) -> "Residual":
+        """Split an arithmetic problem whose Cholesky factor has these `blocks`."""
+        assert isinstance(problem.underlying, Arithmetic)
+        weights, accrued = problem.underlying.weights, problem.underlying.accrued
+        scale = lax.stop_gradient(abs(weights * problem.base_forwards).sum())
+        scale = jnp.where(scale > 0, scale, 1.0)
+        amounts = weights * problem.base_forwards / scale
+        chosen = directions.choose(*lax.stop_gradient((problem.times, weights, amounts, blocks)))
+        amounts *= problem.sign
+        strike_weight = problem.sign * (accrued - problem.strike) / scale
+        loadings = boomerang.factor_multiply(blocks, chosen.first)
+        variance = running_sum((blocks**2).sum(axis=2)) - loadings**2
+        nodes = Nodes.around(loadings)
+        compression = amounts[..., None] * nodes.interpolate(loadings)
+        return cls(
+            scale, amounts, strike_weight, blocks, chosen, loadings, variance, nodes, compression
+        )
+
+    def cheap_level(self) -> CheapLevel:
+        """It has the right mean, but may otherwise be as rough as it likes: whole paths mend it."""
+        steps = matmul(self.blocks, self.directions.leading)
+        if self.directions.groups is None:
+            loadings, compression = running_sum(steps).swapaxes(0, 1), self.compression.T
+        else:
+            loadings = einsum("jag,jar->agr", self.directions.reach, steps)
+            compression = einsum("gj,jan->nag", self.directions.groups, self.compression)
+        loadings = loadings.reshape(compression[0].size, -1)
+        return CheapLevel(loadings, (loadings**2).sum(axis=1, keepdims=True) / 2, compression)
+
+    def whole_level(self) -> WholeLevel:
+        """Its matrices are laid out here, once, as the products want them."""
+        axes = jnp.dstack([self.directions.first, self.directions.leading])
+        axes = axes.reshape(self.amounts.size, -1)
+        compression = self.compression.reshape(-1, COUNT).T
+        return WholeLevel(axes, axes.T, self.blocks, self.variance[..., None] / 2, compression)
+
+    def moments(self, by_asset: bool) -> tuple[Array, Array]:
+        """The weights' mean, and their covariance as smooth functions of the nodes see it.
+
+        Their shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, with A the assets or else 1.
+        The elementwise exponential of a boomerang matrix is one too, so this is O(N M^2). The
+        caps bind only where the control that uses the covariance is off.
+        """
+        increments = matmul(self.blocks, self.blocks.mT)
+        level = jnp.exp(jnp.minimum(running_sum(increments), 12.0))
+        steps = -level * jnp.expm1(-jnp.maximum(increments, -12.0))
+        tails = running_sum(self.compression, reverse=True)
+        if by_asset:
+            total, mean = (
+                einsum("jan,jabm->anbm", tails, steps[..., None] * tails[:, None]),
+                tails[0],
+            )
+        else:
+            total = einsum("jan,jam->nm", tails, matmul(steps, tails))[None, :, None]
+            mean = tails[0].sum(axis=0, keepdims=True)
+        nodes = self.nodes.loadings[:-1]
+        first = jnp.clip(jnp.outer(nodes, nodes), -20.0, 20.0)[:, None]
+        return mean, jnp.exp(-first) * (total - mean[..., None, None] * mean * jnp.expm1(first))

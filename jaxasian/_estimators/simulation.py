@@ -1,0 +1,153 @@
+"""The paper's estimator: the plain payoff on whole paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian import boomerang
+from jaxasian._base.autodiff import forbid_derivative
+from jaxasian._base.checks import require_type
+from jaxasian._base.numerics import safe_divide
+from jaxasian._base.pytree import choice, record, static
+from jaxasian._constructions.construction import Construction, Rotation
+from jaxasian._estimators import closed_form, malliavin
+from jaxasian._estimators.closed_form import Settlement
+from jaxasian._estimators.malliavin import Weights
+from jaxasian._estimators.method import Draw, Method, Sample, block_size
+from jaxasian._estimators.paths import Paths, noise
+from jaxasian._estimators.singular import Singular
+from jaxasian._inputs.problem import Problem
+from jaxasian._samplers.hashing import derive
+from jaxasian._samplers.sampler import Sampler, to_normal
+
+NO_SECOND_DERIVATIVE = (
+    "a Simulation can be differentiated only once: the plain payoff's second derivative is zero "
+    "on almost every path, so the result would be wrong. Use Conditional(), or greeks(), "
+    "which takes gamma from Malliavin weights"
+)
+_BLOCK_BUDGET = 2**18
+
+
+@choice
+class Simulation(Method):
+    """The plain payoff, averaged over paths that `construction` builds from `sampler`'s points.
+
+    First derivatives are pathwise, or for digitals by Malliavin weights. Second ones come from
+    `greeks`; asking autodiff for them is an error.
+    """
+
+    construction: Construction
+    sampler: Sampler
+    points: int = 8192
+    replications: int = 10
+
+    def __post_init__(self) -> None:
+        require_type("construction", self.construction, Construction, "one such as LT()")
+        require_type("sampler", self.sampler, Sampler, "one such as Sobol()")
+        super().__post_init__()
+        self.sampler.check_points(self.points)
+
+    def prepare(self, problem: Problem) -> "SimulationPlan":
+        blocks = boomerang.cholesky(problem.increments)
+        paths = Paths.of(problem, blocks)
+        return SimulationPlan(
+            paths=paths,
+            rotation=self.construction.rotation(*lax.stop_gradient((problem, blocks))),
+            spread=paths.spread(),
+            size=closed_form.scales(problem)[0] + abs(problem.strike),
+            singular=Singular.of(problem, blocks),
+            settle=Settlement.of(problem),
+            digital=problem.digital,
+        )
+
+    def sample(self, plan: "SimulationPlan", draw: Draw) -> Sample:
+        value, exercised = self.average(plan, draw, self.payoffs)
+        value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
+        return self.settle(plan, draw, value, exercised)
+
+    @staticmethod
+    def payoffs(weights: Weights, normals: Array) -> tuple[Array, Array]:
+        """The sum of the payoffs on a block of paths, and the number that are exercised."""
+        if weights.digital:
+            count = _digitals(weights.paths, (weights.spread, weights.width, weights.bits, normals))
+            return count, lax.stop_gradient(count)
+        excess = weights.paths.excess(normals)
+        return _hinge(excess).sum(), (excess > 0).sum(dtype=excess.dtype)
+
+    def settle(self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array) -> Sample:
+        """The price from the mean payoff and the share of paths that were exercised."""
+        # Replications that only count paths, or never see one side of the strike, can agree by
+        # chance. Then one path is the resolution.
+        unit = 1.0 if plan.digital else jnp.where(exercised % 1 == 0, plan.spread, 0.0)
+        resolution = 1.5 * unit / self.points / self.replications / draw.stop
+        rounding = closed_form.rounding(plan.size, 1.0, safe_divide(0.4, plan.spread), plan.digital)
+        return plan.settle(Sample(value, resolution + rounding))
+
+    def average(
+        self,
+        plan: "SimulationPlan",
+        draw: Draw,
+        block_sum: Callable[[Weights, Array], Any],
+        width: Array | None = None,
+    ) -> Any:
+        """The mean over paths of whatever `block_sum(weights, normals)` adds up."""
+        medians = plan.paths.medians
+        block = block_size(self.points, medians.size, _BLOCK_BUDGET)
+        layout = draw.layout(medians.size, self.points, block)
+        stream = self.sampler.stream(derive(draw.seed, 0), layout)
+        width = malliavin.DEFAULT_WIDTH * plan.spread if width is None else width
+
+        def one_block(index: Any) -> Any:
+            # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
+            normals = plan.rotation(to_normal(stream(index))).astype(medians.dtype)
+            bits = noise(derive(draw.seed, 1), index, (*medians.shape, block))
+            weights = Weights(plan.paths, plan.spread, width, plan.digital, bits)
+            return block_sum(weights, normals.reshape(bits.shape))
+
+        return draw.average(one_block, layout)
+
+    def _covariance_gradient(self, plan: "SimulationPlan", seed: Array) -> Array:
+        return self.average(plan, Draw(seed), malliavin.covariance_gradient)
+
+
+@record
+class SimulationPlan:
+    """What the replications of a `Simulation` share."""
+
+    paths: Paths
+    rotation: Rotation
+    spread: Array
+    size: Array
+    singular: Singular
+    settle: Settlement
+    digital: bool = static()
+
+
+@jax.custom_jvp
+def _hinge(excess: Array) -> Array:
+    return jnp.maximum(excess, 0.0)
+
+
+@_hinge.defjvp
+def _hinge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    excess = forbid_derivative(primals[0], NO_SECOND_DERIVATIVE)
+    return jnp.maximum(excess, 0.0), jnp.where(excess > 0, tangents[0], 0.0)
+
+
+@jax.custom_jvp
+def _digitals(paths: Paths, block: tuple[Array, ...]) -> Array:
+    return (paths.excess(block[-1]) > 0).sum(dtype=paths.medians.dtype)
+
+
+@_digitals.defjvp
+def _digitals_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    paths, block = forbid_derivative(primals[0], NO_SECOND_DERIVATIVE), primals[1]
+    spread, width, bits, normals = block
+    weights = Weights(paths, spread, width, True, bits)
+    _, change = jax.jvp(
+        lambda moved: weights.first(moved.excess, normals).sum(), (paths,), (tangents[0],)
+    )
+    return _digitals(paths, block), change

@@ -1,0 +1,48 @@
+"""The part of a derivative that a singular factor cannot carry.
+
+At correlation 1, or between repeated dates, some changes of the covariance move its factor by
+their square root. The price is still smooth in them: its derivative in a covariance is half its
+second derivative in the two prices, which each method can estimate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian import boomerang
+from jaxasian._base.autodiff import linear_term
+from jaxasian._base.numerics import matmul, running_sum
+from jaxasian._inputs.problem import Problem
+from jaxasian._inputs.underlyings import Custom
+
+
+class Singular(NamedTuple):
+    """What the factor leaves out of the increments, and whether that can matter."""
+
+    left_out: Array
+    matters: Array
+
+    @classmethod
+    def of(cls, problem: Problem, blocks: Array) -> "Singular":
+        """For a problem whose Cholesky factor has these `blocks`."""
+        singular = ~boomerang._free(problem.increments, blocks)
+        if not isinstance(problem.underlying, Custom):
+            singular &= running_sum(abs(problem.underlying.weights), reverse=True) > 0
+        return cls(problem.increments - matmul(blocks, blocks.mT), singular.any())
+
+    def term(self, gradient: Callable[..., Array], *operands: Any) -> Array:
+        """Zero, with the missing derivative.
+
+        `gradient(*operands)` estimates the expected payoff's derivative in the increments. It
+        runs only under differentiation, and only if some period is singular.
+        """
+        shape = self.left_out.shape
+        if self.left_out.size == 1:
+            return jnp.zeros(())
+        return linear_term(
+            self.left_out,
+            lambda x: lax.cond(x[0], gradient, lambda *_: jnp.zeros(shape), *x[1:]),
+            (self.matters, *operands),
+        )

@@ -1,0 +1,1 @@
+"""Trade, market and book files."""

@@ -1,0 +1,115 @@
+"""The market of a trade file or a market file."""
+
+import functools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxasian._files.calendar import Calendar
+from jaxasian._files.document import Section, read_document, text
+from jaxasian._files.labelled import History, read_correlation, read_history
+from jaxasian._files.text import canonical
+from jaxasian._inputs.black_scholes import BlackScholes
+from jaxasian._inputs.curves import ExponentialDecay, Piecewise
+
+MAX_ASSETS = 500
+MAX_COVARIANCES = 25_000_000
+"""The most dates x assets^2 of one contract."""
+
+
+_CURVES: dict[tuple[str, ...], Any] = {
+    ("initial", "final", "tau"): ExponentialDecay,
+    ("times", "values"): Piecewise,
+    ("times", "implied_vols"): Piecewise.from_implied_vols,
+    ("times", "zero_rates"): Piecewise.from_zero_rates,
+}
+_CURVE_KEYS = list(dict.fromkeys(key for keys in _CURVES for key in keys))
+
+
+class MarketFile(NamedTuple):
+    """A market with its names, calendar and past prices."""
+
+    top: Section
+    assets: list[str]
+    market: BlackScholes
+    calendar: Calendar
+    history: History
+    sources: list[Path]
+    """The CSV files that it points to."""
+
+    def require_within_limit(self, dates: int, assets: int) -> None:
+        """Refuse a contract too large to hold in memory."""
+        if dates * assets**2 > MAX_COVARIANCES:
+            raise ValueError(
+                f"{dates} dates x {assets} assets squared is past the limit of {MAX_COVARIANCES:,}"
+            )
+
+
+def read_market(path: Path, encoding: str | None = None) -> MarketFile:
+    """The market of a file, which may also hold a contract."""
+    top = read_document(path, encoding)
+    top.allow("format", "valuation_date", "day_count", "holidays", "market", "contract")
+    calendar, section = Calendar.read(top), top.section("market")
+    section.allow("assets", "spot", "vol", "correlation", "rate", "dividend", "fixings")
+    assets = section.get("assets", _names, None) or section.get("spot", _default_names)
+    spot = section.get("spot", lambda x: _spots(section.numbers(x, assets), len(assets)))
+
+    def curve(key: str, default: Any = None) -> Any:
+        return _curve(section, key, assets, calendar) if key in section.table else default
+
+    vol = _curve(section, "vol", assets, calendar)
+    sources, correlation = [], section.table.get("correlation")
+    if isinstance(correlation, str) and any(map(str.isalpha, correlation)):
+        sources.append(section.file(correlation))
+        correlation = read_correlation(sources[-1], assets, encoding)
+    else:
+        correlation = curve("correlation")
+    history = History("the market, which names no fixings file", assets, [], np.zeros(0))
+    if "fixings" in section.table:
+        sources.append(section.get("fixings", section.file))
+        history = read_history(sources[-1], assets, calendar, encoding)
+    with section.at():
+        market = BlackScholes(spot, vol, correlation, curve("rate", 0.0), curve("dividend", 0.0))
+    return MarketFile(top, assets, market, calendar, history, sources)
+
+
+def _names(value: Any) -> list[str]:
+    names = [text(name).strip() for name in (value if isinstance(value, list) else [value])]
+    if not 0 < len(names) <= MAX_ASSETS:
+        raise ValueError(f"there are {len(names)} assets: give from 1 to {MAX_ASSETS}")
+    if len(set(map(canonical, names)) - {""}) < len(names):
+        raise ValueError("names must not be empty, and must differ in more than case and spacing")
+    return names
+
+
+def _default_names(spot: Any) -> list[str]:
+    if isinstance(spot, dict):
+        return _names(list(spot))
+    return _names([f"S{i + 1}" for i in range(len(spot) if isinstance(spot, list) else 1)])
+
+
+def _spots(spot: Any, count: int) -> Any:
+    if isinstance(spot, list) and len(spot) != count:
+        raise ValueError(f"there are {len(spot)} spots for {count} assets: give one each")
+    return spot if isinstance(spot, list) else [spot] * count
+
+
+def _curve(market: Section, key: str, assets: list[str], calendar: Calendar) -> Any:
+    numbers = functools.partial(
+        market.numbers, assets=assets, absent=0.0 if key == "dividend" else None
+    )
+    value = market.table.get(key)
+    if not isinstance(value, dict) or set(value).isdisjoint(_CURVE_KEYS):
+        return market.get(key, numbers)
+    section = market.section(key).allow(*_CURVE_KEYS)
+    keys = max(_CURVES, key=lambda keys: len(set(keys) & set(value)))
+    section.allow(*keys)
+    arguments = [
+        section.get(
+            name, (lambda x: calendar.times(section.moments(x))) if name == "times" else numbers
+        )
+        for name in keys
+    ]
+    with section.at():
+        return _CURVES[keys](*arguments)

@@ -1,0 +1,78 @@
+"""Reading text in whatever encoding it was saved, and errors that say where they are."""
+
+import codecs
+import contextlib
+import difflib
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+class FileError(ValueError):
+    """A fault whose message already names its file."""
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, a file with any row or key, in front of an error that has none yet."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(f"{place}: {error}") from None
+    except OSError as error:
+        raise FileError(f"{place}: {error.strerror or error}") from None
+
+
+def read_text(path: Path, megabytes: int, encoding: str | None) -> str:
+    """The file's text. `encoding` applies if it is not Unicode, which shows in the bytes."""
+    with located(path):
+        with path.open("rb") as file:
+            data = file.read(megabytes * 2**20 + 1)
+        if len(data) > megabytes * 2**20:
+            raise ValueError(f"the file is past the limit of {megabytes} MB: split it")
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise ValueError("this is a workbook or an archive: save it as CSV")
+        text = _decode(path, data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
+        if "\0" in text:
+            raise ValueError("this is not a text file: save it as UTF-8 text")
+        return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if marked is None and max(even, odd) > len(data[:400]) / 4:
+        marked = "utf-16-le" if odd > even else "utf-16-be"
+    for name in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+        with contextlib.suppress(UnicodeDecodeError):
+            text = data.decode(name)
+            if name == "cp1252" and encoding is None:
+                message = (
+                    "not Unicode, so read as Windows-1252; if names look wrong, set --encoding"
+                )
+                warnings.warn(f"{path}: {message}", stacklevel=1)
+            return text
+    raise ValueError(f"the text is not valid {name}: save it as UTF-8, or set --encoding")
+
+
+def canonical(name: str) -> str:
+    """A name without the case, spacing and punctuation that people vary."""
+    return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest of `known`, or all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(known[:20])}"

@@ -1,0 +1,133 @@
+"""Numbers and dates as people write them. What one cell leaves open, its file may settle."""
+
+import contextlib
+import datetime
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(e[+-]?\d+)?(%?)")
+_GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+_TIME_OF_DAY = re.compile(r"[t\s]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|[+-]\d\d:?\d\d)?$")
+_YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)(?:([-/.])(\d{1,2})\2(\d{1,2})|(\d\d)(\d\d))")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)")
+_NAMED = [
+    f"{order} {year}"
+    for order in ("%d %b", "%d %B", "%b %d", "%B %d", "%A %B %d", "%A %d %B", "%a %d %b")
+    for year in ("%Y", "%y")
+] + ["%Y %b %d"]
+_LONGEST_TIME = 200
+
+Moment = datetime.date | float
+"""A calendar date, or years from today."""
+
+
+class Dialect(NamedTuple):
+    """A file's decimal mark and order of day and month; None where they are open.
+
+    An empty mark is the usual point, in a file that shows none: a lone comma is then still open.
+    """
+
+    decimal: str | None = "."
+    day_first: bool | None = None
+
+    @classmethod
+    def of(cls, cells: Iterable[str], delimiter: str = ",") -> "Dialect":
+        """What the unambiguous `cells` agree on."""
+        marks, orders = set(), set()
+        for cell in set(cells):
+            if date := _YEAR_LAST.fullmatch(_without_time(cell)):
+                first, second = int(date[1]), int(date[3])
+                orders |= {first > 12} if (first > 12) != (second > 12) else set()
+            elif number := _NUMBER.fullmatch(_tidy(cell)):
+                marks |= {_decimal_mark(number[2])} - {None}
+        if not marks and delimiter != ";":
+            marks = {""}
+        return cls(
+            marks.pop() if len(marks) == 1 else None, orders.pop() if len(orders) == 1 else None
+        )
+
+    def number(self, text: str) -> float:
+        """A number, which may have thousands separators, a decimal comma or a percent sign."""
+        match = _NUMBER.fullmatch(_tidy(text))
+        if not match:
+            raise ValueError(f"{text!r:.60} is not a number" if text else "the cell is empty")
+        sign, digits, exponent, percent = match.groups("")
+        mark = _decimal_mark(digits) or self.decimal or "."
+        unsettled = self.decimal is None or (self.decimal == "" and "," in digits)
+        if unsettled and _decimal_mark(digits) is None and not digits.isdigit():
+            raise ValueError(
+                f"{text!r} could have a decimal mark or a thousands separator: "
+                "write it with no separator, or with one more decimal"
+            )
+        whole, _, fraction = digits.partition(mark)
+        if not re.fullmatch(r"(\d*|\d{1,3}([.,]\d{3})+) \d*", f"{whole} {fraction}"):
+            raise ValueError(f"{text!r:.60} is not a number: its separators are out of place")
+        power = int(exponent[1:] or 0) - 2 * bool(percent)
+        value = float(f"{sign}{re.sub('[.,]', '', whole)}.{fraction}e{power}")
+        if not math.isfinite(value):
+            raise ValueError(f"{text!r:.60} is too large a number")
+        return value
+
+    def moment(self, text: str) -> Moment:
+        """A date in any unambiguous spelling, or a number of years."""
+        if (date := self._date(_without_time(text))) is not None:
+            return date
+        if not _NUMBER.fullmatch(_tidy(text)):
+            raise ValueError(f"{text!r:.60} is not a date or a time: write 2026-03-31, or years")
+        return years(self.number(text))
+
+    def _date(self, text: str) -> datetime.date | None:
+        if match := _YEAR_FIRST.fullmatch(text):
+            year, month, day = (int(part) for part in match.groups() if part and part.isdigit())
+        elif match := _YEAR_LAST.fullmatch(text):
+            day, month, year = int(match[1]), int(match[3]), int(match[4])
+            if len(match[4]) == 2:
+                raise ValueError(f"{text!r} does not show which part is the year: write 2026-03-31")
+            if self.day_first is None and day != month:
+                raise ValueError(
+                    f"{text!r} is in a file whose dates do not settle whether the day or the month "
+                    "comes first: write dates like 2026-03-31"
+                )
+            day, month = (day, month) if self.day_first else (month, day)
+        else:
+            words = " ".join(re.sub(r"(?<=\d)(st|nd|rd|th)\b|[-/.,]", " ", text).split())
+            for spelling in _NAMED if re.search("[a-z]{3}", words) else ():
+                with contextlib.suppress(ValueError):
+                    return datetime.datetime.strptime(words, spelling).date()
+            return None
+        try:
+            return datetime.date(year, month, day)
+        except ValueError:
+            raise ValueError(f"{text!r} is not a date of the calendar") from None
+
+
+def years(value: float) -> float:
+    """A time in years, unless it looks like a spreadsheet's day number or a calendar year."""
+    if not abs(value) <= _LONGEST_TIME:
+        raise ValueError(
+            f"{value:g} is not a time within {_LONGEST_TIME} years of today: "
+            "if it stands for a date, write it like 2026-03-31"
+        )
+    return value
+
+
+def _tidy(text: str) -> str:
+    text = _GROUPING.sub("", text.strip().lower().replace("\u2212", "-").lstrip("'"))
+    text = re.sub(r"^\((.*)\)$", r"-\1", text)
+    return re.sub(r"\s+%$", "%", text)
+
+
+def _without_time(text: str) -> str:
+    return _TIME_OF_DAY.sub("", text.strip().lower()[:100])
+
+
+def _decimal_mark(digits: str) -> str | None:
+    """The decimal mark, if these digits alone show it."""
+    marks = [character for character in digits if character in ".,"]
+    if not marks or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
+        return None
+    if len(marks) > 1 and len(set(marks)) == 1:
+        return "," if marks[0] == "." else "."
+    return marks[-1]

@@ -1,0 +1,1 @@
+"""Curves, markets and contracts, and the `Problem` that they reduce to."""

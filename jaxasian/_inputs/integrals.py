@@ -1,0 +1,125 @@
+"""Integrals of products of curves over the periods between dates."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._inputs.curves import Curve, Term
+
+# Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
+# volatility curves change fastest.
+_PANELS = np.concatenate([2.0 ** np.arange(-24, -6), np.arange(1, 64) / 64])
+_GAUSS = np.polynomial.legendre.leggauss(8)
+# The five-point Lobatto rule, drawn in a little: it sees a jump near the end of a cell, which two
+# Gauss rules would both miss, but not the far side of a declared one.
+_LOBATTO = (
+    np.array([-0.99999, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 0.99999]),
+    np.array([9, 49, 64, 49, 9]) / 90,
+)
+
+
+class Factor(NamedTuple):
+    """`arrange(curve(t) + shift) + offset`, where the linear `arrange` lays out the values."""
+
+    curve: Curve
+    arrange: Callable[[Array], Array]
+    shift: Array | None = None
+    offset: Array | float = 0.0
+
+    def constant(self) -> Array | float:
+        """The part that does not come from the curve."""
+        return self.offset + (0.0 if self.shift is None else self.arrange(self.shift))
+
+
+def integrate(factors: Sequence[Factor], start: Array, ends: Array, *, rough: bool) -> Array:
+    """The integral of the product of `factors` over each period from `start` through `ends`.
+
+    It is exact if every curve is piecewise exponential. Otherwise it is by quadrature, with a
+    less accurate rule if `rough`, for an estimate of the error.
+    """
+    knots = [factor.curve.knots() for factor in factors]
+    probe = jnp.zeros(1, int)
+    exact = all(factor.curve.terms(probe) is not None for factor in factors)
+    if not exact:
+        knots.append(lax.stop_gradient(ends[-1]) * _PANELS)
+    left, width, (period, *pieces) = _cells(start, ends, knots)
+    if exact:
+        cells = _closed_form(factors, left, width, pieces)
+    else:
+        cells = _quadrature(factors, left, width, _LOBATTO if rough else _GAUSS)
+    if len(cells) == len(ends):
+        return cells
+    return jax.ops.segment_sum(cells, period, len(ends), indices_are_sorted=True)
+
+
+def sample_times(horizon: Array) -> Array:
+    """Times at which to check a curve that names no extremes."""
+    return horizon * np.append(_PANELS, 1.0)
+
+
+def _cells(start: Array, ends: Array, knots: list[Array]) -> tuple[Array, Array, list[Array]]:
+    """Cut time at all `ends` and `knots`, and count how many of each lie before each cell.
+
+    Counting, rather than looking up times, keeps derivatives right where two cuts coincide.
+    """
+    groups = [ends, *(jnp.where(k < ends[-1], jnp.where(k > 0, k, start), ends[-1]) for k in knots)]
+    cuts = jnp.concatenate(groups)
+    owner = jnp.asarray(np.repeat(np.arange(len(groups)), [len(group) for group in groups]))
+    if len(cuts) > len(ends):
+        order = jnp.argsort(cuts)
+        cuts, owner = cuts[order], owner[order]
+    left = jnp.append(start, cuts[:-1])
+    return left, cuts - left, [jnp.cumsum(owner == g) - (owner == g) for g in range(len(groups))]
+
+
+def _closed_form(
+    factors: Sequence[Factor], left: Array, width: Array, pieces: list[Array]
+) -> Array:
+    total = jnp.zeros(())
+    for terms in itertools.product(*map(_arranged_terms, factors, pieces)):
+        amplitude = jnp.asarray(math.prod(amplitude for amplitude, _ in terms))
+        a, w = (x.reshape((-1,) + (1,) * (amplitude.ndim - 1)) for x in (left, width))
+        decays = [decay for _, decay in terms if decay is not None]
+        if decays:
+            decay = sum(decays)
+            w = w * jnp.exp(-decay * a) * _mean_decay(decay * w)
+        total += amplitude * w
+    return total
+
+
+def _arranged_terms(factor: Factor, pieces: Array) -> list[Term]:
+    arrange = jax.vmap(factor.arrange)
+    terms = factor.curve.terms(pieces) or []
+    level = sum(arrange(amplitude) for amplitude, decay in terms if decay is None)
+    moving = [(arrange(a), arrange(decay)) for a, decay in terms if decay is not None]
+    return [(jnp.asarray(level + factor.constant()), None), *moving]
+
+
+def _mean_decay(x: Array) -> Array:
+    """`(1 - exp(-x)) / x`, by its series where the derivatives would cancel."""
+    small = x < 0.02
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = jnp.ones_like(x)
+    for n in range(8, 1, -1):
+        series = 1 - series * near / n
+    return jnp.where(small, series, -jnp.expm1(-far) / far)
+
+
+def _quadrature(
+    factors: Sequence[Factor], left: Array, width: Array, rule: tuple[np.ndarray, np.ndarray]
+) -> Array:
+    def at_node(node: Array, weight: Array) -> Array:
+        # The floor spares functions such as sqrt(t) an evaluation at 0, on an empty cell.
+        t = jnp.maximum(left + width * (1 + node) / 2, 1e-12)
+        product = weight / 2
+        for factor in factors:
+            product *= jax.vmap(factor.arrange)(factor.curve(t)) + factor.constant()
+        return product * width.reshape((-1,) + (1,) * (product.ndim - 1))
+
+    return jax.vmap(at_node)(*map(jnp.asarray, rule)).sum(axis=0)

@@ -1,0 +1,44 @@
+"""The functions of the path that options are written on."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.numerics import einsum
+from jaxasian._base.pytree import record, static
+
+
+@record
+class Arithmetic:
+    """`accrued + sum(weights * prices)`."""
+
+    weights: Array
+    accrued: Array
+
+    def __call__(self, prices: Array) -> Array:
+        return self.accrued + einsum("ja,ja", self.weights, prices)
+
+
+@record
+class Geometric:
+    """`exp(accrued + sum(weights * log(prices)))`."""
+
+    weights: Array
+    accrued: Array
+
+    def __call__(self, prices: Array) -> Array:
+        return jnp.exp(self.accrued + einsum("ja,ja", self.weights, jnp.log(prices)))
+
+
+@record
+class Custom:
+    """A user's function of the table of prices."""
+
+    function: Callable[[Array], Array] = static()
+
+    def __call__(self, prices: Array) -> Array:
+        return jnp.asarray(self.function(prices), prices.dtype)
+
+
+Underlying = Arithmetic | Geometric | Custom

@@ -1,0 +1,1 @@
+"""Many contracts at once: books and calibration."""

@@ -1,0 +1,190 @@
+"""Bounded least squares for residuals that are expensive and slightly noisy.
+
+The loops run in Python on concrete values, so the residuals are not compiled again inside them,
+and as `lax` loops when traced.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxasian._base import linalg
+from jaxasian._base.compilation import is_staging
+from jaxasian._base.numerics import epsilon, matmul, safe_divide
+from jaxasian._base.pytree import is_traced
+
+
+class Point(NamedTuple):
+    """Weighted residuals at `x`, with their Jacobian and the size of their errors."""
+
+    x: Array
+    residuals: Array
+    jacobian: Array
+    noise: Array
+    rounding: Array
+    extra: Any
+
+
+class Box(NamedTuple):
+    """Bounds on `x`, and the size of a large move in each coordinate."""
+
+    low: Array
+    high: Array
+    scale: Array
+
+
+class State(NamedTuple):
+    """How far a solver has come."""
+
+    point: Point
+    steps: Array
+    converged: Array
+    stuck: Array
+    memory: Any
+
+
+Evaluate = Callable[[Array], Point]
+Step = Callable[[State], State]
+
+
+class Spectrum(NamedTuple):
+    """The singular values of the scaled Jacobian, without coordinates held at a bound."""
+
+    values: Array
+    """0 for directions along which a large move is lost in the noise."""
+    directions: Array
+    residuals: Array
+    free: Array
+
+    @classmethod
+    def at(cls, point: Point, box: Box) -> "Spectrum":
+        """Decompose the problem at a point."""
+        slope = matmul(point.residuals, point.jacobian)
+        free = ~(((point.x <= box.low) & (slope >= 0)) | ((point.x >= box.high) & (slope <= 0)))
+        jacobian = jnp.nan_to_num(point.jacobian) * box.scale * free
+        _, directions = linalg.eigh(matmul(jacobian.T, jacobian))
+        images = matmul(jacobian, directions)
+        values = jnp.linalg.norm(images, axis=0)
+        least = jnp.maximum(10 * point.noise, max(1e-6, 300 * epsilon()) * values.max())
+        values = jnp.where(values > least, values, 0.0)
+        return cls(values, directions, safe_divide(matmul(point.residuals, images), values), free)
+
+    def step(self, damping: Array | float) -> Array:
+        """The damped Gauss-Newton step, in units of the box's scale."""
+        gains = safe_divide(self.values, self.values**2 + damping * self.values.max() ** 2)
+        return -matmul(self.directions, gains * self.residuals) * self.free
+
+    def undetermined(self) -> Array:
+        """The coordinates that take part in a direction that the residuals do not feel."""
+        return self.free & (matmul(self.directions**2, 1.0 * (self.values == 0)) > 1e-3)
+
+
+def solve(start: State, step: Step, max_steps: int, report: Callable[[State], None]) -> State:
+    """Take steps until they converge, stall or run out."""
+
+    def going(state: State) -> Array:
+        return ~state.converged & ~state.stuck & (state.steps < max_steps)
+
+    if is_traced(start) or is_staging():
+        return lax.while_loop(going, step, start)
+    state = start
+    while going(state):
+        report(state := step(state))
+    return state
+
+
+def levenberg_marquardt(evaluate: Evaluate, first: Point, box: Box) -> tuple[State, Step]:
+    """The start and the step of a projected Levenberg-Marquardt method."""
+
+    def step(state: State) -> State:
+        return _judge(state, evaluate(_propose(state, box)), box)
+
+    return _begin(first, box, jnp.asarray(1e-4, first.x.dtype)), step
+
+
+@jax.jit
+def _begin(point: Point, box: Box, memory: Any) -> State:
+    finite = jnp.isfinite(point.residuals).all()
+    return State(point, jnp.asarray(0), _stationary(point, box, 1.0), ~finite, memory)
+
+
+@jax.jit
+def _propose(state: State, box: Box) -> Array:
+    move = Spectrum.at(state.point, box).step(state.memory)
+    reach = jnp.maximum(1.0, abs(state.point.x) / box.scale)
+    move /= jnp.maximum(1.0, (abs(move) / reach).max())
+    return jnp.clip(state.point.x + box.scale * move, box.low, box.high)
+
+
+@jax.jit
+def _judge(state: State, trial: Point, box: Box) -> State:
+    old, new = (jnp.linalg.norm(point.residuals) for point in (state.point, trial))
+    linear = state.point.residuals + matmul(state.point.jacobian, trial.x - state.point.x)
+    promised = old - jnp.linalg.norm(linear)
+    # A step that promises less than the noise cannot be judged by its outcome.
+    slack = 0.1 * state.point.noise + state.point.rounding
+    better = (new <= old + slack) & jnp.isfinite(trial.jacobian).all()
+    good = better & (old - new + slack >= 0.25 * promised)
+    point = jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, state.point)
+    damping = jnp.where(good, state.memory / 30, jnp.maximum(10 * state.memory, 1e-6))
+    stuck = damping > 1e6
+    converged = _stationary(point, box, jnp.where(stuck | (state.steps >= 20), 300.0, 1.0))
+    return State(point, state.steps + 1, converged, stuck, damping)
+
+
+def _stationary(point: Point, box: Box, leniency: Array | float) -> Array:
+    """Whether the best linear step would change the residuals by much less than their error."""
+    removable = jnp.linalg.norm(Spectrum.at(point, box).residuals)
+    allowed = 0.01 * point.noise + 1e-6 * jnp.linalg.norm(point.residuals)
+    return (removable <= leniency * allowed + point.rounding) & jnp.isfinite(allowed)
+
+
+def with_optax(
+    optimizer: optax.GradientTransformation,
+    unravel: Callable[[Array], Any],
+    evaluate: Evaluate,
+    first: Point,
+    box: Box,
+) -> tuple[State, Step]:
+    """The start and the step of an optax optimizer, which sees the user's own pytree."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def objective(parameters: Any) -> Array:
+        x = jnp.clip(ravel_pytree(parameters)[0], box.low, box.high)
+        point = evaluate(lax.stop_gradient(x))
+        return _cost(point) + matmul(matmul(point.residuals, point.jacobian), x - point.x)
+
+    @jax.jit
+    def propose(state: State) -> tuple[Array, Any]:
+        point, parameters = state.point, unravel(state.point.x)
+        slope = unravel(matmul(point.residuals, point.jacobian) * Spectrum.at(point, box).free)
+        updates, memory = optimizer.update(
+            slope, state.memory, parameters, value=_cost(point), grad=slope, value_fn=objective
+        )
+        x = ravel_pytree(optax.apply_updates(parameters, updates))[0]
+        return jnp.clip(x, box.low, box.high), memory
+
+    def step(state: State) -> State:
+        x, memory = propose(state)
+        return _accept(state._replace(memory=memory), evaluate(x), box)
+
+    memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(unravel(first.x)))
+    return _begin(first, box, memory), step
+
+
+def _cost(point: Point) -> Array:
+    return (point.residuals**2).sum() / 2
+
+
+@jax.jit
+def _accept(state: State, trial: Point, box: Box) -> State:
+    finite = jnp.isfinite(trial.residuals).all()
+    point = jax.tree.map(lambda a, b: jnp.where(finite, a, b), trial, state.point)
+    close = abs(Spectrum.at(point, box).step(0.0)).max() < 1e-4
+    converged = close | _stationary(point, box, 1.0)
+    return State(point, state.steps + 1, converged, ~finite, state.memory)

@@ -1,0 +1,38 @@
+"""Contracts of differing shapes brought to a few, so that few programs are compiled."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._inputs.contracts import Terms
+from jaxasian._inputs.underlyings import Custom
+
+
+def round_up(size: int, least: int, growth: int) -> int:
+    """The first of `least`, `least * growth`, `least * growth^2`, ... that holds `size`."""
+    while least < size:
+        least *= growth
+    return least
+
+
+def pad_dates(terms: Terms, dates: int) -> Terms:
+    """The same contract on `dates` dates: the last is repeated, with no weight."""
+    if isinstance(terms.underlying, Custom):
+        return terms
+    xp: Any = jnp if is_traced(terms) else np
+    extra = dates - len(terms.times)
+    weights = xp.pad(terms.underlying.weights, ((0, extra), (0, 0)))
+    times = xp.pad(terms.times, (0, extra), mode="edge")
+    return evolve(terms, times=times, underlying=evolve(terms.underlying, weights=weights))
+
+
+def select_assets(terms: Terms, least: int, growth: int) -> tuple[Terms, np.ndarray | None]:
+    """The contract on the assets that it uses, with a few unused ones, and their indices."""
+    if isinstance(terms.underlying, Custom):
+        return terms, None
+    weights = np.asarray(terms.underlying.weights)
+    unused = ~weights.any(axis=0)
+    assets = np.argsort(unused, kind="stable")[: round_up(int((~unused).sum()), least, growth)]
+    return evolve(terms, underlying=evolve(terms.underlying, weights=weights[:, assets])), assets

@@ -1,0 +1,100 @@
+"""Model prices of a list of contracts, with their gradients in the market."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxasian._base.checks import validity
+from jaxasian._base.compilation import compiled
+from jaxasian._base.pytree import is_traced
+from jaxasian._estimators.method import Method
+from jaxasian._inputs.black_scholes import View
+from jaxasian._inputs.contracts import Option, PathOption, Terms
+from jaxasian._inputs.mixture import Market, Mixture
+from jaxasian._inputs.problem import reduce
+from jaxasian._inputs.underlyings import Arithmetic
+from jaxasian._portfolio.padding import pad_dates, round_up
+from jaxasian._pricing import engine
+from jaxasian._pricing.quantities import Price
+from jaxasian._pricing.scenarios import Job
+
+
+class Valuation(NamedTuple):
+    """One row for each contract."""
+
+    price: Array
+    stderr: Array
+    gradient: Array
+    """In the market's numbers, as `ravel_pytree` orders them."""
+    low: Array
+    high: Array
+    """No volatility or correlation gives a price outside `low` to `high`."""
+
+
+class Quotes:
+    """Contracts stacked into a few shapes, each compiled once whatever the market's map."""
+
+    def __init__(
+        self, options: Sequence[Option], assets: int, method: Method | None, key: Array
+    ) -> None:
+        terms = [option._terms(assets) for option in options]
+        places = defaultdict(list)
+        for place, (option, term) in enumerate(zip(options, terms, strict=True)):
+            dates = len(term.times)
+            size = dates if isinstance(option, PathOption) else round_up(dates, 64, 4)
+            chosen = method or engine.default_method(option, Price())
+            places[chosen, jax.tree.structure(term), size].append(place)
+        self._groups = [
+            (chosen, _stack([terms[place] for place in group]))
+            for (chosen, *_), group in places.items()
+        ]
+        self._order, self._key = np.argsort(np.concatenate(list(places.values()))), key
+
+    def __call__(self, market: Market) -> Valuation:
+        parts = [_value(terms, market, self._key, method=method) for method, terms in self._groups]
+        return _in_order(parts, self._order)
+
+
+def _stack(terms: list[Terms]) -> Terms:
+    xp: Any = jnp if is_traced(terms) else np
+    dates = max(len(term.times) for term in terms)
+    return jax.tree.map(lambda *x: xp.stack(x), *(pad_dates(term, dates) for term in terms))
+
+
+@jax.jit
+def _in_order(parts: list[Valuation], order: Array) -> Valuation:
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
+
+
+@compiled("method")
+def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> Valuation:
+    stacked, market = engine.as_floats((stacked, market))
+    valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
+
+    def one(terms: Terms) -> Valuation:
+        def price(market: Market) -> tuple[Array, Array]:
+            result = engine.run(Job(Price(), method, terms, market), key, valid)
+            return result.value, result.stderr
+
+        (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
+        return Valuation(value, stderr, ravel_pytree(gradient)[0], *_bounds(terms, market))
+
+    return lax.map(one, stacked)
+
+
+def _bounds(terms: Terms, market: Market) -> tuple[Array, Array]:
+    """The intrinsic value on the forwards, and the value of the legs that are received."""
+    if isinstance(market, Mixture):
+        return jnp.zeros(()), jnp.full((), jnp.inf)
+    problem = reduce(terms, market, View())
+    if problem.digital or not isinstance(problem.underlying, Arithmetic):
+        return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
+    cash = problem.underlying.accrued - problem.strike
+    legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
+    return jnp.maximum(legs.sum(), 0.0), jnp.maximum(legs, 0.0).sum()

@@ -1,0 +1,180 @@
+"""From a user's arguments to estimates: checks, defaults, devices and tolerances."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
+from jaxasian._base.checks import Check, Numbers, enforce, require_type, validity
+from jaxasian._base.compilation import compiled
+from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._constructions.lt import LT
+from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.method import Draw, Method, Sample
+from jaxasian._estimators.simulation import Simulation
+from jaxasian._inputs.contracts import Option, PathOption
+from jaxasian._inputs.mixture import Market
+from jaxasian._pricing.estimate import Estimate, from_samples, quantile, sampling_error
+from jaxasian._pricing.quantities import Malliavin, Quantity
+from jaxasian._pricing.scenarios import Job
+from jaxasian._samplers.sampler import require_key, seeds_from
+from jaxasian._samplers.sobol import Sobol
+
+_NO_DERIVATIVE = (
+    "a price with atol or rtol cannot be differentiated, since its number of points jumps with "
+    "the inputs and the tolerance says nothing of the derivative: leave them out and set the "
+    "method's points instead"
+)
+
+
+class Tolerance(NamedTuple):
+    """The half-width that the 95% interval should reach."""
+
+    atol: Array
+    rtol: Array
+
+
+def default_method(option: Option, quantity: Quantity) -> Method:
+    """The best method for a contract."""
+    if isinstance(option, PathOption) or isinstance(quantity, Malliavin):
+        return Simulation(LT(), Sobol())
+    return Conditional()
+
+
+def check_inputs(option: Option, market: Market, method: Method | None = None) -> None:
+    """Raise for whatever can be seen to be wrong before compiling."""
+    require_type("option", option, Option, "an AsianBasket or a PathOption")
+    check_market(market, option.times)
+    require_type("method", method, Method | None, "Conditional(), a Simulation or None")
+    option._check_shapes(market.assets)
+    if not option._checked and not is_traced(option):
+        enforce(option.checks())
+
+
+def check_market(market: Market, times: Numbers) -> None:
+    """Raise for a concrete market that is wrong at any time up to the last of `times`."""
+    require_type("market", market, Market, "a BlackScholes or a Mixture")
+    if not market._checked and not is_traced((market, times)):
+        with jax.ensure_compile_time_eval():
+            enforce(market.checks(jnp.asarray(np.max(np.asarray(times), initial=1e-9))))
+
+
+def estimate(
+    quantity: Quantity,
+    option: Option,
+    market: Market,
+    method: Method | None,
+    key: Array,
+    mesh: Mesh | None,
+    tolerance: Tolerance | None = None,
+    rounds: int = 1,
+) -> Any:
+    """`quantity` as a pytree of `Estimate`s."""
+    check_inputs(option, market, method)
+    require_key(key)
+    require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh or None")
+    method = method or default_method(option, quantity)
+    # With the sign as a number, calls and puts share one compiled program.
+    sign = np.float32(1 if option.kind.endswith("call") else -1)
+    option = evolve(option, kind=option.kind.replace("put", "call"))
+    arguments = quantity, option, sign, market, key, tolerance
+    return _estimate(*arguments, method=method, mesh=mesh, rounds=rounds)
+
+
+@compiled("method", "mesh", "rounds")
+def _estimate(
+    quantity: Quantity,
+    option: Option,
+    sign: Array,
+    market: Market,
+    key: Array,
+    tolerance: Tolerance | None,
+    *,
+    method: Method,
+    mesh: Mesh | None,
+    rounds: int,
+) -> Any:
+    option, market = as_floats((option, market))
+    checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
+    if tolerance is not None:
+        option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
+        checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
+    valid = validity(checks)
+    option, market = taint_derivatives((option, market), valid)
+    job = Job(quantity, method, evolve(option._terms(market.assets), sign=as_floats(sign)), market)
+    return run(job, key, valid, mesh=mesh, tolerance=tolerance, rounds=rounds)
+
+
+def as_floats(tree: Any) -> Any:
+    """Every leaf as an array of the default float type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
+
+
+def run(
+    job: Job,
+    key: Array,
+    valid: Array | float = 1.0,
+    *,
+    mesh: Mesh | None = None,
+    tolerance: Tolerance | None = None,
+    rounds: int = 1,
+) -> Any:
+    """The estimates of a job whose inputs have been checked, times `valid`, 1 or NaN."""
+    draws = Draw(seeds_from(key, job.method.replications), rounds=rounds)
+    quadrature = lax.stop_gradient(job).quadrature_error()
+
+    def summarize(samples: Sample) -> Any:
+        floors = jax.tree.map(lambda x: x.mean(axis=0), samples.floor)
+        if quadrature is not None:
+            floors = jax.tree.map(jnp.add, floors, quadrature)
+        return jax.tree.map(
+            lambda x, floor: from_samples(valid * jnp.moveaxis(x, 0, -1), floor),
+            samples.value,
+            floors,
+        )
+
+    if tolerance is None:
+        return summarize(_spread(job, draws, mesh))
+
+    def judged(samples: Sample) -> tuple[Estimate, Array]:
+        result = summarize(samples)
+        allowed = jnp.maximum(tolerance.atol, tolerance.rtol * abs(result.value))
+        met = quantile(0.95, job.method.replications) * result.stderr <= allowed
+        # Where rounding is nearly all of the error, more points cannot help.
+        noise = sampling_error(result.samples)
+        stuck = ~jnp.isfinite(result.value) | ((noise > 0) & (noise < 0.05 * result.stderr))
+        return Estimate(result.value, result.stderr, met, result.samples), met | stuck
+
+    def double(state: tuple[Array, Sample, Array]) -> tuple[Array, Sample, Array]:
+        done, samples, _ = state
+        stop = jnp.maximum(2 * done, 1)
+        new = _spread(job, draws._replace(start=done, stop=stop), mesh)
+        value = jnp.where(done == 0, new.value, (samples.value + new.value) / 2)
+        return stop, Sample(value, new.floor), judged(Sample(value, new.floor))[1]
+
+    # Every lane of a vmap takes the same steps, and finished ones only ignore them.
+    zeros = jnp.zeros(job.method.replications)
+    state = jnp.asarray(0), Sample(zeros, zeros), jnp.asarray(False)
+    state = lax.while_loop(lambda s: ~s[2] & (s[0] < rounds), double, state)
+    return judged(state[1])[0]
+
+
+def _spread(job: Job, draws: Draw, mesh: Mesh | None) -> Sample:
+    """Share the replications among the devices; each is the same wherever it runs."""
+    if mesh is None:
+        return job.replicate(draws)
+    flat, count = Mesh(mesh.devices.ravel(), ("replications",)), len(draws.seed)
+    seeds = jnp.pad(draws.seed, ((0, -count % flat.size), (0, 0)), mode="wrap")
+    traced = {name: x for name in ("start", "stop") if is_traced(x := getattr(draws, name))}
+    samples = jax.shard_map(
+        lambda job, seeds, traced: job.replicate(draws._replace(seed=seeds, **traced)),
+        mesh=flat,
+        in_specs=(PartitionSpec(), PartitionSpec("replications"), PartitionSpec()),
+        out_specs=PartitionSpec("replications"),
+        check_vma=False,
+    )(job, seeds, traced)
+    return jax.tree.map(lambda x: x[:count], samples)

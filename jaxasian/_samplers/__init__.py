@@ -1,0 +1,1 @@
+"""Samplers: randomized points in the unit cube, computed from their index."""

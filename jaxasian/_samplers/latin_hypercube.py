@@ -1,0 +1,54 @@
+"""Latin hypercubes from keyed bijections, so that no permutation is ever stored."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.pytree import choice
+from jaxasian._samplers.hashing import derive, random_bits, row_seeds
+from jaxasian._samplers.sampler import Layout, Sampler, Stream
+
+_SHUFFLES = 3
+
+
+@choice
+class LatinHypercube(Sampler):
+    """Every coordinate has one point in each of `points` equal strata."""
+
+    def stream(self, seed: Array, layout: Layout) -> Stream:
+        n = layout.points
+
+        def points(block: Array | int) -> Array:
+            index = layout.indices(block)
+            seeds = row_seeds(derive(seed, index[0] // n), layout.dimensions)
+            # The barrier stops XLA from hashing the keys anew for every point.
+            keys, seeds = lax.optimization_barrier(
+                (random_bits(seeds, ~jnp.arange(2 * _SHUFFLES + 1, dtype=jnp.uint32)), seeds)
+            )
+            stratum, jitter = _permute(index % n, n, keys), random_bits(seeds, index % n)
+            if n == 1:
+                return jitter
+            width, left_over = divmod(2**32, n)
+            start = stratum * np.uint32(width)
+            if left_over:
+                start += (stratum.astype(jnp.float32) * (left_over / n)).astype(jnp.uint32)
+            return start + jitter % np.uint32(width)
+
+        return points
+
+
+def _permute(index: Array, n: int, keys: Array) -> Array:
+    """A different bijection of `range(n)` for each row of `keys`."""
+    bits = max(1, (n - 1).bit_length())
+
+    def shuffle(x: Array) -> Array:
+        for k in range(_SHUFFLES):
+            x = (x * (keys[:, 2 * k, None] | 1) + keys[:, 2 * k + 1, None]) & (2**bits - 1)
+            x ^= x >> ((bits + 1) // 2)
+        return x
+
+    x = shuffle(index)
+    if n != 2**bits:  # Walking each cycle until it comes back in range keeps it a bijection.
+        x = lax.while_loop(lambda x: (x >= n).any(), lambda x: jnp.where(x < n, x, shuffle(x)), x)
+    # A random rotation makes every point exactly uniform, however good the shuffle is.
+    return (x + keys[:, -1, None] % n) % n

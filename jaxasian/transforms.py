@@ -1,0 +1,53 @@
+"""Smooth maps from free numbers to valid parameters, and their inverses, for calibration."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.checks import Check, Numbers, as_array, enforce, inspectable
+from jaxasian._base.numerics import matmul
+from jaxasian._inputs.correlation import correlation_checks
+
+__all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
+
+
+def positive(free: Numbers) -> Array:
+    """Positive numbers from any real ones: the softplus."""
+    return jax.nn.softplus(as_array("free", free))
+
+
+def positive_inverse(value: Numbers) -> Array:
+    """The free numbers that `positive` maps to `value`."""
+    _, numbers = inspectable(value := as_array("value", value))
+    enforce([Check(numbers > 0, "value", numbers, "give a positive number")])
+    return value + jnp.log(-jnp.expm1(-value))
+
+
+def correlation(free: Numbers) -> Array:
+    """A positive definite `(M, M)` correlation matrix from any `M (M - 1) / 2` real numbers.
+
+    They fill a triangle below a unit diagonal, whose rows are scaled to length 1 to make the
+    Cholesky factor. Zeros give the identity, and every such matrix is reached exactly once.
+    """
+    free = jnp.atleast_1d(as_array("free", free, 0, 1))
+    assets = (1 + math.isqrt(1 + 8 * len(free))) // 2
+    if assets * (assets - 1) != 2 * len(free):
+        raise ValueError(f"free has {len(free)} numbers: give M (M - 1) / 2, one for each pair")
+    rows = jnp.eye(assets).at[np.tril_indices(assets, -1)].set(free)
+    rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
+    return jnp.where(np.eye(assets), 1.0, matmul(rows, rows.T))
+
+
+def correlation_inverse(matrix: Numbers) -> Array:
+    """The free numbers that `correlation` maps to a positive definite `matrix`."""
+    matrix = as_array("matrix", matrix, 2)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"matrix has shape {matrix.shape}: give a square matrix")
+    enforce(correlation_checks("matrix", matrix, len(matrix), matrix=True))
+    rows = jnp.linalg.cholesky(matrix)
+    singular = "the matrix is singular; blend it with a little of the identity"
+    enforce([Check(rows[-1, -1] > 0, "the last pivot of matrix", rows[-1, -1], singular)])
+    return (rows / jnp.diag(rows)[:, None])[np.tril_indices(len(matrix), -1)]

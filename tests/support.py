@@ -1,0 +1,36 @@
+"""Shared inputs. Most tests use the shapes of `market` and `basket`, and so one compilation."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxasian as ja
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+TIMES = np.array([0.3, 0.7, 1.2])
+SIMULATION = ja.Simulation(ja.LT(), ja.Sobol(), 4096, 16)
+CONSTRUCTIONS = [ja.Cholesky(), ja.PCA(), ja.LT(), ja.KPA(), ja.BrownianBridge()]
+
+
+def market(spot=(100, 90), vol=(0.3, 0.2), correlation=0.4, rate=0.03, dividend=(0.01, 0.02)):
+    return ja.BlackScholes(spot, vol, correlation, rate, dividend)
+
+
+def basket(strike=95, weights=(0.6, 0.4), times=TIMES, time_weights=(1 / 3,) * 3, **options):
+    if np.ndim(weights) == 1:
+        weights = np.outer(time_weights, weights)
+    return ja.AsianBasket(times, strike, weights=weights, **options)
+
+
+def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):
+    """The estimate is within five errors of the truth, and its error is below `within`."""
+    value, stderr = np.asarray(estimate.value, float), np.asarray(estimate.stderr, float)
+    assert np.all(abs(value - expected) <= tolerance + 5 * stderr), f"{estimate} is not {expected}"
+    if within is not None:
+        assert np.all(stderr <= within), f"the error of {estimate} is above {within}"
+
+
+def assert_same(a, b, tolerance=1e-11):
+    assert_agrees(ja.Estimate(a.value, np.hypot(a.stderr, b.stderr)), b.value, tolerance)

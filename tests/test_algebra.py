@@ -1,0 +1,117 @@
+"""Block algebra and constructions, against dense NumPy."""
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+from support import CONSTRUCTIONS
+
+import jaxasian as ja
+from jaxasian import boomerang
+from jaxasian._base.numerics import running_sum
+
+
+def increments(dates, assets, rank):
+    roots = np.random.default_rng(0).normal(size=(dates, assets, rank))
+    return roots @ roots.transpose(0, 2, 1)
+
+
+def test_products_solves_and_the_inverse():
+    steps, x = increments(5, 3, 6), np.random.default_rng(1).normal(size=(5, 3, 2))
+    dense, flat = oracle.boomerang(steps.cumsum(axis=0)), x.reshape(15, 2)
+    blocks, factor = boomerang.cholesky(steps), np.linalg.cholesky(dense)
+    for result, matrix in [
+        (boomerang.multiply(steps, x), dense),
+        (boomerang.solve(steps, x), np.linalg.inv(dense)),
+        (boomerang.factor_multiply(blocks, x), factor),
+        (boomerang.factor_transpose(blocks, x), factor.T),
+    ]:
+        assert_allclose(result.reshape(15, 2), matrix @ flat, atol=1e-11)
+    diagonal, beside = boomerang.inverse(steps)
+    inverse = np.linalg.inv(dense).reshape(5, 3, 5, 3)
+    assert_allclose(diagonal, [inverse[j, :, j] for j in range(5)], atol=1e-11)
+    assert_allclose(beside, [inverse[j, :, j + 1] for j in range(4)], atol=1e-11)
+
+
+@pytest.mark.parametrize("rank", [0, 1, 3, 7])
+def test_singular_increments_are_factored(rank, x64):
+    steps = increments(200, 8, rank)
+    blocks = np.asarray(jax.jit(boomerang.cholesky)(steps), float)
+    assert_allclose(blocks @ blocks.transpose(0, 2, 1), steps, atol=1e-11 if x64 else 2e-4)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("shape", [(1, 3), (30, 2), (250, 40), (251, 40), (1301,)])
+def test_running_sum(shape, reverse):
+    x, step = np.random.default_rng(0).normal(size=shape), -1 if reverse else 1
+    assert_allclose(running_sum(x, reverse=reverse), x[::step].cumsum(axis=0)[::step], atol=1e-11)
+
+
+def decaying(assets, correlation):
+    vol = ja.ExponentialDecay(np.linspace(0.2, 0.6, assets), 0.1, 0.3)
+    return ja.BlackScholes(np.full(assets, 100), vol, correlation, 0.02)
+
+
+@pytest.mark.parametrize("construction", CONSTRUCTIONS, ids=repr)
+@pytest.mark.parametrize(("dates", "assets"), [(1, 1), (1, 3), (7, 1), (19, 3)])
+def test_factor_reproduces_the_covariance(construction, dates, assets):
+    times = np.sort(np.random.default_rng(0).uniform(0, 2, dates))
+    repeated = np.maximum(np.floor(times * 4) / 4, 0)
+    for grid, correlation in [(times, 0.3), (repeated, 1.0), (times, -0.5)]:
+        market = decaying(assets, correlation)
+        factor = np.asarray(ja.factor(ja.AsianBasket(grid, 100), market, construction))
+        assert_allclose(factor @ factor.T, ja.covariance(market, grid), atol=1e-10, rtol=0)
+
+
+TIMES = np.arange(1, 20) / 10
+OPTION = ja.AsianBasket(TIMES, 100)
+
+
+@pytest.mark.parametrize(
+    "market",
+    [decaying(3, 0.3), ja.BlackScholes([100] * 3, [0.1, 0.2, 0.4], 0.3)],
+    ids=["dense", "kron"],
+)
+def test_pca_columns_are_eigenvectors_in_order(market):
+    factor = np.asarray(ja.factor(OPTION, market, ja.PCA()))
+    values = np.linalg.eigvalsh(ja.covariance(market, TIMES))[::-1]
+    assert_allclose(factor.T @ factor, np.diag(values), atol=1e-11)
+
+
+def test_lt_columns_follow_imai_and_tan():
+    market = decaying(3, 0.3)
+    covariance = np.asarray(ja.covariance(market, TIMES))
+    cholesky, columns = np.linalg.cholesky(covariance), np.zeros((57, 0))
+    drift = np.repeat(0.02 * TIMES, 3) - np.diag(covariance) / 2
+    for _ in range(6):
+        gradient = cholesky.T @ np.exp(drift + cholesky @ columns.sum(axis=1))
+        for _ in range(2):
+            gradient -= columns @ (columns.T @ gradient)
+        columns = np.column_stack([columns, gradient / np.linalg.norm(gradient)])
+    assert_allclose(ja.factor(OPTION, market, ja.LT())[:, :6], cholesky @ columns, atol=1e-9)
+
+
+def test_kpa_is_the_papers_formula():
+    market, clock = decaying(3, 0.3), np.minimum.outer(TIMES, TIMES)
+    covariance = np.asarray(ja.covariance(market, TIMES))
+    nearest = np.einsum("jakb,jk->ab", covariance.reshape(19, 3, 19, 3), clock) / (clock**2).sum()
+    values, vectors = np.linalg.eigh(product := np.kron(clock, nearest))
+    rotation = np.linalg.solve(np.linalg.cholesky(product), vectors * np.sqrt(values))[:, ::-1]
+    expected = np.linalg.cholesky(covariance) @ rotation
+    assert_allclose(abs(ja.factor(OPTION, market, ja.KPA())), abs(expected), atol=1e-9)
+
+
+def test_the_bridge_sets_the_last_date_first():
+    factor = ja.factor(OPTION, ja.BlackScholes(100, 1.0), ja.BrownianBridge())
+    assert_allclose(factor[:, 0], TIMES / np.sqrt(TIMES[-1]))
+    assert_allclose(factor[-1, 1:], 0, atol=1e-14)
+
+
+def test_effective_dimension_of_cholesky_by_the_martingale_property():
+    market = ja.BlackScholes(100, 0.3)
+    variances = [
+        np.expm1(0.09 * np.minimum(np.minimum.outer(TIMES, TIMES), t)).sum() for t in TIMES
+    ]
+    expected = 1 + np.argmax(np.array(variances) >= 0.9 * variances[-1])
+    assert ja.effective_dimension(OPTION, market, ja.Cholesky(), share=0.9) == expected
