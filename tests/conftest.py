@@ -1,8 +1,15 @@
 import os
 
+# Two workers on two cores: a BLAS that spins on both only slows them down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 
+if jax.__version_info__ < (0, 11):  # The quicker compiler that plain calls get, also under jit.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 os.environ["MPLBACKEND"] = "Agg"

@@ -74,7 +74,7 @@ def on_one_factor(amounts, loadings, strike, kind="call"):
     def excess(z):
         return sign * (np.exp(np.multiply.outer(z, loadings) - loadings**2 / 2) @ amounts - strike)
 
-    grid = np.linspace(-14, 14, 28001)
+    grid = np.linspace(-14, 14, 28000)
     cells = np.flatnonzero(np.diff(excess(grid) > 0))
     edges = [-14, *(optimize.brentq(excess, grid[i], grid[i + 1], xtol=1e-14) for i in cells), 14]
     total = 0.0

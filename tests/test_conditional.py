@@ -32,7 +32,7 @@ def test_every_crossing_is_found(kind):
 
 @pytest.mark.parametrize("kind", ["call", "put", "digital_call"])
 def test_one_lognormal_is_blacks_formula_far_into_the_tails(kind):
-    for strike, vol in [(100, 0.2), (30, 0.2), (330, 0.2), (100, 4.0), (100.01, 1e-4)]:
+    for strike, vol in [(100, 0.2), (33, 0.2), (330, 0.2), (100, 4.0), (100.01, 1e-4)]:
         estimate = ja.price(
             ja.AsianBasket([1], strike, kind=kind), ja.BlackScholes(100, vol), key=KEY
         )

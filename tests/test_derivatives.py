@@ -22,13 +22,8 @@ def shifted(payoff, correlation=0.4, vol=(0.3, 0.2)):
     """The Greeks of a function of the forwards and covariance, in `support.market`."""
 
     def price(spot, dvol, rho, rate, dividend, time):
-        inputs = (
-            spot + [100, 90],
-            dvol + vol,
-            correlation + rho,
-            0.03 + rate,
-            dividend + [0.01, 0.02],
-        )  # noqa: RUF005
+        spot, dividend = np.add(spot, [100, 90]), np.add(dividend, [0.01, 0.02])
+        inputs = spot, dvol + vol, correlation + rho, 0.03 + rate, dividend
         return np.exp(-(0.03 + rate) * (1.2 - time)) * payoff(
             *oracle.moments(TIMES - time, *inputs)
         )
@@ -54,7 +49,7 @@ def margrabe(forwards, covariance):
 
 def assert_greeks(result, expected, precision, tolerance=2e-6):
     for name, value in expected.items():
-        size = np.max(abs(value))
+        size = max(np.max(abs(value)), 1e-3)  # Some are 0, such as the rho of an exchange.
         assert_agrees(getattr(result, name), value, tolerance * size, within=precision * size)
 
 
@@ -106,7 +101,7 @@ def test_theta_on_curves_satisfies_the_pricing_equation():
     )
     g = ja.greeks(ja.AsianBasket(TIMES, 100, average="geometric"), on, key=KEY)
     expected = 0.06 * (g.price.value - 100 * g.delta.value[0]) - 50**2 / 2 * g.gamma.value[0, 0]
-    assert g.theta.value == pytest.approx(expected, rel=1e-10)
+    assert float(g.theta.value) == pytest.approx(float(expected), rel=1e-10)
 
 
 def test_the_gradient_and_hessian_in_every_number():

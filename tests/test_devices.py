@@ -67,11 +67,11 @@ def test_a_serialized_export_runs_in_a_fresh_process_without_the_package(tmp_pat
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert float(done.stdout) == pytest.approx(value(spot), rel=1e-12)
+    assert float(done.stdout) == pytest.approx(float(value(spot)), rel=1e-12)
 
 
 def test_markets_and_results_survive_serialization():
     option = basket(average="geometric")
     exported = jax.export.export(jax.jit(lambda o, m: ja.price(o, m, key=KEY)))(option, market())
     result = jax.export.deserialize(exported.serialize()).call(option, market())
-    assert result.value == pytest.approx(ja.price(option, market(), key=KEY).value, rel=1e-13)
+    assert_allclose(result.value, ja.price(option, market(), key=KEY).value, rtol=1e-13)

@@ -1,6 +1,6 @@
 """Ways to keep a derivative from being silently wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,24 @@ from jax import Array
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def forbid_derivative(tree: Any, message: str) -> Any:
     """The identity, which raises `ValueError(message)` when differentiated."""
-    return tree
+    # Inside a user's loop JAX may discard the rule below; `nextafter` has none and still raises.
+    return jax.tree.map(lambda x: jax.lax.nextafter(x, x), tree)
 
 
 @forbid_derivative.defjvp
 def _raise(message: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(message)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def allow_one_derivative(tree: Any, message: str) -> Any:
+    """The identity, which raises `ValueError(message)` when differentiated twice."""
+    return tree
+
+
+@partial(allow_one_derivative.defjvp, symbolic_zeros=True)
+def _forbid_the_next(message: str, primals: Any, tangents: Any) -> Any:
+    return forbid_derivative(primals[0], message), tangents[0]
 
 
 @jax.custom_jvp
@@ -40,6 +52,41 @@ def taint_derivatives(tree: Any, factor: Array) -> Any:
     The values are left alone, so that a batch of strikes does not batch the market.
     """
     return jax.tree.map(lambda leaf: _scale_tangent(leaf, factor), tree)
+
+
+def moving(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not symbolic zeros, by their place among the leaves."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {i: x for i, x in leaves if not isinstance(x, jax.custom_derivatives.SymbolicZero)}
+
+
+def some_leaves(tree: Any, places: Iterable[int]) -> dict[int, Array]:
+    """The leaves at these places."""
+    leaves = jax.tree.leaves(tree)
+    return {place: leaves[place] for place in places}
+
+
+def with_leaves(tree: Any, new: dict[int, Array]) -> Any:
+    """The tree with some leaves replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [new.get(*item) for item in enumerate(leaves)])
+
+
+def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, out of reach of JAX's partial evaluation.
+
+    When JAX 0.10 splits a loop for reverse mode, it discards the custom derivative rules inside,
+    which the next order of differentiation needs.
+    """
+    whole = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        changes = moving(tangents)
+        start = some_leaves(primals, changes)
+        return jax.jvp(lambda new: function(*with_leaves(primals, new)), (start,), (changes,))
+
+    whole.defjvp(rule, symbolic_zeros=True)
+    return whole(*arguments)
 
 
 def linear_term(x: Array, gradient: Callable[[Any], Array], operands: Any) -> Array:

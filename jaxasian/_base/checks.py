@@ -34,7 +34,8 @@ def enforce(checks: Iterable[Check]) -> None:
             continue
         index = tuple(int(i) for i in np.argwhere(~np.asarray(check.ok))[0])
         where = f"[{', '.join(map(str, index))}]" if index else ""
-        value = np.broadcast_to(jax.lax.stop_gradient(check.value), np.shape(check.ok))[index]
+        value = jax.lax.stop_gradient(check.value) if is_traced(check.value) else check.value
+        value = np.broadcast_to(value, np.shape(check.ok))[index]
         raise ValueError(f"{check.name}{where} is {value:.7g}: {check.remedy}")
 
 

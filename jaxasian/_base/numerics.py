@@ -25,6 +25,14 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def constant(table: np.ndarray) -> np.ndarray:
+    """A copy of a module's table in the default float type.
+
+    JAX remembers the type that it first gave an array, even after the precision is switched.
+    """
+    return table.astype(jnp.result_type(float))
+
+
 def normal_cdf(x: Array) -> Array:
     """The standard normal distribution function; six times faster than `ndtr` on the CPU."""
     return 0.5 * lax.erfc(-math.sqrt(0.5) * x)

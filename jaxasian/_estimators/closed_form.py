@@ -34,12 +34,22 @@ def rounding(size: Array, chance: Array | float, density: Array | float, digital
 
 
 def geometric(problem: Problem) -> Sample:
-    """The expected payoff on a geometric average, which is lognormal: Black's formula."""
+    """The expected payoff on a geometric average, which is lognormal."""
     assert isinstance(problem.underlying, Geometric)
-    weights, sign, strike = problem.underlying.weights, problem.sign, problem.strike
+    weights = problem.underlying.weights
     variance = covariance_of(weights, problem.increments, weights).sum()
-    own = running_sum(jnp.diagonal(problem.increments, axis1=1, axis2=2))
-    forward = problem.underlying(problem.forwards) * jnp.exp((variance - (weights * own).sum()) / 2)
+    return black(problem, variance, drag(weights, problem.increments).sum())
+
+
+def drag(weights: Array, increments: Array) -> Array:
+    """Each asset's weighted variance, half of which its log price loses on average."""
+    return (weights * running_sum(jnp.diagonal(increments, axis1=1, axis2=2))).sum(axis=0)
+
+
+def black(problem: Problem, variance: Array, drag: Array) -> Sample:
+    """Black's formula on a geometric average with this log `variance` and `drag`."""
+    sign, strike = problem.sign, problem.strike
+    forward = problem.underlying(problem.forwards) * jnp.exp((variance - drag) / 2)
     known = (variance <= 0) | (strike <= 0)
     deviation = jnp.sqrt(jnp.where(known, 1.0, variance))
     d = jnp.log(forward / jnp.where(known, forward, strike)) / deviation - deviation / 2
@@ -81,18 +91,6 @@ class Settlement(NamedTuple):
     def __call__(self, payoff: Sample) -> Sample:
         pairs = zip(self.exact, payoff, strict=True)
         return Sample(*(self.discount * jnp.where(self.certain, x, y) for x, y in pairs))
-
-
-def normal_approximation(problem: Problem, variance: Array) -> Array:
-    """Bachelier's price for an underlying with this `variance`: a cheap guide, not an answer."""
-    excess = problem.sign * (problem.underlying(problem.forwards) - problem.strike)
-    size = scales(problem)[0] + abs(lax.stop_gradient(problem.strike))
-    size = jnp.where(size > 0, size, 1.0)
-    deviation = jnp.sqrt(variance / size**2 + 1e-7)
-    d = excess / size / deviation
-    if problem.digital:
-        return problem.discount * normal_cdf(d)
-    return problem.discount * (excess * normal_cdf(d) + size * deviation * normal_pdf(d))
 
 
 def _visible(error: Array) -> Array:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
 from jaxasian._base.numerics import matmul, on_cpu
 from jaxasian._inputs.problem import Problem
@@ -106,18 +106,18 @@ def _replicate(sample: Callable[[Any, Draw], Sample], plan: Any, draws: Draw) ->
 @partial(_replicate.defjvp, symbolic_zeros=True)
 def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents: Any) -> Any:
     """Take each replication's gradient as it runs, so that none is stored or run twice."""
-    (leaves, structure), changes = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
-    moving = {i: x for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
+    changes = moving(tangents[0])
 
-    def value(moved: dict[int, Array], draw: Draw) -> tuple[Array, Sample]:
-        plan = jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
-        result = sample(plan, draw)
-        return result.value, result
+    def run(plan: Any, draws: Draw) -> tuple[dict[int, Array], Sample]:
+        def value(moved: dict[int, Array], draw: Draw) -> tuple[Array, Sample]:
+            result = sample(with_leaves(plan, moved), draw)
+            return result.value, result
 
-    gradient = partial(jax.grad(value, has_aux=True), {i: leaves[i] for i in moving})
-    gradients, samples = each(gradient, primals[1])
+        return each(partial(jax.grad(value, has_aux=True), some_leaves(plan, changes)), draws)
+
+    gradients, samples = keep_whole(run, *primals)
     zeros = jnp.zeros_like(samples.value)
-    terms = (matmul(gradients[i].reshape(len(zeros), -1), x.ravel()) for i, x in moving.items())
+    terms = (matmul(gradients[i].reshape(len(zeros), -1), x.ravel()) for i, x in changes.items())
     return samples, Sample(sum(terms, zeros), zeros)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian import boomerang
-from jaxasian._base.autodiff import forbid_derivative
+from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
 from jaxasian._base.checks import require_type
 from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import choice, record, static
@@ -49,6 +49,9 @@ class Simulation(Method):
         require_type("sampler", self.sampler, Sampler, "one such as Sobol()")
         super().__post_init__()
         self.sampler.check_points(self.points)
+
+    def replicate(self, problem: Problem, draws: Draw) -> Sample:
+        return super().replicate(allow_one_derivative(problem, NO_SECOND_DERIVATIVE), draws)
 
     def prepare(self, problem: Problem) -> "SimulationPlan":
         blocks = boomerang.cholesky(problem.increments)

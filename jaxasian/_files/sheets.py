@@ -41,10 +41,10 @@ class Sheet(NamedTuple):
     def cells(self, row: Row) -> list[str]:
         """One cell for each column of the header."""
         width = len(self.header.cells)
-        if len(row.cells) < width or any(row.cells[width:]):
+        if len(row.cells) != width:
             hint = "; is a comma in a number or name unquoted?" if len(row.cells) > width else ""
             raise ValueError(f"it has {len(row.cells)} cells but the header has {width}{hint}")
-        return row.cells[:width]
+        return row.cells
 
 
 def read_sheet(
@@ -77,15 +77,18 @@ def _rows(text: str, delimiter: str) -> Iterable[Row]:
 
 
 def _sheet(path: Path, header: Row, rows: list[Row], delimiter: str) -> Sheet:
-    used = {i for row in (header, *rows) for i, cell in enumerate(row.cells) if cell}
+    # An empty column is dropped only if the header or every row has it: in one row alone, an extra
+    # cell means that the others have shifted.
+    width = max(
+        len(header.cells), min((len(row.cells) for row in rows), default=0) * (len(rows) > 1)
+    )
+    empty = set(range(width)) - {i for row in (header, *rows) for i, c in enumerate(row.cells) if c}
     header, *rows = (
-        Row(row.line, [cell for i, cell in enumerate(row.cells) if i in used])
+        Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in empty])
         for row in (header, *rows)
     )
-    while not header.cells[-1]:
-        header.cells.pop()
     names = [canonical(name) for name in header.cells]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"row {header.line}: the column {repeated[0]!r} appears twice")
     values = [i for i, name in enumerate(names) if name != "trade"]
     cells = (row.cells[i] for row in rows for i in values if i < len(row.cells))

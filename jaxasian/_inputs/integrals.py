@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import legendre
 
+from jaxasian._base.numerics import constant
 from jaxasian._inputs.curves import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
 # volatility curves change fastest.
-_PANELS = np.concatenate([2.0 ** np.arange(-24, -6), np.arange(1, 64) / 64])
-_GAUSS = np.polynomial.legendre.leggauss(8)
-# The five-point Lobatto rule, drawn in a little: it sees a jump near the end of a cell, which two
-# Gauss rules would both miss, but not the far side of a declared one.
-_LOBATTO = (
-    np.array([-0.99999, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 0.99999]),
-    np.array([9, 49, 64, 49, 9]) / 90,
-)
+_PANELS = np.concatenate([2.0 ** np.arange(-24, -7), np.arange(1, 128) / 128])
+_GAUSS = legendre.leggauss(8)
+# Lobatto's nine points lie between Gauss's eight and err the other way, so the two rules bracket a
+# smooth integral and differ wherever a jump falls. The ends are drawn in, off any declared jump.
+_P8 = legendre.Legendre.basis(8)
+_ENDS = np.concatenate([[-1], _P8.deriv().roots(), [1]])
+_LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
 
 
 class Factor(NamedTuple):
@@ -32,7 +33,7 @@ class Factor(NamedTuple):
     shift: Array | None = None
     offset: Array | float = 0.0
 
-    def constant(self) -> Array | float:
+    def level(self) -> Array | float:
         """The part that does not come from the curve."""
         return self.offset + (0.0 if self.shift is None else self.arrange(self.shift))
 
@@ -41,13 +42,13 @@ def integrate(factors: Sequence[Factor], start: Array, ends: Array, *, rough: bo
     """The integral of the product of `factors` over each period from `start` through `ends`.
 
     It is exact if every curve is piecewise exponential. Otherwise it is by quadrature, with a
-    less accurate rule if `rough`, for an estimate of the error.
+    second rule if `rough`, for an estimate of the error.
     """
     knots = [factor.curve.knots() for factor in factors]
     probe = jnp.zeros(1, int)
     exact = all(factor.curve.terms(probe) is not None for factor in factors)
     if not exact:
-        knots.append(lax.stop_gradient(ends[-1]) * _PANELS)
+        knots.append(lax.stop_gradient(ends[-1]) * constant(_PANELS))
     left, width, (period, *pieces) = _cells(start, ends, knots)
     if exact:
         cells = _closed_form(factors, left, width, pieces)
@@ -98,7 +99,7 @@ def _arranged_terms(factor: Factor, pieces: Array) -> list[Term]:
     terms = factor.curve.terms(pieces) or []
     level = sum(arrange(amplitude) for amplitude, decay in terms if decay is None)
     moving = [(arrange(a), arrange(decay)) for a, decay in terms if decay is not None]
-    return [(jnp.asarray(level + factor.constant()), None), *moving]
+    return [(jnp.asarray(level + factor.level()), None), *moving]
 
 
 def _mean_decay(x: Array) -> Array:
@@ -119,7 +120,7 @@ def _quadrature(
         t = jnp.maximum(left + width * (1 + node) / 2, 1e-12)
         product = weight / 2
         for factor in factors:
-            product *= jax.vmap(factor.arrange)(factor.curve(t)) + factor.constant()
+            product *= jax.vmap(factor.arrange)(factor.curve(t)) + factor.level()
         return product * width.reshape((-1,) + (1,) * (product.ndim - 1))
 
-    return jax.vmap(at_node)(*map(jnp.asarray, rule)).sum(axis=0)
+    return jax.vmap(at_node)(*map(constant, rule)).sum(axis=0)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxasian._base import linalg
-from jaxasian._base.autodiff import forbid_derivative
+from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -277,14 +277,4 @@ def _differentiable(
     reduced = lax.stop_gradient(matmul(basis.T, matmul(hessian, basis)))
     values, vectors = linalg.eigh(reduced + jnp.diag(spectrum.values == 0))
     basis = matmul(basis, vectors)
-    return x - _once(_linear(matmul(basis / values, basis.T), gradient))
-
-
-@jax.custom_jvp
-def _once(x: Array) -> Array:
-    return x
-
-
-@_once.defjvp
-def _once_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return forbid_derivative(primals[0], _ONCE), tangents[0]
+    return x - allow_one_derivative(_linear(matmul(basis / values, basis.T), gradient), _ONCE)

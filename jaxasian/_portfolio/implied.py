@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, require_type, validity
 from jaxasian._base.compilation import map_rows
+from jaxasian._base.numerics import constant
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._estimators.method import Method
 from jaxasian._inputs.black_scholes import BlackScholes
@@ -61,7 +62,7 @@ def _implied(
 ) -> Array:
     """Bracket the quote on a grid, since far from the root the price can be flat, and refine."""
     engine.check_inputs(option, market, method)
-    quote, points = as_array("quote", quote, 0), jnp.asarray(grid)
+    quote, points = as_array("quote", quote, 0), jnp.asarray(constant(grid))
 
     def make_market(x: Array) -> BlackScholes:
         return evolve(market, **{name: x})

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, matmul
+from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve
-from jaxasian._estimators.closed_form import covariance_of, normal_approximation
 from jaxasian._estimators.method import Draw, Method, Sample, each
-from jaxasian._inputs.black_scholes import BlackScholes, Shift, View
+from jaxasian._inputs.black_scholes import BlackScholes, View
 from jaxasian._inputs.contracts import Terms
 from jaxasian._inputs.curves import Blend, Curve, as_curve
 from jaxasian._inputs.mixture import Market, Mixture
-from jaxasian._inputs.problem import Problem, reduce
+from jaxasian._inputs.problem import reduce
+from jaxasian._pricing import guide
 from jaxasian._pricing.quantities import Build, Quantity
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Layout, to_uniform
@@ -101,55 +101,39 @@ class Job(NamedTuple):
             picks = (uniforms[:, None] > jnp.cumsum(drawn, axis=0)[:-1]).sum(axis=1)
             return picks, _picked(chances / drawn, picks).prod(axis=-1) / points
 
-        def guide(picks: Array, weights: Array) -> Any:
-            return self.quantity.exact(self._guide(mixture, picks, weights), self._in_view())
+        def guided(picks: Array, weights: Array) -> Any:
+            return self.quantity.exact(
+                guide.on_combinations(self.terms, mixture, self.assets, picks, weights),
+                self._in_view(),
+            )
 
         def missed(picks: Array, seed: Array) -> Sample:
             build = self._build(_combination(mixture, picks))
             one = self._on_scenario(build, base.spot, Draw(seed[None]), method)
             value, floor = jax.tree.map(lambda x: x[0], one)
-            return Sample(_add(value, guide(picks[None], -jnp.ones(1))), floor)
+            return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)
 
         def one_round(draw: Draw, block: Any) -> Sample:
             picks, weights = draw_picks(draw, 0, _PRICED, block)
             seeds = derive(derive(draw.seed, block + 2), jnp.arange(_PRICED)).T
             rest = _combine(weights, lax.map(jax.checkpoint(lambda x: missed(*x)), (picks, seeds)))
-            return Sample(_add(rest.value, guide(*draw_picks(draw, 1, _GUIDED, block))), rest.floor)
+            return Sample(
+                _add(rest.value, guided(*draw_picks(draw, 1, _GUIDED, block))), rest.floor
+            )
 
         return lambda draw: draw.average(lambda i: one_round(draw, i), Layout(assets, 1, 1, 1))
-
-    def _guide(self, mixture: Mixture, picks: Array, weights: Array) -> Callable[[Shift], Array]:
-        """A weighted sum of normal approximations, whose variances are quadratic in the picks."""
-
-        def price(shift: Shift) -> Array:
-            view, base = View(shift, self.assets), mixture.markets[0]
-            problem = reduce(self.terms, base, view)
-            _, exposures = problem.exposures()
-
-            def block(row: BlackScholes, column: BlackScholes) -> Array:
-                increments = evolve(base, vol=row.vol)._increments(self.terms.times, view, column)
-                return covariance_of(exposures, increments, exposures)
-
-            blocks = jnp.array([[block(a, b) for b in mixture.markets] for a in mixture.markets])
-            chosen = jax.nn.one_hot(
-                picks if self.assets is None else picks[:, self.assets], len(blocks)
-            )
-            variance = einsum("pas,stab,pbt->p", chosen, blocks, chosen)
-            return matmul(weights, normal_approximation(problem, variance))
-
-        return price
 
     def _in_view(self) -> int:
         return self.market.assets if self.assets is None else len(self.assets)
 
     def quadrature_error(self) -> Any:
-        """Twice the move of the quantity under a rougher rule, by the normal approximation."""
+        """Twice the move of the quantity under a second rule, by the normal approximation."""
         markets = self.market.markets if isinstance(self.market, Mixture) else [self.market]
 
         def difference(market: BlackScholes) -> Any:
             fine, rough = self._build(market), self._build(market, rough=True)
             return self.quantity.exact(
-                lambda shift: _approximate(fine(shift)) - _approximate(rough(shift)),
+                lambda shift: guide.approximate(fine(shift)) - guide.approximate(rough(shift)),
                 self._in_view(),
             )
 
@@ -157,12 +141,6 @@ class Job(NamedTuple):
         if not errors:
             return None
         return jax.tree.map(lambda *x: 2 * abs(jnp.stack(x)).max(axis=0), *errors)
-
-
-def _approximate(problem: Problem) -> Array:
-    _, exposures = problem.exposures()
-    variance = covariance_of(exposures, problem.increments, exposures).sum()
-    return normal_approximation(problem, variance)
 
 
 def _combine(weights: Array, samples: Sample) -> Sample:

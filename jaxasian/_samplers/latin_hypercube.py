@@ -8,7 +8,7 @@ from jaxasian._base.pytree import choice
 from jaxasian._samplers.hashing import derive, random_bits, row_seeds
 from jaxasian._samplers.sampler import Layout, Sampler, Stream
 
-_SHUFFLES = 3
+_SHUFFLES = 4  # With three, a few pairs of coordinates in a large table are visibly correlated.
 
 
 @choice

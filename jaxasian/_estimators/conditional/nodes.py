@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxasian._base.numerics import matmul, normal_cdf, normal_pdf
+from jaxasian._base.numerics import constant, matmul, normal_cdf, normal_pdf
 
 COUNT = 16
 _UNIT = chebyshev.chebpts1(COUNT)
@@ -46,7 +46,7 @@ class Nodes(NamedTuple):
     @property
     def loadings(self) -> Array:
         """The nodes, and a last 0 for the strike."""
-        return jnp.append(self.centre + self.radius * _UNIT, 0.0)
+        return jnp.append(self.centre + self.radius * constant(_UNIT), 0.0)
 
     def interpolate(self, loadings: Array) -> Array:
         """Each node's share of each loading, along a new last axis."""
@@ -54,7 +54,7 @@ class Nodes(NamedTuple):
         _, polynomials = lax.scan(
             lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=COUNT
         )
-        return matmul(jnp.moveaxis(polynomials, 0, -1), _LAGRANGE)
+        return matmul(jnp.moveaxis(polynomials, 0, -1), constant(_LAGRANGE))
 
     def error(self) -> Array:
         """A bound on what interpolation does to a price, for each unit of weight."""
@@ -78,4 +78,4 @@ class Nodes(NamedTuple):
         evaluations serve for all.
         """
         masses = jnp.where(np.arange(COUNT + 1)[:, None] < COUNT, tail.masses[0], tail.masses[1])
-        return exercised + masses + matmul(self.radius * _INTEGRALS, tail.densities)
+        return exercised + masses + matmul(self.radius * constant(_INTEGRALS), tail.densities)

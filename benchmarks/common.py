@@ -1,0 +1,67 @@
+"""Timing, memory and the contracts that the benchmarks share. Importing this selects float64."""
+
+import multiprocessing
+import platform
+import resource
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxasian as ja
+
+jax.config.update("jax_enable_x64", True)
+KEY = jax.random.key(0)
+Case = tuple[ja.AsianBasket, ja.BlackScholes]
+
+# A dense NumPy pricer's figures, good to 2.3e-5 and 3.4e-6.
+PAPER_PRICES = {0.0: 3.20419633, 0.4: 5.20073963}
+
+
+def paper(
+    correlation: Any = 0.4, strike: Any = 100.0, dates: int = 250, assets: int = 10, **options: Any
+) -> Case:
+    """Cufaro Petroni and Sabino's contract, or a larger one like it."""
+    vol = ja.ExponentialDecay(np.linspace(0.1, 0.5, assets), 0.09, 1.5)
+    market = ja.BlackScholes(np.full(assets, 100.0), vol, correlation, 0.04)
+    return ja.AsianBasket(np.arange(1, dates + 1) / dates, strike, **options), market
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def warm(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:
+    """Median seconds after a first call, taken in turn so that all meet the same machine load."""
+    seconds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
+    return np.median(seconds[1:], axis=0).tolist()
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result where nothing is compiled yet, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_with_memory, function, *arguments).result()
+
+
+def _with_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    unit = 1 if platform.system() == "Darwin" else 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def duration(seconds: float) -> str:
+    """Two or three digits, in a fitting unit."""
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """A Markdown table, as the docs hold it."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(f"\nJAX {jax.__version__}, Python {platform.python_version()}\n", flush=True)
