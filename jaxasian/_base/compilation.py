@@ -10,25 +10,26 @@ import numpy as np
 from jaxasian._base.numerics import on_cpu
 from jaxasian._base.pytree import is_traced
 
-# A pricer is hundreds of small kernels. On the CPU these save a third of the time to compile them.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+Function = Callable[..., Any]
 
 
-def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """A `jit` that passes options to the compiler when it is outermost, as JAX requires."""
+def compiled(*static_argnames: str) -> Callable[[Function], Function]:
+    """A `jit` for functions of a static `method`, which brings options for the CPU compiler.
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        nested = jax.jit(function, static_argnames=static_argnames)
+    JAX accepts options only on the outermost `jit`, so under a transformation there are none.
+    """
 
+    def decorate(function: Function) -> Function:
         @functools.cache
-        def outermost() -> Callable[..., Any]:
-            options = _supported_options()
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+        def jitted(options: tuple[tuple[str, Any], ...]) -> Function:
+            known = dict(filter(_is_known, options))
+            names = "method", *static_argnames
+            return jax.jit(function, static_argnames=names, compiler_options=known)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            inner = not on_cpu() or is_traced((args, kwargs)) or is_staging()
-            return (nested if inner else outermost())(*args, **kwargs)
+        def call(*args: Any, method: Any, **kwargs: Any) -> Any:
+            plain = on_cpu() and not is_traced((args, kwargs)) and not is_staging()
+            return jitted(method._cpu_options if plain else ())(*args, method=method, **kwargs)
 
         return call
 
@@ -53,13 +54,10 @@ def _identity(x: Any) -> Any:
 
 
 @functools.cache
-def _supported_options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    supported = {}
-    for name, value in _QUICK_OPTIONS.items():
-        try:
-            _identity.lower(np.float32(0)).compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        supported[name] = value
-    return supported
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        _identity.lower(np.float32(0)).compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class Method(abc.ABC):
 
     points: int
     replications: int
+    # A pricer is hundreds of small kernels, which the older emitters compile a third faster.
+    _cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
 
     @abc.abstractmethod
     def prepare(self, problem: Problem) -> Any:

@@ -223,7 +223,7 @@ def _price_trade(trade: _Trade, market: Market, key: Array) -> np.ndarray | str:
     return rows if np.isfinite(rows).all() else "the price or a delta is not finite"
 
 
-@compiled("method")
+@compiled()
 def _evaluate(terms: Terms, market: Market, assets: Array, key: Array, *, method: Method) -> Any:
     terms, market = engine.as_floats((terms, market))
     return engine.run(Job(Pathwise(), method, terms, market, assets), key)

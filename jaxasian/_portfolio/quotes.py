@@ -72,7 +72,7 @@ def _in_order(parts: list[Valuation], order: Array) -> Valuation:
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
 
 
-@compiled("method")
+@compiled()
 def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> Valuation:
     stacked, market = engine.as_floats((stacked, market))
     valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))

@@ -82,10 +82,11 @@ def estimate(
     sign = np.float32(1 if option.kind.endswith("call") else -1)
     option = evolve(option, kind=option.kind.replace("put", "call"))
     arguments = quantity, option, sign, market, key, tolerance
-    return _estimate(*arguments, method=method, mesh=mesh, rounds=rounds)
+    checked = not is_traced((option, market, tolerance))
+    return _estimate(*arguments, method=method, mesh=mesh, rounds=rounds, checked=checked)
 
 
-@compiled("method", "mesh", "rounds")
+@compiled("mesh", "rounds", "checked")
 def _estimate(
     quantity: Quantity,
     option: Option,
@@ -97,14 +98,17 @@ def _estimate(
     method: Method,
     mesh: Mesh | None,
     rounds: int,
+    checked: bool,
 ) -> Any:
     option, market = as_floats((option, market))
-    checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
-    if tolerance is not None:
-        option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
-        checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
-    valid = validity(checks)
-    option, market = taint_derivatives((option, market), valid)
+    valid: Array | float = 1.0
+    if not checked:
+        checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
+        if tolerance is not None:
+            option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
+            checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
+        valid = validity(checks)
+        option, market = taint_derivatives((option, market), valid)
     job = Job(quantity, method, evolve(option._terms(market.assets), sign=as_floats(sign)), market)
     return run(job, key, valid, mesh=mesh, tolerance=tolerance, rounds=rounds)
 
@@ -140,27 +144,22 @@ def run(
     if tolerance is None:
         return summarize(_spread(job, draws, mesh))
 
-    def judged(samples: Sample) -> tuple[Estimate, Array]:
-        result = summarize(samples)
-        allowed = jnp.maximum(tolerance.atol, tolerance.rtol * abs(result.value))
-        met = quantile(0.95, job.method.replications) * result.stderr <= allowed
-        # Where rounding is nearly all of the error, more points cannot help.
-        noise = sampling_error(result.samples)
-        stuck = ~jnp.isfinite(result.value) | ((noise > 0) & (noise < 0.05 * result.stderr))
-        return Estimate(result.value, result.stderr, met, result.samples), met | stuck
-
-    def double(state: tuple[Array, Sample, Array]) -> tuple[Array, Sample, Array]:
-        done, samples, _ = state
+    def double(state: tuple[Array, Estimate, Array]) -> tuple[Array, Estimate, Array]:
+        done, before, _ = state
         stop = jnp.maximum(2 * done, 1)
         new = _spread(job, draws._replace(start=done, stop=stop), mesh)
-        value = jnp.where(done == 0, new.value, (samples.value + new.value) / 2)
-        return stop, Sample(value, new.floor), judged(Sample(value, new.floor))[1]
+        samples = jnp.where(done == 0, new.value, (before.samples + new.value) / 2)
+        result = summarize(Sample(samples, new.floor))
+        allowed = jnp.maximum(tolerance.atol, tolerance.rtol * abs(result.value))
+        met = quantile(0.95, len(samples)) * result.stderr <= allowed
+        # Where rounding is nearly all of the error, more points cannot help.
+        noise = sampling_error(samples)
+        stuck = ~jnp.isfinite(result.value) | ((noise > 0) & (noise < 0.05 * result.stderr))
+        return stop, evolve(result, converged=met), met | stuck
 
-    # Every lane of a vmap takes the same steps, and finished ones only ignore them.
-    zeros = jnp.zeros(job.method.replications)
-    state = jnp.asarray(0), Sample(zeros, zeros), jnp.asarray(False)
-    state = lax.while_loop(lambda s: ~s[2] & (s[0] < rounds), double, state)
-    return judged(state[1])[0]
+    zero, no = jnp.zeros(()), jnp.asarray(False)
+    start = jnp.asarray(0), Estimate(zero, zero, no, jnp.zeros(job.method.replications)), no
+    return lax.while_loop(lambda state: ~state[2] & (state[0] < rounds), double, start)[1]
 
 
 def _spread(job: Job, draws: Draw, mesh: Mesh | None) -> Sample:

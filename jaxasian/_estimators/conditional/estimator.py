@@ -54,6 +54,12 @@ class Conditional(Method):
 
     points: int = 512
     replications: int = 16
+    # Its work is in matrix products, so optimizing the rest costs more than it ever saves.
+    _cpu_options = (
+        *Method._cpu_options,
+        ("xla_backend_optimization_level", 1),
+        ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
