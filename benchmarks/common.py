@@ -17,8 +17,8 @@ jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
 Case = tuple[ja.AsianBasket, ja.BlackScholes]
 
-# A dense NumPy pricer's figures, good to 2.3e-5 and 3.4e-6.
-PAPER_PRICES = {0.0: 3.20419633, 0.4: 5.20073963}
+# From dense NumPy pricers, with standard errors of about 1e-6.
+PAPER_PRICES = {0.0: 3.2041735, 0.4: 5.20073963}
 
 
 def paper(

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxasian._base.numerics import on_cpu
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
+_UNTRANSFORMED = get_opaque_trace_state()
 
 
 def compiled(*static_argnames: str) -> Callable[[Function], Function]:
@@ -28,7 +30,8 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, method: Any, **kwargs: Any) -> Any:
-            plain = on_cpu() and not is_traced((args, kwargs)) and not is_staging()
+            # A user's function can close over tracers that no argument shows.
+            plain = on_cpu() and get_opaque_trace_state() == _UNTRANSFORMED and not is_staging()
             return jitted(method._cpu_options if plain else ())(*args, method=method, **kwargs)
 
         return call

@@ -101,7 +101,7 @@ def read_document(path: Path, encoding: str | None) -> Section:
     with top.at("format"):
         if "format" not in table:
             raise ValueError(f"this key is missing: put `format = {FORMAT}` on the first line")
-        if table["format"] != FORMAT or isinstance(table["format"], bool):
+        if str(table["format"]) != str(FORMAT):
             raise ValueError(f"it is {table['format']!r}, but this release reads format {FORMAT}")
     return top
 

@@ -70,10 +70,12 @@ def read_correlation(path: Path, assets: Sequence[str], encoding: str | None) ->
     """A matrix with names along the top and down the first column; one triangle is enough."""
     sheet, columns = _read(path, assets, encoding)
     rows: dict[str, Row] = {}
+    first = canonical(assets[0])
+    label = next((i for r in sheet.rows for i, x in enumerate(r.cells) if canonical(x) == first), 0)
     for row in sheet.rows:
         with located(sheet.place(row)):
-            if rows.setdefault(canonical(sheet.cells(row)[0]), row) is not row:
-                raise ValueError(f"{row.cells[0]!r} appears twice")
+            if rows.setdefault(canonical(sheet.cells(row)[label]), row) is not row:
+                raise ValueError(f"{row.cells[label]!r} appears twice")
     with located(path):
         for asset, column in zip(assets, columns, strict=True):
             if column is None or canonical(asset) not in rows:

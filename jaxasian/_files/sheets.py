@@ -16,6 +16,7 @@ from jaxasian._files.values import Dialect
 
 MAX_MEGABYTES = 64
 MAX_ROWS = 200_000
+TEXT_COLUMNS = ("trade", "note", "notes", "comment", "remarks", "description", "counterparty")
 _TITLE_ROWS = 30
 
 
@@ -90,7 +91,7 @@ def _sheet(path: Path, header: Row, rows: list[Row], delimiter: str) -> Sheet:
     names = [canonical(name) for name in header.cells]
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"row {header.line}: the column {repeated[0]!r} appears twice")
-    values = [i for i, name in enumerate(names) if name != "trade"]
+    values = [i for i, name in enumerate(names) if name not in TEXT_COLUMNS]
     cells = (row.cells[i] for row in rows for i in values if i < len(row.cells))
     return Sheet(path, header, rows, Dialect.of(cells, delimiter))
 

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import difflib
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
@@ -46,7 +47,8 @@ def read_text(path: Path, megabytes: int, encoding: str | None) -> str:
         text = _decode(path, data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" in text:
             raise ValueError("this is not a text file: save it as UTF-8 text")
-        return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+        return unicodedata.normalize("NFC", text)
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -54,16 +56,21 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
         marked = "utf-16-le" if odd > even else "utf-16-be"
-    for name in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+    for name in [marked] if marked else filter(None, ["utf-8", encoding]):
         with contextlib.suppress(UnicodeDecodeError):
-            text = data.decode(name)
-            if name == "cp1252" and encoding is None:
-                message = (
-                    "not Unicode, so read as Windows-1252; if names look wrong, set --encoding"
-                )
-                warnings.warn(f"{path}: {message}", stacklevel=1)
+            return data.decode(name)
+    # Western text has an accent here and there. Runs of high bytes are some other code page, and
+    # pairs that are valid UTF-8 mean a damaged UTF-8 file.
+    if not (marked or encoding or re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", data)):
+        with contextlib.suppress(UnicodeDecodeError):
+            text = data.decode("cp1252")
+            message = "not Unicode, so read as Windows-1252; if names look wrong, set --encoding"
+            warnings.warn(f"{path}: {message}", stacklevel=1)
             return text
-    raise ValueError(f"the text is not valid {name}: save it as UTF-8, or set --encoding")
+    raise ValueError(
+        f"the text is not valid {marked or encoding or 'UTF-8'}: save it as UTF-8, "
+        "or name its code page with --encoding"
+    )
 
 
 def canonical(name: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxasian._files.document import Section, text
 from jaxasian._files.market import MarketFile
-from jaxasian._files.sheets import Row, Sheet, read_sheet
+from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet
 from jaxasian._files.text import FileError, canonical, located, suggestion
 from jaxasian._files.values import Moment
 from jaxasian._inputs.contracts import AsianBasket
@@ -82,7 +82,8 @@ def read_book(path: Path, file: MarketFile, encoding: str | None = None) -> list
         for name, written in zip(names, sheet.header.cells, strict=True):
             if name in _COLUMNS and name in assets:
                 raise ValueError(f"{written!r} is both a column and an asset: rename the asset")
-            if name not in (*_COLUMNS, *assets):
+            # To skip a misspelt `kind` or asset would be to misprice.
+            if name not in (*_COLUMNS, *TEXT_COLUMNS, *assets):
                 known = (*_COLUMNS, *file.assets)
                 raise ValueError(f"unknown column {written!r}; {suggestion(name, known)}")
         for name in ("trade", "strike", "end"):

@@ -199,7 +199,10 @@ class PathOption(Checked):
             raise ValueError(f"underlying returns shape {shape}: return one number")
 
     def _terms(self, assets: int) -> Terms:
-        return _terms(self, self.times, Custom(self.underlying))
+        # What the function closes over becomes leaves, so that it can be differentiated too.
+        opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
+        underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
+        return _terms(self, self.times, underlying)
 
 
 Option = AsianBasket | PathOption

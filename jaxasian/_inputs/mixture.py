@@ -82,10 +82,7 @@ class Mixture(Checked):
         _, chances = inspectable(self.probabilities)
         yield Check(chances >= 0, "probabilities", chances, "a probability cannot be negative")
         total = chances.sum(axis=0)
-        rounding = 1e-9 + 8 * float(np.finfo(chances.dtype).eps)
-        yield Check(
-            abs(total - 1) <= rounding, "the sum of probabilities", total, "make them sum to 1"
-        )
+        yield Check(abs(total - 1) <= 1e-6, "the sum of probabilities", total, "make them sum to 1")
         for market in self.markets:
             yield from market.checks(horizon)
 

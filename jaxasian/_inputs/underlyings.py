@@ -33,12 +33,13 @@ class Geometric:
 
 @record
 class Custom:
-    """A user's function of the table of prices."""
+    """A user's function of the table of prices, and of the traced values that it closes over."""
 
-    function: Callable[[Array], Array] = static()
+    function: Callable[..., Array] = static()
+    closure: tuple[Array, ...] = ()
 
     def __call__(self, prices: Array) -> Array:
-        return jnp.asarray(self.function(prices), prices.dtype)
+        return jnp.asarray(self.function(prices, *self.closure), prices.dtype)
 
 
 Underlying = Arithmetic | Geometric | Custom

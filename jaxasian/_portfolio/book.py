@@ -22,6 +22,7 @@ from jaxasian._inputs.contracts import Option, PathOption, Terms
 from jaxasian._inputs.mixture import Market
 from jaxasian._portfolio.padding import pad_dates, round_up, select_assets
 from jaxasian._pricing import engine
+from jaxasian._pricing.arguments import as_floats, check_inputs, check_market, default_method
 from jaxasian._pricing.estimate import Estimate, sampling_error
 from jaxasian._pricing.quantities import Pathwise
 from jaxasian._pricing.scenarios import Job
@@ -115,7 +116,7 @@ def price_book(
     if is_traced((market, key, quantities)):
         raise ValueError("price_book cannot be traced: under jit or grad, vmap price instead")
     require_key(key)
-    engine.check_market(market, np.zeros(1))
+    check_market(market, np.zeros(1))
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
     held = _read_quantities(quantities, len(options))
     replications = (method or Conditional()).replications
@@ -166,9 +167,9 @@ def _read_quantities(quantities: Numbers | None, count: int) -> np.ndarray:
 
 def _prepare(place: int, option: Option, market: Market, method: Method | None) -> _Trade:
     """The trade in its standard shape, which depends on nothing else in the book."""
-    engine.check_inputs(option, market)
+    check_inputs(option, market)
     if method is None:
-        method = engine.default_method(option, Pathwise())
+        method = default_method(option, Pathwise())
         if isinstance(option, PathOption):
             method = method._resized(replications=Conditional().replications)
     terms = jax.device_get(option._terms(market.assets))
@@ -225,7 +226,7 @@ def _price_trade(trade: _Trade, market: Market, key: Array) -> np.ndarray | str:
 
 @compiled()
 def _evaluate(terms: Terms, market: Market, assets: Array, key: Array, *, method: Method) -> Any:
-    terms, market = engine.as_floats((terms, market))
+    terms, market = as_floats((terms, market))
     return engine.run(Job(Pathwise(), method, terms, market, assets), key)
 
 

@@ -33,7 +33,7 @@ from jaxasian._inputs.mixture import Market
 from jaxasian._portfolio import least_squares
 from jaxasian._portfolio.least_squares import Box, Point, Spectrum, State
 from jaxasian._portfolio.quotes import Quotes
-from jaxasian._pricing import engine
+from jaxasian._pricing.arguments import check_inputs
 from jaxasian._pricing.tables import Report, Table
 from jaxasian._samplers.sampler import require_key
 
@@ -142,7 +142,7 @@ def calibrate(
     enforce(checks)
     market = make_market(parameters)
     for option in options:
-        engine.check_inputs(option, market, method)
+        check_inputs(option, market, method)
         checks.extend(option.checks() if is_traced(option) else ())
     quotes = Quotes(options, market.assets, method, key)
     targets, roots = lax.stop_gradient((validity(checks) * prices, jnp.sqrt(weights)))

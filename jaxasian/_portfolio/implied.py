@@ -13,7 +13,7 @@ from jaxasian._inputs.black_scholes import BlackScholes
 from jaxasian._inputs.contracts import Option
 from jaxasian._portfolio.calibration import calibrate
 from jaxasian._portfolio.quotes import Quotes
-from jaxasian._pricing import engine
+from jaxasian._pricing.arguments import check_inputs
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])
 
@@ -61,7 +61,7 @@ def _implied(
     method: Method | None,
 ) -> Array:
     """Bracket the quote on a grid, since far from the root the price can be flat, and refine."""
-    engine.check_inputs(option, market, method)
+    check_inputs(option, market, method)
     quote, points = as_array("quote", quote, 0), jnp.asarray(constant(grid))
 
     def make_market(x: Array) -> BlackScholes:

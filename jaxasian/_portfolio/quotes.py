@@ -21,6 +21,7 @@ from jaxasian._inputs.problem import reduce
 from jaxasian._inputs.underlyings import Arithmetic
 from jaxasian._portfolio.padding import pad_dates, round_up
 from jaxasian._pricing import engine
+from jaxasian._pricing.arguments import as_floats, default_method
 from jaxasian._pricing.quantities import Price
 from jaxasian._pricing.scenarios import Job
 
@@ -48,7 +49,7 @@ class Quotes:
         for place, (option, term) in enumerate(zip(options, terms, strict=True)):
             dates = len(term.times)
             size = dates if isinstance(option, PathOption) else round_up(dates, 64, 4)
-            chosen = method or engine.default_method(option, Price())
+            chosen = method or default_method(option, Price())
             places[chosen, jax.tree.structure(term), size].append(place)
         self._groups = [
             (chosen, _stack([terms[place] for place in group]))
@@ -74,7 +75,7 @@ def _in_order(parts: list[Valuation], order: Array) -> Valuation:
 
 @compiled()
 def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> Valuation:
-    stacked, market = engine.as_floats((stacked, market))
+    stacked, market = as_floats((stacked, market))
     valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
 
     def one(terms: Terms) -> Valuation:

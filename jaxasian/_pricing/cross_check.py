@@ -18,7 +18,8 @@ from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._inputs.contracts import AsianBasket, Option
 from jaxasian._inputs.mixture import Market
-from jaxasian._pricing.engine import check_inputs, estimate
+from jaxasian._pricing.arguments import check_inputs
+from jaxasian._pricing.engine import estimate
 from jaxasian._pricing.estimate import Estimate, sampling_error
 from jaxasian._pricing.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._pricing.tables import Report, Table

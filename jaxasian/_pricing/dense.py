@@ -27,7 +27,7 @@ from jaxasian._inputs.black_scholes import BlackScholes, View
 from jaxasian._inputs.contracts import AsianBasket, Option
 from jaxasian._inputs.problem import reduce
 from jaxasian._inputs.underlyings import Geometric
-from jaxasian._pricing.engine import as_floats, check_inputs, check_market
+from jaxasian._pricing.arguments import as_floats, check_inputs, check_market
 
 _ONE_SCENARIO = "a BlackScholes market; a Mixture is not Gaussian, so study one of its markets"
 

@@ -1,4 +1,4 @@
-"""From a user's arguments to estimates: checks, defaults, devices and tolerances."""
+"""Running the replications, on devices and to a tolerance, and summing them up."""
 
 from typing import Any, NamedTuple
 
@@ -9,20 +9,17 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
-from jaxasian._base.checks import Check, Numbers, enforce, require_type, validity
+from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._constructions.lt import LT
-from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._estimators.simulation import Simulation
-from jaxasian._inputs.contracts import Option, PathOption
+from jaxasian._inputs.contracts import Option
 from jaxasian._inputs.mixture import Market
+from jaxasian._pricing.arguments import as_floats, check_inputs, default_method
 from jaxasian._pricing.estimate import Estimate, from_samples, quantile, sampling_error
-from jaxasian._pricing.quantities import Malliavin, Quantity
+from jaxasian._pricing.quantities import Quantity
 from jaxasian._pricing.scenarios import Job
 from jaxasian._samplers.sampler import require_key, seeds_from
-from jaxasian._samplers.sobol import Sobol
 
 _NO_DERIVATIVE = (
     "a price with atol or rtol cannot be differentiated, since its number of points jumps with "
@@ -36,31 +33,6 @@ class Tolerance(NamedTuple):
 
     atol: Array
     rtol: Array
-
-
-def default_method(option: Option, quantity: Quantity) -> Method:
-    """The best method for a contract."""
-    if isinstance(option, PathOption) or isinstance(quantity, Malliavin):
-        return Simulation(LT(), Sobol())
-    return Conditional()
-
-
-def check_inputs(option: Option, market: Market, method: Method | None = None) -> None:
-    """Raise for whatever can be seen to be wrong before compiling."""
-    require_type("option", option, Option, "an AsianBasket or a PathOption")
-    check_market(market, option.times)
-    require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    option._check_shapes(market.assets)
-    if not option._checked and not is_traced(option):
-        enforce(option.checks())
-
-
-def check_market(market: Market, times: Numbers) -> None:
-    """Raise for a concrete market that is wrong at any time up to the last of `times`."""
-    require_type("market", market, Market, "a BlackScholes or a Mixture")
-    if not market._checked and not is_traced((market, times)):
-        with jax.ensure_compile_time_eval():
-            enforce(market.checks(jnp.asarray(np.max(np.asarray(times), initial=1e-9))))
 
 
 def estimate(
@@ -111,11 +83,6 @@ def _estimate(
         option, market = taint_derivatives((option, market), valid)
     job = Job(quantity, method, evolve(option._terms(market.assets), sign=as_floats(sign)), market)
     return run(job, key, valid, mesh=mesh, tolerance=tolerance, rounds=rounds)
-
-
-def as_floats(tree: Any) -> Any:
-    """Every leaf as an array of the default float type."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
 
 
 def run(

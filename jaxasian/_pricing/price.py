@@ -18,11 +18,13 @@ from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
 from jaxasian._inputs.contracts import AsianBasket, Option
 from jaxasian._inputs.mixture import Market
-from jaxasian._pricing.engine import Tolerance, default_method, estimate
+from jaxasian._pricing.arguments import default_method
+from jaxasian._pricing.engine import Tolerance, estimate
 from jaxasian._pricing.estimate import Estimate
 from jaxasian._pricing.quantities import Malliavin, Pathwise, Price
 
 _FIRST_POINTS = 128
+_MAX_POINTS = 2**17
 _PATHWISE = Pathwise()
 
 
@@ -34,7 +36,7 @@ def price(
     key: Array,
     atol: Numbers | None = None,
     rtol: Numbers | None = None,
-    max_points: int = 2**17,
+    max_points: int | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """The price today, with its error.
@@ -48,13 +50,16 @@ def price(
             at most this or `rtol * abs(value)`. Such a price cannot be differentiated.
         rtol: The same, relative to the price.
         max_points: The points in each replication at which doubling stops, with `converged` false.
+            By default 131,072, or the method's own points if those are more.
         mesh: Devices to share the replications among.
     """
     if atol is None and rtol is None:
         return estimate(Price(), option, market, method, key, mesh)
     tolerance = Tolerance(_read_tolerance("atol", atol), _read_tolerance("rtol", rtol))
-    require_count("max_points", max_points, 1)
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
+    if max_points is None:
+        max_points = max(_MAX_POINTS, method.points if method else 0)
+    require_count("max_points", max_points, 1)
     if method is None and isinstance(option, AsianBasket):
         method = Conditional(min(_FIRST_POINTS, _power_of_two_within(max_points)))
     method = method or default_method(option, Price())
