@@ -148,7 +148,7 @@ def best(runs: list[Run], target: float) -> str:
     if good := [run for run in runs if run.error <= target]:
         return duration(min(good).seconds)
     nearest = min(runs, key=lambda run: run.error)
-    return f"only {nearest.error:.0e} in {duration(nearest.seconds)}"
+    return f"only {nearest.error:.1e} in {duration(nearest.seconds)}"
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import jaxasian as ja
 
 # Cufaro Petroni and Sabino's contract by (correlation, strike): price, tolerance, deltas and their
 # tolerance. From a dense NumPy pricer on 16 x 8192 Sobol points, at four of its standard errors.
+# At correlation 0 and strike 100 the price is high by nearly all of that: see docs/mathematics.md.
 PAPER = {
     (0.0, 90): (
         11.575272407,

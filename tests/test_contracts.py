@@ -1,5 +1,6 @@
 """Seasoned, degenerate and user-written contracts, and properties that all must have."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -128,6 +129,15 @@ def test_a_path_option_on_a_ratio_has_blacks_price_and_deltas():
     assert_agrees(ja.price(option, market(), key=KEY), put(0), within=1e-3)
     deltas = ja.delta(option, market(), key=KEY, estimator=ja.Malliavin())
     assert_agrees(deltas, oracle.slope(put) / np.array([100, -90]), within=1e-4)
+
+
+def test_a_path_option_is_differentiable_in_what_it_closes_over():
+    def value(scale):
+        return ja.price(ja.PathOption([1.0], lambda s: scale * s[0, 0], 100), on, key=KEY).value
+
+    on = ja.BlackScholes(100, 0.2)
+    expected = oracle.slope(lambda h: oracle.black(100 * (1 + h), 100, 0.04))
+    assert float(jax.grad(value)(1.0)) == pytest.approx(expected, rel=1e-3)
 
 
 def number(low, high):

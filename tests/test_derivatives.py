@@ -156,6 +156,14 @@ def test_the_gradient_and_hessian_in_every_number():
         assert a @ hessian @ b == pytest.approx(expected, rel=1e-3, abs=0.02)
 
 
+def test_reverse_mode_twice_gives_blacks_gamma():
+    def value(spot):
+        return ja.price(ja.AsianBasket([1.0], 100), ja.BlackScholes(spot, 0.2), key=KEY).value
+
+    gamma = np.exp(-(0.1**2) / 2) / np.sqrt(2 * np.pi) / 20
+    assert_allclose(jax.jit(jax.grad(jax.grad(value)))(100.0), gamma, rtol=1e-9)
+
+
 def test_derivatives_with_merged_dates():
     """Enough dates for two levels; a weight on the last alone makes it Margrabe's option."""
     option = ja.AsianBasket(

@@ -73,6 +73,7 @@ VARIANTS = {
     "month first with a time": respell("%m/%d/%Y 00:00"),
     "month names": respell("%d-%b-%y"),
     "assets in another order": reorder,
+    "a column of notes": lambda t: t.replace("\n", ",1.5\n").replace("1.5", "Notes", 1),
     "percentages": lambda t: t.replace("0.5", "50%").replace("0.92", "92 %"),
 }
 
@@ -92,6 +93,8 @@ def test_code_pages_are_read_with_a_warning_or_as_told(folder):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert read_book(path, file)[2].name == "Écart € H2"
     path.write_bytes("trade,strike,end\nНефть,80,1\n".encode("cp1251"))  # noqa: RUF001
+    with pytest.raises(ValueError, match="--encoding"):
+        read_book(path, file)
     assert read_book(path, file, "cp1251")[0].name == "Нефть"
 
 

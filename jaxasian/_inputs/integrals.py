@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ def _mean_decay(x: Array) -> Array:
 def _quadrature(
     factors: Sequence[Factor], left: Array, width: Array, rule: tuple[np.ndarray, np.ndarray]
 ) -> Array:
-    def at_node(node: Array, weight: Array) -> Array:
+    def at_node(node: Any, weight: Any) -> Array:
         # The floor spares functions such as sqrt(t) an evaluation at 0, on an empty cell.
         t = jnp.maximum(left + width * (1 + node) / 2, 1e-12)
         product = weight / 2

@@ -1,0 +1,99 @@
+"""The code in the README, the docs and the examples runs, in JAX's default float32."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from support import ROOT, assert_agrees
+
+from jaxasian._cli.commands import commands
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page, capsys):
+    with jax.enable_x64(False):
+        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
+    assert "nan" not in capsys.readouterr().out
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / path).exists(), f"{page.name}: {path}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", (page.parent / path).read_text(), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
+                ]
+
+
+def test_documented_commands(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (block,) = blocks(ROOT / "docs/command-line.md", "sh")
+    for line in block.splitlines():
+        assert commands.main(shlex.split(line)[1:], standalone_mode=False) == 0
+    assert (tmp_path / "check.png").exists() and (tmp_path / "results.csv").exists()
+
+
+def example(name, *arguments, x64=False):
+    with jax.enable_x64(x64), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / name))
+
+
+@pytest.mark.parametrize("name", ["oil_roll.py", "crack_spread.py", "quanto_basket.py"])
+def test_a_desk_example_agrees_with_dense_simulation(name):
+    found = example(name)
+    option, market = jax.device_get((found["option"], found["market"]))
+    fields = (np.float64(x) for x in vars(market).values() if not isinstance(x, bool))
+    moments = oracle.moments(option.times, *fields)
+    weights = option.weights
+    if weights.ndim == 1:
+        weights = np.tile(weights, len(option.times)) / len(option.times)
+    value, tolerance = oracle.by_simulation(
+        lambda s: np.maximum(s @ weights.ravel() - option.strike, 0), *moments, points=2**12
+    )
+    assert_agrees(found["price"], value * np.exp(-0.04 * option.times[-1]), tolerance, within=1e-3)
+
+
+def test_the_seasoned_example_is_worth_more_than_its_forward():
+    found = example("seasoned_basket.py")
+    average = (np.sum(found["option"].fixings, axis=0) + 3 * found["market"].spot) / 6
+    assert 0 < 100 - average @ found["option"].weights < found["price"].value < 4
+
+
+def test_a_mixture_smiles():
+    smile = example("mixture_smile.py")["smile"]
+    assert 0.45 > smile[60] > smile[80] > smile[100] < smile[125] < smile[160]
+    assert smile[80] == pytest.approx(float(smile[125]), abs=1e-4)
+
+
+def test_the_calibration_examples_fit():
+    found = example("calibrate_term_structure.py")
+    assert found["result"].converged and abs(found["result"].residuals).max() < 1e-3
+    assert found["hedge"][2] > 0.2
+    assert example("optax_loop.py")["miss"] < 1e-5
+
+
+def test_the_studies_on_small_settings(tmp_path, capsys):
+    example("paper.py", "--points", "1", "--dates", "2", "--constructions", "Cholesky", x64=True)
+    assert capsys.readouterr().out.count("###") == 5
+    example("delta_study.py", "--points", "64", "--constructions", "Cholesky", x64=True)
+    assert (tmp_path / "convergence.png").exists() and (tmp_path / "delta_study.png").exists()
