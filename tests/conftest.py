@@ -24,6 +24,14 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture(scope="module")
+def unoptimized():
+    """For modules of small problems, which take far longer to optimize than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])
 def x64(request):
     with jax.enable_x64(request.param):

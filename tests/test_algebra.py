@@ -11,6 +11,8 @@ import jaxasian as ja
 from jaxasian import boomerang
 from jaxasian._base.numerics import running_sum
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def increments(dates, assets, rank):
     roots = np.random.default_rng(0).normal(size=(dates, assets, rank))

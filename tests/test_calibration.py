@@ -9,6 +9,8 @@ from support import KEY, basket, market
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 TRUE = {"vol": np.array([0.3, 0.2]), "rho": np.array(0.4)}
 START = {"vol": [0.45, 0.1], "rho": 0.6}
 OPTIONS = [

@@ -15,6 +15,8 @@ from support import KEY, SIMULATION, TIMES, assert_agrees, assert_same, basket, 
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 WEIGHTS = np.outer([1 / 3] * 3, [0.6, 0.4])
 
 

@@ -11,7 +11,10 @@ import oracle
 import pytest
 from support import ROOT, assert_agrees
 
+import jaxasian as ja
 from jaxasian._cli.commands import commands
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -88,7 +91,12 @@ def test_a_mixture_smiles():
 def test_the_calibration_examples_fit():
     found = example("calibrate_term_structure.py")
     assert found["result"].converged and abs(found["result"].residuals).max() < 1e-3
-    assert found["hedge"][2] > 0.2
+    with jax.enable_x64(False):
+        refits = (found["fit"](found["quotes"] * scale).market for scale in (1.01, 0.99))
+        up, down = (ja.price(found["trade"], refit, key=found["key"]).value for refit in refits)
+    assert float(found["hedge"] @ found["quotes"]) == pytest.approx(
+        float(up - down) / 0.02, rel=5e-3
+    )
     assert example("optax_loop.py")["miss"] < 1e-5
 
 

@@ -3,10 +3,13 @@ import itertools
 import jax
 import numpy as np
 import oracle
+import pytest
 from numpy.testing import assert_allclose
 from support import KEY, assert_agrees, market
 
 import jaxasian as ja
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 GEOMETRIC = ja.AsianBasket([1.0], 100, average="geometric")
 

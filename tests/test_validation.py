@@ -9,6 +9,8 @@ from support import KEY, TIMES, basket, market
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 INDEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
 LARGE = ja.AsianBasket(np.arange(1, 6001) / 250, 100), market(vol=ja.ExponentialDecay(0.3, 0.2, 1))
 

@@ -21,7 +21,11 @@ def with_error(value: float, error: float) -> str:
     if power < -4:
         return f"{value:.{decimals + power}e} ± {error:.1e}"
     shown = f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
-    return f"{shown} ± {error:.1e}" if decimals > 6 else f"{shown} ± {error:.{max(decimals, 0)}f}"
+    return (
+        f"{shown} ± {error:.1e}"
+        if decimals > 6
+        else f"{shown} ± {round(error, decimals):.{max(decimals, 0)}f}"
+    )
 
 
 class Table(NamedTuple):
