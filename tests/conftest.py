@@ -28,7 +28,9 @@ def compilation_cache(tmp_path_factory):
 def unoptimized():
     """For modules of small problems, which take far longer to optimize than to run."""
     jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxasian.Conditional._cpu_options", ())
+        yield
     jax.config.update("jax_disable_most_optimizations", False)
 
 

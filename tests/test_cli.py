@@ -13,6 +13,8 @@ from support import ROOT, assert_agrees
 import jaxasian as ja
 from jaxasian._cli.run import run
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 TRADE = """format = 1
 [market]
 spot = [100, 90]

@@ -113,8 +113,8 @@ def test_a_batch_of_strikes_shares_the_paths():
     strikes = jnp.linspace(80, 110, 7)
     lowered = jax.jit(jax.vmap(run)).lower(strikes)
     assert_allclose(lowered.compile()(strikes), [run(strike) for strike in strikes], rtol=1e-10)
-    normals = [line for line in lowered.as_text().splitlines() if "erf_inv" in line]
-    assert normals and not any("7x" in line for line in normals)
+    paths = "5x512x"  # The normals of one replication.
+    assert f"<{paths}" in lowered.as_text() and f"7x{paths}" not in lowered.as_text()
 
 
 def test_new_numbers_compile_nothing(caplog):

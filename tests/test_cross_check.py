@@ -4,6 +4,8 @@ from support import KEY, SIMULATION, basket, market
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def check(option, on=None, **options):
     return ja.cross_check(option, on or market(), key=KEY, simulation=SIMULATION, **options)

@@ -13,6 +13,8 @@ from support import KEY, TIMES, assert_agrees, basket
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 KNOTS = [0.2, 0.7, 0.9, 5.0]
 
 

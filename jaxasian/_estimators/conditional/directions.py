@@ -1,7 +1,7 @@
 """The direction to integrate, and the order in which to sample the rest.
 
 All of this only steers the sampling, so callers hold it constant under differentiation. It is
-continuous in the market, and so is the estimate for one key.
+continuous in the market but for rare flips of sign, and so is the estimate for one key.
 """
 
 from typing import NamedTuple
@@ -77,16 +77,13 @@ def _leading_components(
     spread = matmul(blocks, blocks.mT)[..., None] * reach[:, None]
     covariance = einsum("jag,jabh->agbh", reach, spread).reshape(sizes.size, -1)
     values, vectors = _eigen(covariance - jnp.outer(along_first, along_first))
-    shares, values, vectors = (
-        safe_divide(values, values.sum()),
-        values[:_LEADING],
-        vectors[:, :_LEADING],
-    )
+    shares = safe_divide(values, values.sum())[:_LEADING]
+    values, vectors = values[:_LEADING], vectors[:, :_LEADING]
     resolved = values > epsilon() ** 0.7 * (values[0] + matmul(along_first, along_first))
     vectors *= _signs(vectors) * safe_divide(resolved, jnp.sqrt(values))
     steps = einsum("jag,agr->jar", reach, vectors.reshape(*sizes.shape, -1))
     leading = einsum("jab,jar->jbr", blocks, steps)
-    return leading - first[..., None] * matmul(along_first, vectors), shares[:_LEADING]
+    return leading - first[..., None] * matmul(along_first, vectors), shares
 
 
 def _merge_dates(times: Array, weights: Array) -> Array:
