@@ -44,6 +44,8 @@ conditional = [error(ja.Conditional(n), ja.Pathwise()) for n in points]
 panels[0].loglog(points, conditional, "ko-", label="Conditional")
 for axes, title in zip(panels, estimators, strict=False):
     axes.set(title=title, xlabel="points in each of 16 replications")
+    axes.set_xticks(points, map(str, points))
+    axes.set_xticks([], minor=True)
 panels[3].set(title=f"Malliavin, {points[-1]} points", xlabel="localization width")
 panels[0].set_ylabel("mean standard error of the deltas")
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
