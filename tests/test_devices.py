@@ -10,8 +10,6 @@ from support import KEY, basket, market
 
 import jaxasian as ja
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def mesh(count):
     return jax.make_mesh((count,), ("devices",), devices=jax.devices()[:count])
