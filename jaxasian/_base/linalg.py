@@ -36,7 +36,7 @@ def cholesky(matrices: Array) -> Array:
     if size > _SMALL:
         return _one_at_a_time(partial(jnp.linalg.cholesky, symmetrize_input=False))(matrices)
 
-    # For small matrices, a step for each column of all of them is ten times faster than LAPACK.
+    # For small matrices, a step for each column of all of them beats a LAPACK call for each.
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
         column = jnp.where(jnp.arange(size)[:, None] < k, 0.0, rest[k] / jnp.sqrt(rest[k, k]))
         return rest - column * column[:, None], column
