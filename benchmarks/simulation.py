@@ -7,8 +7,8 @@ from common import KEY, duration, in_fresh_process, paper, print_table, timed, w
 from scipy import linalg
 
 import jaxasian as ja
-from jaxasian._inputs.black_scholes import View
-from jaxasian._inputs.problem import reduce
+from jaxasian._markets.black_scholes import View
+from jaxasian._problems.problem import reduce
 
 METHOD = ja.Simulation(ja.LT(), ja.Sobol())
 

@@ -1,28 +1,28 @@
 """A differentiable pricer of Asian basket options in JAX."""
 
 from jaxasian import boomerang, transforms
+from jaxasian._books.book import Book, price_book
+from jaxasian._calibration.calibration import Calibration, calibrate
+from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._constructions.brownian_bridge import BrownianBridge
 from jaxasian._constructions.construction import Cholesky
 from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._constructions.pca import PCA
+from jaxasian._contracts.contracts import AsianBasket, PathOption
+from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
+from jaxasian._curves.curves import ExponentialDecay, FunctionCurve, Piecewise
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._inputs.black_scholes import BlackScholes
-from jaxasian._inputs.contracts import AsianBasket, PathOption
-from jaxasian._inputs.correlation import nearest_correlation
-from jaxasian._inputs.curves import ExponentialDecay, FunctionCurve, Piecewise
-from jaxasian._inputs.dates import business_days, roll_dates, year_fractions
-from jaxasian._inputs.mixture import Mixture
-from jaxasian._portfolio.book import Book, price_book
-from jaxasian._portfolio.calibration import Calibration, calibrate
-from jaxasian._portfolio.implied import implied_correlation, implied_volatility
+from jaxasian._markets.black_scholes import BlackScholes
+from jaxasian._markets.correlation import nearest_correlation
+from jaxasian._markets.mixture import Mixture
 from jaxasian._pricing.cross_check import CrossCheck, cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
-from jaxasian._pricing.estimate import Estimate
 from jaxasian._pricing.greeks import Greeks, greeks
 from jaxasian._pricing.price import delta, price
 from jaxasian._pricing.quantities import Malliavin, Pathwise
+from jaxasian._results.estimate import Estimate
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
 from jaxasian._samplers.sobol import Sobol

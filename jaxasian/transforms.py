@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, inspectable
 from jaxasian._base.numerics import matmul
-from jaxasian._inputs.correlation import correlation_checks
+from jaxasian._markets.correlation import correlation_checks
 
 __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
 

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 from support import ROOT
 
+from jaxasian._base.spelling import Dialect
 from jaxasian._files.market import read_market
 from jaxasian._files.sheets import as_text, write_sheet
 from jaxasian._files.trades import read_book, read_contract
-from jaxasian._files.values import Dialect
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from jaxasian._files.text import located
 from jaxasian._files.trades import read_book, read_contract
 from jaxasian._pricing.cross_check import DEFAULT_SIMULATION
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.tables import Table
+from jaxasian._results.tables import Table
 
 _FILE = click.Path(path_type=Path)
 _POSITIVE = click.FloatRange(min=0, min_open=True)

@@ -10,12 +10,12 @@ import rich.box
 import rich.console
 import rich.table
 
+from jaxasian._books.book import Book
 from jaxasian._files.sheets import as_text
 from jaxasian._files.text import FileError
 from jaxasian._files.trades import BookRow
-from jaxasian._portfolio.book import Book
-from jaxasian._pricing.estimate import Estimate
-from jaxasian._pricing.tables import Table
+from jaxasian._results.estimate import Estimate
+from jaxasian._results.tables import Table
 
 
 def complain(level: str, message: object) -> None:

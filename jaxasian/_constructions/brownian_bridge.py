@@ -7,7 +7,7 @@ from jax import Array
 from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import choice
 from jaxasian._constructions.construction import Construction, Rotation
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 
 
 @choice

@@ -6,7 +6,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxasian._base.pytree import choice
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 
 Rotation = Partial
 """An orthogonal map of the columns of an `(N * M, paths)` table, which keeps the table's type.

@@ -9,7 +9,7 @@ from jaxasian._base.checks import require_dense
 from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide
 from jaxasian._base.pytree import choice
 from jaxasian._constructions.construction import Construction, Rotation
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 
 
 @choice

@@ -7,7 +7,7 @@ from jaxasian._base.numerics import matmul
 from jaxasian._base.pytree import choice
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._constructions.kpa import KPA, principal_axes
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 
 
 @choice

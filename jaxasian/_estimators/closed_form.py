@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, epsilon, normal_cdf, normal_pdf, running_sum, safe_sqrt
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 from jaxasian._estimators.method import Sample
-from jaxasian._inputs.problem import Problem
-from jaxasian._inputs.underlyings import Arithmetic, Custom, Geometric
+from jaxasian._problems.problem import Problem
 
 
 def covariance_of(left: Array, increments: Array, right: Array) -> Array:

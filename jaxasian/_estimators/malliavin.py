@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base.numerics import einsum, epsilon, running_sum, safe_divide
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.paths import Paths
-from jaxasian._inputs.underlyings import Arithmetic
 
 Functional = Callable[[Array], Array]
 """A function of a block of normals with one value, or one array, for each path."""

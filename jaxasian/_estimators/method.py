@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
 from jaxasian._base.numerics import matmul, on_cpu
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 from jaxasian._samplers.sampler import Layout
 
 

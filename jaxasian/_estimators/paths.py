@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base.numerics import running_sum
 from jaxasian._base.pytree import record
-from jaxasian._inputs.problem import Problem
-from jaxasian._inputs.underlyings import Underlying
+from jaxasian._contracts.underlyings import Underlying
+from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive, random_bits
 from jaxasian._samplers.sampler import to_normal
 

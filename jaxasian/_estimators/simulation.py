@@ -19,7 +19,7 @@ from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.paths import Paths, noise
 from jaxasian._estimators.singular import Singular
-from jaxasian._inputs.problem import Problem
+from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Sampler, to_normal
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base.autodiff import linear_term
 from jaxasian._base.numerics import matmul, running_sum
-from jaxasian._inputs.problem import Problem
-from jaxasian._inputs.underlyings import Custom
+from jaxasian._contracts.underlyings import Custom
+from jaxasian._problems.problem import Problem
 
 
 class Singular(NamedTuple):

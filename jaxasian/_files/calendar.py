@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxasian._base.spelling import Moment
+from jaxasian._contracts.dates import DAY_COUNTS, business_days
 from jaxasian._files.document import Section, text
 from jaxasian._files.text import canonical, suggestion
-from jaxasian._files.values import Moment
-from jaxasian._inputs.dates import DAY_COUNTS, business_days
 
 MAX_DATES = 20_000
 

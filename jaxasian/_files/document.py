@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxasian._base.spelling import Dialect, Moment, years
 from jaxasian._files.text import canonical, located, read_text, suggestion
-from jaxasian._files.values import Dialect, Moment, years
 
 FORMAT = 1
 MAX_MEGABYTES = 8

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxasian._base.spelling import Moment
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.sheets import Row, Sheet, read_sheet
 from jaxasian._files.text import canonical, located
-from jaxasian._files.values import Moment
 
 _SAME_TIME = 1e-6  # Half a minute, in years: times in files are rounded.
 

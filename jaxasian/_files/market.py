@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxasian._curves.curves import ExponentialDecay, Piecewise
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.document import Section, read_document, text
 from jaxasian._files.labelled import History, read_correlation, read_history
 from jaxasian._files.text import canonical
-from jaxasian._inputs.black_scholes import BlackScholes
-from jaxasian._inputs.curves import ExponentialDecay, Piecewise
+from jaxasian._markets.black_scholes import BlackScholes
 
 MAX_ASSETS = 500
 MAX_COVARIANCES = 25_000_000

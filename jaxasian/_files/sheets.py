@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxasian._base.spelling import Dialect
 from jaxasian._files.text import canonical, located, read_text
-from jaxasian._files.values import Dialect
 
 MAX_MEGABYTES = 64
 MAX_ROWS = 200_000

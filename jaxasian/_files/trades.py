@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxasian._base.spelling import Moment
+from jaxasian._contracts.contracts import AsianBasket
 from jaxasian._files.document import Section, text
 from jaxasian._files.market import MarketFile
 from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet
 from jaxasian._files.text import FileError, canonical, located, suggestion
-from jaxasian._files.values import Moment
-from jaxasian._inputs.contracts import AsianBasket
 
 _COLUMNS = ("trade", "quantity", "kind", "average", "strike", "start", "end", "count", "payment")
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxasian._base.checks import Numbers, enforce, require_type
 from jaxasian._base.pytree import is_traced
 from jaxasian._constructions.lt import LT
+from jaxasian._contracts.contracts import Option, PathOption
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._inputs.contracts import Option, PathOption
-from jaxasian._inputs.mixture import Market
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.quantities import Malliavin, Quantity
 from jaxasian._samplers.sobol import Sobol
 

@@ -14,15 +14,15 @@ from scipy import special
 from jaxasian._base import extras
 from jaxasian._base.checks import require_type
 from jaxasian._constructions.lt import LT
+from jaxasian._contracts.contracts import AsianBasket, Option
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._inputs.contracts import AsianBasket, Option
-from jaxasian._inputs.mixture import Market
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.arguments import check_inputs
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.estimate import Estimate, sampling_error
 from jaxasian._pricing.quantities import Delta, FiniteDifference, Malliavin, Pathwise
-from jaxasian._pricing.tables import Report, Table
+from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._results.tables import Report, Table
 from jaxasian._samplers.sobol import Sobol
 
 Estimator = Callable[[Option, Market, Array], Estimate]

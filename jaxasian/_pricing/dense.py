@@ -23,11 +23,11 @@ from jaxasian._base.checks import (
 )
 from jaxasian._base.numerics import running_sum
 from jaxasian._constructions.construction import Construction
-from jaxasian._inputs.black_scholes import BlackScholes, View
-from jaxasian._inputs.contracts import AsianBasket, Option
-from jaxasian._inputs.problem import reduce
-from jaxasian._inputs.underlyings import Geometric
+from jaxasian._contracts.contracts import AsianBasket, Option
+from jaxasian._contracts.underlyings import Geometric
+from jaxasian._markets.black_scholes import BlackScholes, View
 from jaxasian._pricing.arguments import as_floats, check_inputs, check_market
+from jaxasian._problems.problem import reduce
 
 _ONE_SCENARIO = "a BlackScholes market; a Mixture is not Gaussian, so study one of its markets"
 

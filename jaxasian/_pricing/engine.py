@@ -12,13 +12,13 @@ from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._inputs.contracts import Option
-from jaxasian._inputs.mixture import Market
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.arguments import as_floats, check_inputs, default_method
-from jaxasian._pricing.estimate import Estimate, from_samples, quantile, sampling_error
 from jaxasian._pricing.quantities import Quantity
 from jaxasian._pricing.scenarios import Job
+from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
 from jaxasian._samplers.sampler import require_key, seeds_from
 
 _NO_DERIVATIVE = (

@@ -5,13 +5,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxasian._base.pytree import record
+from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.contracts import Option
-from jaxasian._inputs.mixture import Market
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.estimate import Estimate
 from jaxasian._pricing.quantities import AllGreeks
-from jaxasian._pricing.tables import Report, Table
+from jaxasian._results.estimate import Estimate
+from jaxasian._results.tables import Report, Table
 
 
 @record

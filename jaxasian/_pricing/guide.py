@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, matmul, normal_cdf, normal_pdf
 from jaxasian._base.pytree import evolve
+from jaxasian._contracts.contracts import Terms
+from jaxasian._contracts.underlyings import Geometric
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.closed_form import covariance_of
-from jaxasian._inputs.black_scholes import Shift, View
-from jaxasian._inputs.contracts import Terms
-from jaxasian._inputs.mixture import Mixture
-from jaxasian._inputs.problem import Problem, reduce
-from jaxasian._inputs.underlyings import Geometric
+from jaxasian._markets.black_scholes import Shift, View
+from jaxasian._markets.mixture import Mixture
+from jaxasian._problems.problem import Problem, reduce
 
 
 def approximate(problem: Problem) -> Array:

@@ -14,14 +14,14 @@ from jaxasian._base.checks import (
     require_count,
     require_type,
 )
+from jaxasian._contracts.contracts import AsianBasket, Option
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.contracts import AsianBasket, Option
-from jaxasian._inputs.mixture import Market
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.arguments import default_method
 from jaxasian._pricing.engine import Tolerance, estimate
-from jaxasian._pricing.estimate import Estimate
 from jaxasian._pricing.quantities import Malliavin, Pathwise, Price
+from jaxasian._results.estimate import Estimate
 
 _FIRST_POINTS = 128
 _MAX_POINTS = 2**17

@@ -15,8 +15,8 @@ from jaxasian._base.pytree import choice, evolve, record
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.method import Draw, Method, Sample, each
 from jaxasian._estimators.simulation import NO_SECOND_DERIVATIVE, Simulation
-from jaxasian._inputs.black_scholes import Shift
-from jaxasian._inputs.problem import Problem
+from jaxasian._markets.black_scholes import Shift
+from jaxasian._problems.problem import Problem
 
 Build = Callable[[Shift], Problem]
 """The contract on one Black-Scholes scenario, moved by a shift."""

@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve
+from jaxasian._contracts.contracts import Terms
+from jaxasian._curves.curves import Blend, Curve, as_curve
 from jaxasian._estimators.method import Draw, Method, Sample, each
-from jaxasian._inputs.black_scholes import BlackScholes, View
-from jaxasian._inputs.contracts import Terms
-from jaxasian._inputs.curves import Blend, Curve, as_curve
-from jaxasian._inputs.mixture import Market, Mixture
-from jaxasian._inputs.problem import reduce
+from jaxasian._markets.black_scholes import BlackScholes, View
+from jaxasian._markets.mixture import Market, Mixture
 from jaxasian._pricing import guide
 from jaxasian._pricing.quantities import Build, Quantity
+from jaxasian._problems.problem import reduce
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Layout, to_uniform
 from jaxasian._samplers.sobol import Sobol

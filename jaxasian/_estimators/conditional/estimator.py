@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base.numerics import einsum, epsilon, matmul, normal_pdf, running_sum
 from jaxasian._base.pytree import choice, record, static
+from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.closed_form import Settlement
 from jaxasian._estimators.conditional import crossings
@@ -19,8 +20,7 @@ from jaxasian._estimators.conditional.controls import Controls
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular
-from jaxasian._inputs.problem import Problem
-from jaxasian._inputs.underlyings import Custom, Geometric
+from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Layout, to_normal
 from jaxasian._samplers.sobol import Sobol

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base.numerics import einsum, matmul, running_sum
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.conditional import directions
 from jaxasian._estimators.conditional.directions import Directions
 from jaxasian._estimators.conditional.nodes import COUNT, Nodes
 from jaxasian._estimators.paths import noise
-from jaxasian._inputs.problem import Problem
-from jaxasian._inputs.underlyings import Arithmetic
+from jaxasian._problems.problem import Problem
 from jaxasian._samplers.sampler import to_normal
 
 

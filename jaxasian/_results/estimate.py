@@ -8,7 +8,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxasian._base.pytree import record
-from jaxasian._pricing.tables import Report, Table, with_error
+from jaxasian._results.tables import Report, Table, with_error
 
 
 @record

@@ -13,17 +13,17 @@ from jax.flatten_util import ravel_pytree
 from jaxasian._base.checks import validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.pytree import is_traced
+from jaxasian._contracts.contracts import Option, PathOption, Terms
+from jaxasian._contracts.padding import pad_dates, round_up
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.black_scholes import View
-from jaxasian._inputs.contracts import Option, PathOption, Terms
-from jaxasian._inputs.mixture import Market, Mixture
-from jaxasian._inputs.problem import reduce
-from jaxasian._inputs.underlyings import Arithmetic
-from jaxasian._portfolio.padding import pad_dates, round_up
+from jaxasian._markets.black_scholes import View
+from jaxasian._markets.mixture import Market, Mixture
 from jaxasian._pricing import engine
 from jaxasian._pricing.arguments import as_floats, default_method
 from jaxasian._pricing.quantities import Price
 from jaxasian._pricing.scenarios import Job
+from jaxasian._problems.problem import reduce
 
 
 class Valuation(NamedTuple):

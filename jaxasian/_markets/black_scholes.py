@@ -12,9 +12,9 @@ from jax import Array
 from jaxasian._base.checks import Check, Checked, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.numerics import running_sum
 from jaxasian._base.pytree import is_traced, record
-from jaxasian._inputs.correlation import correlation_checks
-from jaxasian._inputs.curves import Blend, Curve, Piecewise, as_curve, read_term_structure, slopes
-from jaxasian._inputs.integrals import Factor, integrate, sample_times
+from jaxasian._curves.curves import Blend, Curve, Piecewise, as_curve, read_term_structure, slopes
+from jaxasian._curves.integrals import Factor, integrate, sample_times
+from jaxasian._markets.correlation import correlation_checks
 
 _SUSPICIOUS_VOL = 5.0
 

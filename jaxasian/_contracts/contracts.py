@@ -21,7 +21,7 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.pytree import is_traced, record, static
-from jaxasian._inputs.underlyings import Arithmetic, Custom, Geometric
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 
 KINDS = ("call", "put", "digital_call", "digital_put")
 AVERAGES = ("arithmetic", "geometric")

@@ -8,11 +8,11 @@ from jaxasian._base.checks import Check, Numbers, as_array, enforce, require_typ
 from jaxasian._base.compilation import map_rows
 from jaxasian._base.numerics import constant
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._calibration.calibration import calibrate
+from jaxasian._calibration.quotes import Quotes
+from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.black_scholes import BlackScholes
-from jaxasian._inputs.contracts import Option
-from jaxasian._portfolio.calibration import calibrate
-from jaxasian._portfolio.quotes import Quotes
+from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._pricing.arguments import check_inputs
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])

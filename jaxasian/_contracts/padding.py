@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._inputs.contracts import Terms
-from jaxasian._inputs.underlyings import Custom
+from jaxasian._contracts.contracts import Terms
+from jaxasian._contracts.underlyings import Custom
 
 
 def round_up(size: int, least: int, growth: int) -> int:

@@ -27,14 +27,14 @@ from jaxasian._base.checks import (
 from jaxasian._base.compilation import map_rows
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._base.pytree import is_traced, record
+from jaxasian._calibration import least_squares
+from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
+from jaxasian._calibration.quotes import Quotes
+from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.contracts import Option
-from jaxasian._inputs.mixture import Market
-from jaxasian._portfolio import least_squares
-from jaxasian._portfolio.least_squares import Box, Point, Spectrum, State
-from jaxasian._portfolio.quotes import Quotes
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing.arguments import check_inputs
-from jaxasian._pricing.tables import Report, Table
+from jaxasian._results.tables import Report, Table
 from jaxasian._samplers.sampler import require_key
 
 _FIXED = (

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.pytree import record, static
-from jaxasian._inputs.black_scholes import BlackScholes, View
-from jaxasian._inputs.contracts import Terms
-from jaxasian._inputs.curves import Curve
-from jaxasian._inputs.underlyings import Underlying
+from jaxasian._contracts.contracts import Terms
+from jaxasian._contracts.underlyings import Underlying
+from jaxasian._curves.curves import Curve
+from jaxasian._markets.black_scholes import BlackScholes, View
 
 
 @record

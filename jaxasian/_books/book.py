@@ -16,17 +16,17 @@ from jaxasian._base import extras
 from jaxasian._base.checks import Numbers, as_array, enforce, finite, require_type
 from jaxasian._base.compilation import compiled
 from jaxasian._base.pytree import is_traced
+from jaxasian._contracts.contracts import Option, PathOption, Terms
+from jaxasian._contracts.padding import pad_dates, round_up, select_assets
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
-from jaxasian._inputs.contracts import Option, PathOption, Terms
-from jaxasian._inputs.mixture import Market
-from jaxasian._portfolio.padding import pad_dates, round_up, select_assets
+from jaxasian._markets.mixture import Market
 from jaxasian._pricing import engine
 from jaxasian._pricing.arguments import as_floats, check_inputs, check_market, default_method
-from jaxasian._pricing.estimate import Estimate, sampling_error
 from jaxasian._pricing.quantities import Pathwise
 from jaxasian._pricing.scenarios import Job
-from jaxasian._pricing.tables import Report, Table
+from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._results.tables import Report, Table
 from jaxasian._samplers.sampler import require_key
 
 _TASK_SIZE = 16

@@ -15,8 +15,8 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.pytree import record
-from jaxasian._inputs.black_scholes import BlackScholes
-from jaxasian._inputs.curves import Curve
+from jaxasian._curves.curves import Curve
+from jaxasian._markets.black_scholes import BlackScholes
 
 
 @record

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxasian._base.numerics import constant
-from jaxasian._inputs.curves import Curve, Term
+from jaxasian._curves.curves import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
 # volatility curves change fastest.

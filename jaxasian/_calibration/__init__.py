@@ -1,0 +1,1 @@
+"""Fitting markets to quotes."""

@@ -1,0 +1,1 @@
+"""Contracts, their dates, and the `Terms` that each of them reduces to."""

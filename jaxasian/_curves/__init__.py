@@ -1,0 +1,1 @@
+"""Functions of time for volatilities, rates, dividends and correlations, and their integrals."""

@@ -1,0 +1,1 @@
+"""Markets: the models of how prices move, each behind the interface `Market`."""

@@ -1,1 +1,0 @@
-"""Many contracts at once: books and calibration."""

@@ -1,0 +1,1 @@
+"""A contract on a market, reduced to all that an estimator needs to know."""

@@ -1,0 +1,1 @@
+"""What pricing returns, and how it is printed."""
