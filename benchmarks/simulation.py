@@ -39,7 +39,7 @@ def prices() -> None:
 def set_ups() -> None:
     @jax.jit
     def set_up(option: ja.AsianBasket, market: ja.BlackScholes, method: ja.Simulation) -> object:
-        return method.prepare(reduce(option._terms(market.assets), market, View()))
+        return method.prepare(reduce(option.terms(market.assets), market, View()))
 
     case, names = paper(), ["PCA", "LT", "KPA", "Cholesky"]
     methods = [ja.Simulation(getattr(ja, name)(), ja.Sobol()) for name in names]

@@ -1,8 +1,8 @@
 """A differentiable pricer of Asian basket options in JAX."""
 
 from jaxasian import boomerang, transforms
-from jaxasian._books.book import Book, price_book
-from jaxasian._calibration.calibration import Calibration, calibrate
+from jaxasian._books.book import price_book
+from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._constructions.brownian_bridge import BrownianBridge
 from jaxasian._constructions.construction import Cholesky
@@ -17,12 +17,16 @@ from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.correlation import nearest_correlation
 from jaxasian._markets.mixture import Mixture
-from jaxasian._pricing.cross_check import CrossCheck, cross_check
+from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
-from jaxasian._pricing.greeks import Greeks, greeks
-from jaxasian._pricing.price import delta, price
+from jaxasian._pricing.greeks import greeks
+from jaxasian._pricing.price import delta, price, price_and_delta
 from jaxasian._pricing.quantities import Malliavin, Pathwise
+from jaxasian._results.book import Book
+from jaxasian._results.calibration import Calibration
+from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.greeks import Greeks
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
 from jaxasian._samplers.sobol import Sobol
@@ -65,6 +69,7 @@ __all__ = [
     "implied_volatility",
     "nearest_correlation",
     "price",
+    "price_and_delta",
     "price_book",
     "roll_dates",
     "transforms",

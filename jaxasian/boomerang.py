@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base import linalg
+from jaxasian._base import linalg, loops
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import einsum, epsilon, matmul, running_sum, safe_divide, safe_sqrt
 
 __all__ = ["cholesky", "factor_multiply", "factor_transpose", "inverse", "multiply", "solve"]
@@ -22,34 +23,40 @@ __all__ = ["cholesky", "factor_multiply", "factor_transpose", "inverse", "multip
 _SMALL_PIVOT = 1e-4
 
 
+@standard_modes()
 def multiply(increments: Array, x: Array) -> Array:
     """The product of the matrix and `x`."""
     return factor_multiply(increments, running_sum(x, reverse=True))
 
 
+@standard_modes()
 def inverse(increments: Array) -> tuple[Array, Array]:
     """The block tridiagonal inverse, as its N diagonal and N - 1 off-diagonal blocks."""
     precisions = _precisions(increments)
     return precisions.at[:-1].add(precisions[1:]), -precisions[1:]
 
 
+@standard_modes()
 def solve(increments: Array, x: Array) -> Array:
     """The product of the inverse and `x`."""
     steps = einsum("jab,jb...->ja...", _precisions(increments), jnp.diff(x, axis=0, prepend=0.0))
     return -jnp.diff(steps, axis=0, append=0.0)
 
 
+@standard_modes()
 def factor_multiply(blocks: Array, x: Array) -> Array:
     """The product of the Cholesky factor with these `blocks` and `x`: normals to a path."""
     return running_sum(einsum("jab,jb...->ja...", blocks, x))
 
 
+@standard_modes()
 def factor_transpose(blocks: Array, x: Array) -> Array:
     """The product of the transposed Cholesky factor and `x`."""
     return einsum("jab,ja...->jb...", blocks, running_sum(x, reverse=True))
 
 
 @jax.custom_jvp
+@standard_modes()
 def cholesky(increments: Array) -> Array:
     """The blocks `C[k]` of the Cholesky factor, whose block `(j, k)` is `C[k]` for `k <= j`.
 
@@ -72,7 +79,7 @@ def cholesky(increments: Array) -> Array:
         return ridge, linalg.cholesky(scaled + ridge * identity)
 
     most = 256 * assets * (epsilon() + 1e-12)
-    ridge, factor = lax.while_loop(
+    ridge, factor = loops.while_loop(
         lambda state: (_failed(state[1]) & (state[0] < most)).any(),
         attempt,
         (jnp.full_like(scaled[:, :1, :1], -1), jnp.full_like(scaled, jnp.nan)),
@@ -82,10 +89,11 @@ def cholesky(increments: Array) -> Array:
 
 
 @cholesky.defjvp
+@standard_modes()
 def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     base = lax.stop_gradient(primals[0])
     blocks = cholesky(base)
-    free = _free(base, blocks)
+    free = regular_columns(base, blocks)
     held = jnp.where(free[:, None, :], 0.0, blocks)
 
     def moving(increments: Array) -> Array:
@@ -102,7 +110,7 @@ def _precisions(increments: Array) -> Array:
     return matmul(roots.mT, roots)
 
 
-def _free(increments: Array, blocks: Array) -> Array:
+def regular_columns(increments: Array, blocks: Array) -> Array:
     """The columns of the factor whose pivots are large enough to differentiate."""
     return _diagonal(blocks) ** 2 > _SMALL_PIVOT * _diagonal(increments)
 

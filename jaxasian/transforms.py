@@ -7,25 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.checks import Check, Numbers, as_array, enforce, inspectable
+from jaxasian._base.assets import by_asset
+from jaxasian._base.checks import Check, Numbers, as_array, as_labelled, enforce, inspectable
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import matmul
+from jaxasian._base.tags import attach
 from jaxasian._markets.correlation import correlation_checks
 
 __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
 
 
+@standard_modes()
 def positive(free: Numbers) -> Array:
     """Positive numbers from any real ones: the softplus."""
-    return jax.nn.softplus(as_array("free", free))
+    free, axes = as_labelled("free", free)
+    return attach(jax.nn.softplus(free), axes)
 
 
+@standard_modes()
 def positive_inverse(value: Numbers) -> Array:
     """The free numbers that `positive` maps to `value`."""
-    _, numbers = inspectable(value := as_array("value", value))
+    value, axes = as_labelled("value", value)
+    _, numbers = inspectable(value)
     enforce([Check(numbers > 0, "value", numbers, "give a positive number")])
-    return value + jnp.log(-jnp.expm1(-value))
+    return attach(value + jnp.log(-jnp.expm1(-value)), axes)
 
 
+@standard_modes()
 def correlation(free: Numbers) -> Array:
     """A positive definite `(M, M)` correlation matrix from any `M (M - 1) / 2` real numbers.
 
@@ -41,9 +49,10 @@ def correlation(free: Numbers) -> Array:
     return jnp.where(np.eye(assets), 1.0, matmul(rows, rows.T))
 
 
+@standard_modes()
 def correlation_inverse(matrix: Numbers) -> Array:
     """The free numbers that `correlation` maps to a positive definite `matrix`."""
-    matrix = as_array("matrix", matrix, 2)
+    matrix = by_asset("matrix", as_labelled("matrix", matrix, 2), matrix=True)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"matrix has shape {matrix.shape}: give a square matrix")
     enforce(correlation_checks("matrix", matrix, len(matrix), matrix=True))

@@ -29,7 +29,7 @@ def unoptimized():
     """For modules of small problems, which take far longer to optimize than to run."""
     jax.config.update("jax_disable_most_optimizations", True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxasian.Conditional._cpu_options", ())
+        patch.setattr("jaxasian.Conditional.cpu_options", ())
         yield
     jax.config.update("jax_disable_most_optimizations", False)
 

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxasian._base import loops
+from jaxasian._base.modes import standard_modes
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def forbid_derivative(tree: Any, message: str) -> Any:
@@ -36,14 +39,10 @@ def _scale_tangent(x: Array, factor: Array) -> Array:
     return x
 
 
+@partial(_scale_tangent.defjvp, symbolic_zeros=True)
 def _scale_tangent_jvp(primals: Any, tangents: Any) -> Any:
     (x, factor), (tangent, _) = primals, tangents
-    if isinstance(tangent, jax.custom_derivatives.SymbolicZero):
-        return x, tangent
-    return _scale_tangent(x, factor), tangent * factor
-
-
-_scale_tangent.defjvp(_scale_tangent_jvp, symbolic_zeros=True)
+    return (_scale_tangent(x, factor), tangent * factor) if moving(tangent) else (x, tangent)
 
 
 def taint_derivatives(tree: Any, factor: Array) -> Any:
@@ -79,27 +78,37 @@ def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
     which the next order of differentiation needs.
     """
     whole = jax.custom_jvp(function)
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        changes = moving(tangents)
-        start = some_leaves(primals, changes)
-        return jax.jvp(lambda new: function(*with_leaves(primals, new)), (start,), (changes,))
-
-    whole.defjvp(rule, symbolic_zeros=True)
+    whole.defjvp(partial(_differentiate, function), symbolic_zeros=True)
     return whole(*arguments)
 
 
+def displacement(x: Any) -> Any:
+    """Zero, with the derivatives of `x`: how far `x` has moved from where it is differentiated."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def only_in_derivatives(function: Callable[..., Any], zeros: Any, *arguments: Any) -> Any:
+    """Return `zeros` in place of `function(*arguments)`, unless it is being differentiated."""
+    skipped = jax.custom_jvp(lambda *given: loops.vary_alike(given)[0])
+    rule = partial(_differentiate, lambda _, *given: function(*given))
+    skipped.defjvp(rule, symbolic_zeros=True)
+    return skipped(zeros, *arguments)
+
+
 def linear_term(x: Array, gradient: Callable[[Any], Array], operands: Any) -> Array:
-    """Zero, with derivative `gradient(operands)` in `x`; computed only when asked for."""
+    """Zero, with derivative `gradient(operands)` in `x`, which is computed only when needed."""
 
-    @jax.custom_jvp
     def term(x: Array, operands: Any) -> Array:
-        return jax.numpy.zeros((), x.dtype)
+        return (gradient(jax.lax.stop_gradient(operands)) * displacement(x)).sum()
 
-    @term.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        slope = gradient(jax.lax.stop_gradient(primals[1]))
-        change = (slope * (primals[0] - jax.lax.stop_gradient(primals[0]))).sum()
-        return change, (slope * tangents[0]).sum()
+    return only_in_derivatives(
+        term, jax.numpy.zeros((), x.dtype), x, jax.lax.stop_gradient(operands)
+    )
 
-    return term(x, jax.lax.stop_gradient(operands))
+
+@standard_modes()
+def _differentiate(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """The ordinary derivative of `function`, as a custom rule that skips symbolic zeros."""
+    changes = moving(tangents)
+    start = some_leaves(primals, changes)
+    return jax.jvp(lambda new: function(*with_leaves(primals, new)), (start,), (changes,))

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.devices import replicated
+from jaxasian._base.labels import Labelled, split
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced
+from jaxasian._base.tags import attach, attached
 
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy, pandas or JAX array."""
@@ -27,6 +31,7 @@ class Check(NamedTuple):
     remedy: str
 
 
+@standard_modes()
 def enforce(checks: Iterable[Check]) -> None:
     """Raise for the first concrete check that fails."""
     for check in checks:
@@ -42,15 +47,15 @@ def enforce(checks: Iterable[Check]) -> None:
 class Checked:
     """An input that remembers having passed its checks; one that JAX has rebuilt has not."""
 
-    _checked = False
+    checked = False
 
     def checks(self) -> Iterable[Check]:
         """Conditions on the values."""
         raise NotImplementedError
 
-    def _enforce(self, *, complete: bool = True) -> None:
+    def run_checks(self, *, complete: bool = True) -> None:
         enforce(self.checks())
-        vars(self).update(_checked=complete)
+        vars(self).update(checked=complete)
 
 
 def validity(checks: Iterable[Check]) -> Array:
@@ -71,17 +76,19 @@ def finite(name: str, value: Any) -> Check:
     return Check(xp.isfinite(value), name, value, "give a finite number")
 
 
-def as_array(name: str, value: Numbers, *ranks: int) -> Array:
-    """`value` as an array of JAX's default float type, with one of `ranks` dimensions."""
+@standard_modes()
+def as_array(name: str, value: Numbers, *ranks: int, allow_empty: bool = False) -> Array:
+    """Convert `value` to JAX's default float type, and require one of `ranks` dimensions."""
     dtype = jnp.result_type(float)
     try:
         if is_traced(value):
-            array = jnp.asarray(value, dtype)
+            # The copy keeps any labels with the caller's own array.
+            array = replicated(jnp.array(value, dtype, copy=attached(value) is not None))
         else:
             host = np.asarray(value)
             if host.dtype.kind not in "biuf" and not _holds_numbers(host):
                 raise TypeError
-            with jax.ensure_compile_time_eval():  # constants stay checkable under jit
+            with jax.ensure_compile_time_eval():  # Constants stay checkable under jit.
                 array = jnp.asarray(host.astype(dtype))
     except (TypeError, ValueError):
         raise ValueError(
@@ -90,18 +97,25 @@ def as_array(name: str, value: Numbers, *ranks: int) -> Array:
     if ranks and array.ndim not in ranks:
         forms = " or ".join(("a number", "a vector", "a table")[rank] for rank in ranks)
         raise ValueError(f"{name} has shape {array.shape}: give {forms}")
-    if array.size == 0 and name != "fixings":
+    if array.size == 0 and not allow_empty:
         raise ValueError(f"{name} is empty: give at least one number")
     return array
 
 
+def as_labelled(name: str, value: Numbers, *ranks: int, allow_empty: bool = False) -> Labelled:
+    """Convert `value` as `as_array` does, and keep whatever labels it has."""
+    values, axes = split(name, value)
+    array = as_array(name, values, *ranks, allow_empty=allow_empty)
+    return Labelled(array, axes + (None,) * (array.ndim - len(axes)))
+
+
 def as_parameters(name: str, tree: Any) -> Any:
-    """A pytree with arrays for leaves; a list of numbers is one vector, as everywhere else."""
+    """Convert a pytree's leaves to arrays that keep their labels. A list of numbers is one leaf."""
 
     def is_numbers(x: Any) -> bool:
         return isinstance(x, list) and bool(x) and all(np.isscalar(i) or is_numbers(i) for i in x)
 
-    return jax.tree.map(lambda leaf: as_array(name, leaf), tree, is_leaf=is_numbers)
+    return jax.tree.map(lambda leaf: attach(*as_labelled(name, leaf)), tree, is_leaf=is_numbers)
 
 
 def _holds_numbers(array: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ under `vmap` too. Only `inverse_cholesky` can be differentiated.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import matmul, on_cpu
+from jaxasian._base import devices, loops
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import matmul
 
 _SMALL = 16
 
@@ -22,12 +24,10 @@ _SMALL = 16
 def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     sequential = jax.custom_batching.sequential_vmap(function)
 
-    def apply(matrices: Array) -> Any:
-        if not on_cpu():
-            return function(matrices)
-        return sequential(matrices) if matrices.ndim == 2 else lax.map(apply, matrices)
+    def in_turn(matrices: Array) -> Any:
+        return sequential(matrices) if matrices.ndim == 2 else lax.map(in_turn, matrices)
 
-    return apply
+    return wraps(function)(lambda matrices: devices.by_platform(in_turn, function, matrices))
 
 
 def cholesky(matrices: Array) -> Array:
@@ -41,7 +41,7 @@ def cholesky(matrices: Array) -> Array:
         column = jnp.where(jnp.arange(size)[:, None] < k, 0.0, rest[k] / jnp.sqrt(rest[k, k]))
         return rest - column * column[:, None], column
 
-    return lax.scan(eliminate, matrices.T, jnp.arange(size))[1].T
+    return loops.scan(eliminate, matrices.T, jnp.arange(size))[1].T
 
 
 @_one_at_a_time
@@ -65,6 +65,7 @@ def inverse_cholesky(matrices: Array) -> Array:
 
 
 @inverse_cholesky.defjvp
+@standard_modes()
 def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse, size = inverse_cholesky(*primals), primals[0].shape[-1]
     whitened = matmul(matmul(inverse, tangents[0]), inverse.mT)

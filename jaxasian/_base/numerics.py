@@ -15,11 +15,6 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
-def on_cpu() -> bool:
-    """Whether to tune for caches rather than for wide parallel kernels."""
-    return jax.default_backend() == "cpu"
-
-
 def epsilon() -> float:
     """The rounding unit of JAX's default float type."""
     return float(jnp.finfo(jnp.result_type(float)).eps)

@@ -4,12 +4,16 @@ import contextlib
 import datetime
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(e[+-]?\d+)?(%?)")
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
-_TIME_OF_DAY = re.compile(r"[t\s]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|[+-]\d\d:?\d\d)?$")
+_TIME_OF_DAY = re.compile(
+    r"[t\s]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(:\d\d([.,]\d+)?)?\s*(?P<half>[ap]m)?"
+    r"\s*(?P<zone>z|utc|gmt|[+-]\d\d:?\d\d)?$"
+)
 _YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)(?:([-/.])(\d{1,2})\2(\d{1,2})|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)")
 _NAMED = [
@@ -33,20 +37,20 @@ class Dialect(NamedTuple):
     day_first: bool | None = None
 
     @classmethod
-    def of(cls, cells: Iterable[str], delimiter: str = ",") -> "Dialect":
-        """What the unambiguous `cells` agree on."""
-        marks, orders = set(), set()
+    def of(cls, cells: Iterable[str], delimiter: str = ",", majority: float = 1.0) -> "Dialect":
+        """Find what a `majority` of the unambiguous `cells` agree on, by default all of them."""
+        marks: Counter[str] = Counter()
+        orders: Counter[bool] = Counter()
         for cell in set(cells):
             if date := _YEAR_LAST.fullmatch(_without_time(cell)):
                 first, second = int(date[1]), int(date[3])
-                orders |= {first > 12} if (first > 12) != (second > 12) else set()
-            elif number := _NUMBER.fullmatch(_tidy(cell)):
-                marks |= {_decimal_mark(number[2])} - {None}
+                if (first > 12) != (second > 12):
+                    orders[first > 12] += 1
+            elif (number := _NUMBER.fullmatch(_tidy(cell))) and (mark := _decimal_mark(number[2])):
+                marks[mark] += 1
         if not marks and delimiter != ";":
-            marks = {""}
-        return cls(
-            marks.pop() if len(marks) == 1 else None, orders.pop() if len(orders) == 1 else None
-        )
+            marks[""] = 1
+        return cls(_agreed(marks, majority), _agreed(orders, majority))
 
     def number(self, text: str) -> float:
         """A number, which may have thousands separators, a decimal comma or a percent sign."""
@@ -72,13 +76,15 @@ class Dialect(NamedTuple):
 
     def moment(self, text: str) -> Moment:
         """A date in any unambiguous spelling, or a number of years."""
-        if (date := self._date(_without_time(text))) is not None:
+        if (date := self.date(text)) is not None:
             return date
         if not _NUMBER.fullmatch(_tidy(text)):
             raise ValueError(f"{text!r:.60} is not a date or a time: write 2026-03-31, or years")
         return years(self.number(text))
 
-    def _date(self, text: str) -> datetime.date | None:
+    def date(self, text: str) -> datetime.date | None:
+        """The date that `text` spells, without any time of day, or None if it spells none."""
+        text = _without_time(text)
         if match := _YEAR_FIRST.fullmatch(text):
             year, month, day = (int(part) for part in match.groups() if part and part.isdigit())
         elif match := _YEAR_LAST.fullmatch(text):
@@ -103,6 +109,27 @@ class Dialect(NamedTuple):
             raise ValueError(f"{text!r} is not a date of the calendar") from None
 
 
+def looks_like_value(cell: str) -> bool:
+    """Whether a cell is spelt like a number or a date, rather than like a name."""
+    try:
+        return bool(_NUMBER.fullmatch(_tidy(cell)) or Dialect(day_first=True).date(cell))
+    except ValueError:  # It is spelt like a date, though not a clear one.
+        return True
+
+
+def timestamp(text: str, dialect: Dialect) -> datetime.datetime | None:
+    """The date in `text` with its time of day and zone, or None if it has no time of day."""
+    clock, day = _TIME_OF_DAY.search(text.strip().lower()), dialect.date(text)
+    if clock is None or day is None:
+        return None
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "pm")
+    zone = datetime.UTC if clock["zone"] in ("z", "utc", "gmt", "+00:00", "+0000") else None
+    time = datetime.time(hour % 24, int(clock["minute"]) % 60, tzinfo=zone)
+    return datetime.datetime.combine(day, time)
+
+
 def years(value: float) -> float:
     """A time in years, unless it looks like a spreadsheet's day number or a calendar year."""
     if not abs(value) <= _LONGEST_TIME:
@@ -111,6 +138,10 @@ def years(value: float) -> float:
             "if it stands for a date, write it like 2026-03-31"
         )
     return value
+
+
+def _agreed(votes: Counter[Any], majority: float) -> Any:
+    return next((x for x, count in votes.items() if count >= majority * votes.total()), None)
 
 
 def _tidy(text: str) -> str:

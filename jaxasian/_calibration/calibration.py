@@ -1,5 +1,6 @@
 """Fitting a market to quotes."""
 
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,11 +13,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxasian._base import linalg
-from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
+from jaxasian._base.assets import without_names
+from jaxasian._base.autodiff import allow_one_derivative, displacement, forbid_derivative
 from jaxasian._base.checks import (
     Check,
     Numbers,
     as_array,
+    as_labelled,
     as_parameters,
     enforce,
     finite,
@@ -25,18 +28,27 @@ from jaxasian._base.checks import (
     validity,
 )
 from jaxasian._base.compilation import map_rows
+from jaxasian._base.labels import LabelError, matching_order, meaningful, split, split_items
+from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
-from jaxasian._base.pytree import is_traced, record
+from jaxasian._base.pytree import is_traced
+from jaxasian._base.tags import Names, attach, labelled_like
 from jaxasian._calibration import least_squares
+from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
+from jaxasian._calibration.optimizers import with_optax
 from jaxasian._calibration.quotes import Quotes
 from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Method
 from jaxasian._markets.mixture import Market
-from jaxasian._pricing.arguments import check_inputs
-from jaxasian._results.tables import Report, Table
+from jaxasian._pricing.arguments import checked_option
+from jaxasian._results.calibration import Calibration
 from jaxasian._samplers.sampler import require_key
 
+_MISS = 1e-3
+"""By default a quote is unreachable if the best fit misses it by more than this share."""
+_SMALLEST_SCALE = 0.25
+"""A large move of a parameter is its starting size, or this if it starts nearer to 0."""
 _FIXED = (
     "calibrate can be differentiated in prices, weights and what make_market closes over, "
     "but not in the options or the bounds"
@@ -44,49 +56,8 @@ _FIXED = (
 _ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
 
 
-@record
-class Calibration(Report):
-    """The result of `calibrate`.
-
-    Attributes:
-        parameters: The fitted pytree.
-        market: `make_market(parameters)`.
-        residuals: The model's prices less the quotes.
-        converged: Whether no step can improve the fit, and no quote is an arbitrage.
-        unreachable: For each quote, whether the best fit still misses it by more than the
-            tolerance, or it is an arbitrage that no volatility or correlation could match.
-        undetermined: A pytree like `parameters`: true where some large move, alone or with other
-            parameters, changes the prices by less than their error.
-        steps: The number of steps taken.
-    """
-
-    parameters: Any
-    market: Market
-    residuals: Array
-    converged: Array
-    unreachable: Array
-    undetermined: Any
-    steps: Array
-
-    def _parts(self) -> list[str | Table]:
-        if np.ndim(self.converged):  # A batch, from vmap.
-            return [f"{name}: {value}" for name, value in vars(self).items() if name != "market"]
-        rows = []
-        leaves = jax.tree.leaves_with_path(self.parameters)
-        for (path, leaf), loose in zip(leaves, jax.tree.leaves(self.undetermined), strict=True):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-            for index, value in np.ndenumerate(np.asarray(leaf)):
-                label = f"{name}{list(index)}" if index else name
-                rows.append([label, f"{value:.6f}", "undetermined" if loose[index] else ""])
-        missed = [[str(i), f"{self.residuals[i]:+.4g}"] for i in np.flatnonzero(self.unreachable)]
-        return [
-            f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.steps} steps; "
-            f"the largest residual of {len(self.residuals)} is {abs(self.residuals).max():.2g}.",
-            Table(["parameter", "value", ""], rows),
-            *([Table(["unreachable quote", "model less quote"], missed)] if missed else []),
-        ]
-
-
+@standard_modes()
+@expecting_non_finite()
 def calibrate(
     make_market: Callable[[Any], Market],
     parameters: Any,
@@ -120,17 +91,23 @@ def calibrate(
         tolerance: The miss that makes a quote unreachable, by default 0.1% of it.
         progress: Whether to show each step on standard error; by default on a terminal.
     """
-    options = list(options)
+    options, names = split_items(options)
     require_key(key)
     require_type("make_market", make_market, Callable, "a function from parameters to a market")
     max_steps = (100 if optimizer is None else 2000) if max_steps is None else max_steps
     require_count("max_steps", max_steps, 0)
-    parameters = lax.stop_gradient(as_parameters("parameters", parameters))
-    prices = _per_quote("prices", prices, len(options), broadcast=False)
-    weights = _per_quote("weights", 1.0 if weights is None else weights, len(options))
-    tolerance = 1e-3 * abs(prices) if tolerance is None else tolerance
-    tolerance = _per_quote("tolerance", tolerance, len(options))
-    start, unravel = ravel_pytree(parameters)
+    source = "options" if meaningful(names) else "prices"
+    names = meaningful(names) or split("prices", prices).labels(0)
+    per_quote = functools.partial(_per_quote, len(options), source, names)
+    prices = per_quote("prices", prices, broadcast=False)
+    weights = per_quote("weights", 1.0 if weights is None else weights)
+    tolerance = per_quote("tolerance", _MISS * abs(prices) if tolerance is None else tolerance)
+    parameters = as_parameters("parameters", parameters)
+    start, unlabelled = ravel_pytree(lax.stop_gradient(parameters))
+
+    def unravel(x: Array) -> Any:
+        return jax.tree.map(labelled_like, parameters, unlabelled(x))
+
     if not start.size:
         raise ValueError("parameters is empty: give at least one number to fit")
     options, box = forbid_derivative((options, _box(parameters, start, bounds)), _FIXED)
@@ -140,9 +117,9 @@ def calibrate(
         Check((box.low <= start) & (start <= box.high), "parameters", start, "start within bounds"),
     ]
     enforce(checks)
-    market = make_market(parameters)
+    market = make_market(unravel(start))
+    options = [checked_option(option, market, method) for option in options]
     for option in options:
-        check_inputs(option, market, method)
         checks.extend(option.checks() if is_traced(option) else ())
     quotes = Quotes(options, market.assets, method, key)
     targets, roots = lax.stop_gradient((validity(checks) * prices, jnp.sqrt(weights)))
@@ -151,7 +128,7 @@ def calibrate(
     def build(x: Array) -> tuple[Market, Array]:
         """Traced, so that an invalid trial gives NaN and a shorter step rather than an error."""
         slopes = jax.jacfwd(lambda x: ravel_pytree(make_market(unravel(x)))[0])(x)
-        return lax.stop_gradient((make_market(unravel(x)), slopes))
+        return lax.stop_gradient((without_names(make_market(unravel(x))), slopes))
 
     def evaluate(x: Array) -> Point:
         market, slopes = build(x)
@@ -160,7 +137,7 @@ def calibrate(
     if optimizer is None:
         solver = least_squares.levenberg_marquardt(evaluate, evaluate(start), box)
     else:
-        solver = least_squares.with_optax(optimizer, unravel, evaluate, evaluate(start), box)
+        solver = with_optax(optimizer, unravel, evaluate, evaluate(start), box)
     shown = sys.stderr.isatty() if progress is None else progress
     state = least_squares.solve(*solver, max_steps, _show if shown else lambda _: None)
     if shown and not is_traced(state):
@@ -172,20 +149,33 @@ def calibrate(
         numbers = jax.jit(lambda x: ravel_pytree(make_market(unravel(x)))[0])
         fitted = _differentiable(point, box, evaluate, numbers, prices, weights)
         model += _linear(value.gradient, numbers(fitted))
-    arbitrage, missed, undetermined = _diagnose(point, box, targets, lax.stop_gradient(tolerance))
+    arbitrage, missed = _diagnose(point, targets, lax.stop_gradient(tolerance))
+    loose = undetermined(point, box, evaluate)
     return Calibration(
         parameters=unravel(fitted),
         market=make_market(unravel(fitted)),
-        residuals=model - prices,
+        residuals=attach(model - prices, (meaningful(names),)),
         converged=state.converged & ~(arbitrage & (weights > 0)).any(),
         unreachable=arbitrage | (missed & state.converged),
-        undetermined=jax.tree.map(lambda x: x > 0, unravel(undetermined.astype(fitted.dtype))),
+        undetermined=jax.tree.map(lambda x: x > 0, unravel(loose.astype(fitted.dtype))),
         steps=state.steps,
     )
 
 
-def _per_quote(name: str, values: Numbers, count: int, *, broadcast: bool = True) -> Array:
-    values = as_array(name, values, 0, 1)
+def _per_quote(
+    count: int,
+    source: str,
+    names: Names | None,
+    name: str,
+    numbers: Numbers,
+    *,
+    broadcast: bool = True,
+) -> Array:
+    """Read one number for each of `count` quotes, in the order of the `names` of `source`."""
+    given = as_labelled(name, numbers, 0, 1)
+    values = as_array(
+        name, given.take(matching_order(name, given.labels(0), source, names), 0).values
+    )
     if values.shape != (count,) and not (values.ndim == 0 and (broadcast or count == 1)):
         raise ValueError(f"{name} has shape {values.shape}: give one for each of {count} options")
     enforce([finite(name, values)])
@@ -196,19 +186,34 @@ def _box(parameters: Any, start: Array, bounds: tuple[Any, Any] | None) -> Box:
     def spread(bound: Any, default: float) -> Array:
         def fill(number: Any, part: Any) -> Any:
             number = default if number is None else number
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(number, leaf.shape), part)
+            return jax.tree.map(
+                lambda leaf: jnp.broadcast_to(_like(leaf, number), leaf.shape), part
+            )
 
         bound = as_parameters("bounds", bound)
         return ravel_pytree(jax.tree.map(fill, bound, parameters, is_leaf=lambda x: x is None))[0]
 
     try:
         low, high = (None, None) if bounds is None else bounds
-        return Box(spread(low, -np.inf), spread(high, np.inf), jnp.maximum(abs(start), 0.25))
+        return Box(
+            spread(low, -np.inf), spread(high, np.inf), jnp.maximum(abs(start), _SMALLEST_SCALE)
+        )
+    except LabelError:
+        raise
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds is {bounds!r:.80}: give (lower, upper), each None, a number or a pytree "
             "like parameters"
         ) from None
+
+
+def _like(parameter: Array, bound: Any) -> Any:
+    """Put a labelled bound in the order of its labelled parameter."""
+    given, wanted = split("bounds", bound), split("parameters", parameter)
+    for axis in range(-np.ndim(bound), 0):
+        order = matching_order("bounds", given.labels(axis), "parameters", wanted.labels(axis))
+        given = given.take(order, axis)
+    return given.values
 
 
 @jax.jit
@@ -218,18 +223,20 @@ def _point(x: Array, value: Any, slopes: Array, targets: Array, roots: Array) ->
         residuals=roots * (value.price - targets),
         jacobian=roots[:, None] * matmul(value.gradient, slopes),
         noise=jnp.linalg.norm(roots * value.stderr),
-        rounding=max(32 * epsilon(), 1e-12) * jnp.linalg.norm(roots * targets),
+        rounding=jnp.linalg.norm(
+            roots * (max(32 * epsilon(), 1e-12) * abs(targets) + value.rounding)
+        ),
         extra=value,
     )
 
 
 @jax.jit
-def _diagnose(point: Point, box: Box, targets: Array, tolerance: Array) -> tuple[Array, ...]:
+def _diagnose(point: Point, targets: Array, tolerance: Array) -> tuple[Array, Array]:
     value = point.extra
     margin = 5 * value.stderr + 1e-9 * abs(targets)
     arbitrage = (targets < value.low - tolerance - margin) | (targets > value.high + margin)
     missed = abs(value.price - targets) > tolerance + margin
-    return arbitrage, missed, Spectrum.at(point, box).undetermined()
+    return arbitrage, missed
 
 
 def _show(state: State) -> None:
@@ -239,7 +246,7 @@ def _show(state: State) -> None:
 
 def _linear(gradient: Array, numbers: Array) -> Array:
     """Zero, with `gradient` as its derivative in `numbers`."""
-    return matmul(gradient, numbers - lax.stop_gradient(numbers))
+    return matmul(gradient, displacement(numbers))
 
 
 def _differentiable(

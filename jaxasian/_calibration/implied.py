@@ -4,20 +4,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.checks import Check, Numbers, as_array, enforce, require_type, validity
+from jaxasian._base.assets import without_names
+from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type, validity
 from jaxasian._base.compilation import map_rows
-from jaxasian._base.numerics import constant
+from jaxasian._base.modes import expecting_non_finite, standard_modes
+from jaxasian._base.numerics import constant, epsilon
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.quotes import Quotes
 from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Method
 from jaxasian._markets.black_scholes import BlackScholes
-from jaxasian._pricing.arguments import check_inputs
+from jaxasian._pricing.arguments import checked_option
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])
+"""The volatilities at which the price is scanned, before a few more up to the highest."""
+_HIGHEST_VOL, _HIGHEST_DEVIATION = 5.0, 4.0
+"""The scan ends at this volatility or, if that is higher, at this total standard deviation."""
+_RESOLUTION = {"vol": 0.005, "correlation": 0.01}
+"""A quote determines the answer if a move of this size shows clearly in the price."""
+_ERRORS = 3.0
+"""A change of the price shows clearly if it is this many standard errors."""
 
 
+@standard_modes()
 def implied_volatility(
     option: Option,
     market: BlackScholes,
@@ -25,16 +35,45 @@ def implied_volatility(
     *,
     key: Array,
     method: Method | None = None,
+    bounds: tuple[Numbers, Numbers] | None = None,
 ) -> Array:
-    """The flat volatility of all assets, from 0.01% to 300%, that gives this `quote`.
+    """Find the one constant volatility of all assets at which the option is worth `quote`.
 
-    It replaces the market's own. If several do, it is the lowest that a coarse scan finds. It is
-    differentiable in the quote and the market.
+    That volatility replaces the market's own. If several give the quote, as they can for a digital,
+    the result is the lowest that a coarse scan finds. It is differentiable in the quote and in the
+    market.
+
+    Args:
+        option: The quoted contract.
+        market: A market with a `vol`, such as `BlackScholes`.
+        quote: The option's price.
+        key: A JAX random key.
+        method: The pricing method, as in `price`.
+        bounds: The lowest and the highest volatility to try. By default these are 0.01% and the
+            larger of 500% and `4 / sqrt(T)`, where `T` is the time of the last fixing in years.
+
+    Raises:
+        ValueError: If no volatility gives the quote, or if one that is half a percentage point away
+            gives it too within the price's error. Under `jit` the result is NaN instead.
+
+    Example:
+        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> vol = ja.implied_volatility(call, ja.BlackScholes(100, 0.5), 7.9656, key=key)
+        >>> print(f"{vol:.3f}")
+        0.200
     """
     require_type("market", market, BlackScholes, "a BlackScholes market")
-    return _implied("vol", _VOLS, option, market, quote, key, method)
+    option = checked_option(option, market, method)
+    life = jnp.maximum(lax.stop_gradient(option.times[-1]), 1e-6)
+    highest = jnp.maximum(_HIGHEST_VOL, _HIGHEST_DEVIATION / jnp.sqrt(life))
+    low, high = (_VOLS[0], highest) if bounds is None else _read_bounds(bounds)
+    top = jnp.maximum(high, _VOLS[-1])
+    more = _VOLS[-1] * (top / _VOLS[-1]) ** constant(np.arange(1, 5) / 4)
+    grid = jnp.clip(jnp.hstack([low, constant(_VOLS[1:]), more]), low, high)
+    return _implied("vol", grid, option, market, quote, key, method)
 
 
+@standard_modes()
 def implied_correlation(
     option: Option,
     market: BlackScholes,
@@ -43,17 +82,37 @@ def implied_correlation(
     key: Array,
     method: Method | None = None,
 ) -> Array:
-    """The correlation of every pair that gives this `quote`; see `implied_volatility`."""
+    """Find the one constant correlation of every pair at which the option is worth `quote`.
+
+    The arguments are those of `implied_volatility`. A quote that no correlation gives, or that does
+    not fix it to within 0.01, is a `ValueError`, or NaN under `jit`.
+
+    Example:
+        >>> exchange = ja.AsianBasket([1.0], strike=0, weights=[1, -1])
+        >>> print(f"{ja.implied_correlation(exchange, market, 16.55, key=key):.2f}")
+        0.40
+    """
     require_type("market", market, BlackScholes, "a BlackScholes market")
+    option = checked_option(option, market, method)
     if market.assets == 1:
         raise ValueError("market has one asset, and so no correlation: give at least two")
-    grid = np.linspace(-1 / (market.assets - 1), 1, 7)
+    grid = jnp.asarray(constant(np.linspace(-1 / (market.assets - 1), 1, 7)))
     return _implied("correlation", grid, option, market, quote, key, method)
 
 
+def _read_bounds(bounds: tuple[Numbers, Numbers]) -> Array:
+    pair = lax.stop_gradient(as_array("bounds", bounds, 1))
+    if len(pair) != 2:
+        raise ValueError(f"bounds has {len(pair)} entries: give the lowest and the highest vol")
+    ordered = (pair[0] >= 0) & (pair[0] < pair[1])
+    enforce([finite("bounds", pair), Check(ordered, "bounds[0]", pair[0], "give 0 <= low < high")])
+    return pair
+
+
+@expecting_non_finite()
 def _implied(
     name: str,
-    grid: np.ndarray,
+    grid: Array,
     option: Option,
     market: BlackScholes,
     quote: Numbers,
@@ -61,19 +120,25 @@ def _implied(
     method: Method | None,
 ) -> Array:
     """Bracket the quote on a grid, since far from the root the price can be flat, and refine."""
-    check_inputs(option, market, method)
-    quote, points = as_array("quote", quote, 0), jnp.asarray(constant(grid))
+    quote, market = as_array("quote", quote, 0), without_names(market)
+    quotes = Quotes([lax.stop_gradient(option)], market.assets, method, key)
+    target = lax.stop_gradient(quote)
 
     def make_market(x: Array) -> BlackScholes:
         return evolve(market, **{name: x})
 
-    quotes = Quotes([lax.stop_gradient(option)], market.assets, method, key)
-    prices = map_rows(lambda x: quotes(lax.stop_gradient(make_market(x))).price[0], points)
-    misses = prices - lax.stop_gradient(quote)
-    crosses = misses[:-1] * misses[1:] <= 0
-    cell = jnp.where(crosses.any(), crosses.argmax(), (abs(misses[:-1]) + abs(misses[1:])).argmin())
-    low, high = points[cell], points[cell + 1]
-    start = jnp.where(prices[cell] > prices[cell + 1], 3 * low + high, low + 3 * high) / 4
+    def miss(x: Array) -> tuple[Array, Array]:
+        value = quotes(lax.stop_gradient(make_market(x)))
+        error = _ERRORS * value.stderr[0] + value.rounding[0] + 4 * epsilon() * abs(target)
+        return value.price[0] - target, error
+
+    misses, _ = map_rows(miss, grid)
+    usable = (grid[1:] > grid[:-1]) & jnp.isfinite(misses[:-1] + misses[1:])
+    crosses = usable & (jnp.sign(misses[:-1]) * jnp.sign(misses[1:]) <= 0)
+    distance = jnp.where(usable, abs(misses[:-1]) + abs(misses[1:]), jnp.inf)
+    cell = jnp.where(crosses.any(), crosses.argmax(), distance.argmin())
+    low, high = grid[cell], grid[cell + 1]
+    start = jnp.where(misses[cell] > misses[cell + 1], 3 * low + high, low + 3 * high) / 4
     fit = calibrate(
         make_market,
         start,
@@ -85,12 +150,29 @@ def _implied(
         tolerance=1e-6 * abs(quote),
         progress=False,
     )
-    span = "" if is_traced(prices) else f" ({prices.min():.6g} to {prices.max():.6g})"
-    reach = f"no {name} from {grid[0]:.4g} to {grid[-1]:.4g} gives it; give a price in reach{span}"
+
+    # The answer is determined if the prices on its two sides clearly enclose the quote.
+    found = lax.stop_gradient(fit.parameters)
+    sides = found + _RESOLUTION[name] * jnp.maximum(1, abs(found)) * jnp.array([-1, 1])
+    inside = (sides >= grid[0]) & (sides <= grid[-1])
+    misses_beside, errors = map_rows(miss, jnp.clip(sides, grid[0], grid[-1]))
+    clear = (abs(misses_beside) > errors) | ~inside
+    enclosed = (jnp.sign(misses_beside).prod() < 0) | ~inside.all()
+    reached = fit.converged & ~fit.unreachable[0]
+
+    span = ""
+    if not is_traced(misses):
+        prices = np.asarray(misses + target)
+        span = (
+            f" from {grid[0]:.4g} to {grid[-1]:.4g}, where the prices run from "
+            f"{np.nanmin(prices):.6g} to {np.nanmax(prices):.6g},"
+        )
     flat = f"the price here hardly depends on {name}; quote a contract nearer the money"
     checks = [
-        Check(fit.converged & ~fit.unreachable[0], "quote", quote, reach),
-        Check(~fit.undetermined, "quote", quote, flat),
+        Check(
+            reached | crosses.any(), "quote", quote, f"no {name}{span} gives it; check the quote"
+        ),
+        Check(reached & clear.all() & enclosed, "quote", quote, flat),
     ]
     enforce(checks)
     return fit.parameters * validity(checks)

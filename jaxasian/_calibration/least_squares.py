@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from jaxasian._base import linalg
-from jaxasian._base.compilation import is_staging
+from jaxasian._base import linalg, loops
+from jaxasian._base.devices import is_staging
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._base.pytree import is_traced
 
@@ -79,10 +77,6 @@ class Spectrum(NamedTuple):
         gains = safe_divide(self.values, self.values**2 + damping * self.values.max() ** 2)
         return -matmul(self.directions, gains * self.residuals) * self.free
 
-    def undetermined(self) -> Array:
-        """The coordinates that take part in a direction that the residuals do not feel."""
-        return self.free & (matmul(self.directions**2, 1.0 * (self.values == 0)) > 1e-3)
-
 
 def solve(start: State, step: Step, max_steps: int, report: Callable[[State], None]) -> State:
     """Take steps until they converge, stall or run out."""
@@ -91,7 +85,7 @@ def solve(start: State, step: Step, max_steps: int, report: Callable[[State], No
         return ~state.converged & ~state.stuck & (state.steps < max_steps)
 
     if is_traced(start) or is_staging():
-        return lax.while_loop(going, step, start)
+        return loops.while_loop(going, step, start)
     state = start
     while going(state):
         report(state := step(state))
@@ -104,13 +98,13 @@ def levenberg_marquardt(evaluate: Evaluate, first: Point, box: Box) -> tuple[Sta
     def step(state: State) -> State:
         return _judge(state, evaluate(_propose(state, box)), box)
 
-    return _begin(first, box, jnp.asarray(1e-4, first.x.dtype)), step
+    return begin(first, box, jnp.asarray(1e-4, first.x.dtype)), step
 
 
 @jax.jit
-def _begin(point: Point, box: Box, memory: Any) -> State:
+def begin(point: Point, box: Box, memory: Any) -> State:
     finite = jnp.isfinite(point.residuals).all()
-    return State(point, jnp.asarray(0), _stationary(point, box, 1.0), ~finite, memory)
+    return State(point, jnp.asarray(0), stationary(point, box, 1.0), ~finite, memory)
 
 
 @jax.jit
@@ -133,58 +127,12 @@ def _judge(state: State, trial: Point, box: Box) -> State:
     point = jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, state.point)
     damping = jnp.where(good, state.memory / 30, jnp.maximum(10 * state.memory, 1e-6))
     stuck = damping > 1e6
-    converged = _stationary(point, box, jnp.where(stuck | (state.steps >= 20), 300.0, 1.0))
+    converged = stationary(point, box, jnp.where(stuck | (state.steps >= 20), 300.0, 1.0))
     return State(point, state.steps + 1, converged, stuck, damping)
 
 
-def _stationary(point: Point, box: Box, leniency: Array | float) -> Array:
+def stationary(point: Point, box: Box, leniency: Array | float) -> Array:
     """Whether the best linear step would change the residuals by much less than their error."""
     removable = jnp.linalg.norm(Spectrum.at(point, box).residuals)
     allowed = 0.01 * point.noise + 1e-6 * jnp.linalg.norm(point.residuals)
     return (removable <= leniency * allowed + point.rounding) & jnp.isfinite(allowed)
-
-
-def with_optax(
-    optimizer: optax.GradientTransformation,
-    unravel: Callable[[Array], Any],
-    evaluate: Evaluate,
-    first: Point,
-    box: Box,
-) -> tuple[State, Step]:
-    """The start and the step of an optax optimizer, which sees the user's own pytree."""
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    def objective(parameters: Any) -> Array:
-        x = jnp.clip(ravel_pytree(parameters)[0], box.low, box.high)
-        point = evaluate(lax.stop_gradient(x))
-        return _cost(point) + matmul(matmul(point.residuals, point.jacobian), x - point.x)
-
-    @jax.jit
-    def propose(state: State) -> tuple[Array, Any]:
-        point, parameters = state.point, unravel(state.point.x)
-        slope = unravel(matmul(point.residuals, point.jacobian) * Spectrum.at(point, box).free)
-        updates, memory = optimizer.update(
-            slope, state.memory, parameters, value=_cost(point), grad=slope, value_fn=objective
-        )
-        x = ravel_pytree(optax.apply_updates(parameters, updates))[0]
-        return jnp.clip(x, box.low, box.high), memory
-
-    def step(state: State) -> State:
-        x, memory = propose(state)
-        return _accept(state._replace(memory=memory), evaluate(x), box)
-
-    memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(unravel(first.x)))
-    return _begin(first, box, memory), step
-
-
-def _cost(point: Point) -> Array:
-    return (point.residuals**2).sum() / 2
-
-
-@jax.jit
-def _accept(state: State, trial: Point, box: Box) -> State:
-    finite = jnp.isfinite(trial.residuals).all()
-    point = jax.tree.map(lambda a, b: jnp.where(finite, a, b), trial, state.point)
-    close = abs(Spectrum.at(point, box).step(0.0)).max() < 1e-4
-    converged = close | _stationary(point, box, 1.0)
-    return State(point, state.steps + 1, converged, ~finite, state.memory)

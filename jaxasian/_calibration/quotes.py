@@ -12,11 +12,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxasian._base.checks import validity
 from jaxasian._base.compilation import compiled
+from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
 from jaxasian._contracts.contracts import Option, PathOption, Terms
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._contracts.underlyings import Arithmetic
-from jaxasian._estimators.method import Method
+from jaxasian._estimators.method import Draw, Method
 from jaxasian._markets.black_scholes import View
 from jaxasian._markets.mixture import Market, Mixture
 from jaxasian._pricing import engine
@@ -24,6 +25,10 @@ from jaxasian._pricing.arguments import as_floats, default_method
 from jaxasian._pricing.quantities import Price
 from jaxasian._pricing.scenarios import Job
 from jaxasian._problems.problem import reduce
+from jaxasian._samplers.sampler import seeds_from
+
+_ROUNDINGS = 4
+"""About how many roundings an input goes through on its way to the price."""
 
 
 class Valuation(NamedTuple):
@@ -31,6 +36,8 @@ class Valuation(NamedTuple):
 
     price: Array
     stderr: Array
+    rounding: Array
+    """The rounding of the terms that cancel in the price, which a formula's error leaves out."""
     gradient: Array
     """In the market's numbers, as `ravel_pytree` orders them."""
     low: Array
@@ -44,7 +51,7 @@ class Quotes:
     def __init__(
         self, options: Sequence[Option], assets: int, method: Method | None, key: Array
     ) -> None:
-        terms = [option._terms(assets) for option in options]
+        terms = [option.terms(assets) for option in options]
         places = defaultdict(list)
         for place, (option, term) in enumerate(zip(options, terms, strict=True)):
             dates = len(term.times)
@@ -74,17 +81,23 @@ def _in_order(parts: list[Valuation], order: Array) -> Valuation:
 
 
 @compiled()
-def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> Valuation:
+def _value(
+    stacked: Terms, market: Market, key: Array, *, method: Method, cpu_only: bool
+) -> Valuation:
     stacked, market = as_floats((stacked, market))
     valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
+    draws = Draw(seeds_from(key, method.replications), cpu_only=cpu_only)
 
     def one(terms: Terms) -> Valuation:
         def price(market: Market) -> tuple[Array, Array]:
-            result = engine.run(Job(Price(), method, terms, market), key, valid)
+            result = engine.run(Job(Price(), method, terms, market), draws, valid)
             return result.value, result.stderr
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
-        return Valuation(value, stderr, ravel_pytree(gradient)[0], *_bounds(terms, market))
+        slopes = ravel_pytree(gradient)[0]
+        # Each number of the market is itself rounded, and moves the price by its own slope.
+        rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
+        return Valuation(value, stderr, rounding, slopes, *_bounds(terms, market))
 
     return lax.map(one, stacked)
 

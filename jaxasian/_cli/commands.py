@@ -19,9 +19,6 @@ from jaxasian._files.market import read_market
 from jaxasian._files.sheets import write_sheet
 from jaxasian._files.text import located
 from jaxasian._files.trades import read_book, read_contract
-from jaxasian._pricing.cross_check import DEFAULT_SIMULATION
-from jaxasian._pricing.engine import estimate
-from jaxasian._results.tables import Table
 
 _FILE = click.Path(path_type=Path)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
@@ -32,6 +29,7 @@ _CONSTRUCTIONS: dict[str, Any] = {
     "kpa": ja.KPA,
     "bridge": ja.BrownianBridge,
 }
+_CHECK_SIZES = {"points": 1024, "replications": 32}
 _SAMPLERS = {"sobol": ja.Sobol, "lhs": ja.LatinHypercube, "mc": ja.MonteCarlo}
 
 
@@ -113,7 +111,8 @@ def price(
         if greeks:
             estimates = dict(vars(ja.greeks(option, file.market, chosen, key=key)))
         else:
-            estimates = estimate(ja.Pathwise(), option, file.market, chosen, key, None)
+            value, delta = ja.price_and_delta(option, file.market, chosen, key=key)
+            estimates = {"delta": delta, "price": value}
         if atol or rtol:
             estimates["price"] = ja.price(
                 option, file.market, chosen, key=key, atol=atol, rtol=rtol
@@ -125,10 +124,9 @@ def price(
     if as_json:
         output.show_json(file.assets, estimates)
     elif greeks:
-        output.show(ja.Greeks(**estimates)._parts(file.assets))
+        output.show(ja.Greeks(**estimates))
     else:
-        deltas = list(zip(file.assets, estimates["delta"]._cells(), strict=True))
-        output.show([f"price  {estimates['price']}", Table(["asset", "delta"], deltas)])
+        output.show(f"price  {estimates['price']}", estimates["delta"].table("asset", "delta"))
     if not estimates["price"].converged:
         output.complain("error", f"{trade}: the tolerance was not reached")
     return 0 if estimates["price"].converged else 1
@@ -144,11 +142,11 @@ def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **siz
         _require_writable(plot, trade)
         extras.require("matplotlib", "plot").use("Agg")
     file = read_market(trade, encoding)
-    simulation = DEFAULT_SIMULATION._resized(**_given(**sizes))
+    simulation = ja.Simulation(ja.LT(), ja.Sobol(), **_CHECK_SIZES | _given(**sizes))
     with located(trade):
         option, key = read_contract(file), jax.random.key(seed)
         result = ja.cross_check(option, file.market, key=key, simulation=simulation)
-    output.show(result._parts(file.assets))
+    output.show(result)
     if plot:
         with located(plot):
             result.plot().savefig(plot, dpi=150)
@@ -197,5 +195,5 @@ def book(
     write_sheet(results, output.result_rows(rows, priced, file.assets))
     for reason in output.failures(rows, priced).values():
         output.complain("error", reason)
-    output.show([*priced._totals(file.assets), f"Wrote {len(rows)} trades to {results}."])
+    output.show(priced.position(), f"Wrote {len(rows)} trades to {results}.")
     return 1 if priced.errors else 0

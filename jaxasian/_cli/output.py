@@ -1,21 +1,16 @@
 """What the commands print and write."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import click
 import numpy as np
-import rich.box
-import rich.console
-import rich.table
 
-from jaxasian._books.book import Book
+from jaxasian import Book, Estimate
 from jaxasian._files.sheets import as_text
 from jaxasian._files.text import FileError
 from jaxasian._files.trades import BookRow
-from jaxasian._results.estimate import Estimate
-from jaxasian._results.tables import Table
 
 
 def complain(level: str, message: object) -> None:
@@ -23,21 +18,9 @@ def complain(level: str, message: object) -> None:
     click.echo(f"{level}: {' '.join(str(message).split())}", err=True)
 
 
-def show(parts: Iterable[str | Table]) -> None:
-    """Text and tables on standard output, never cut to fit."""
-    console = rich.console.Console(width=10_000, markup=False, highlight=False, emoji=False)
-    for place, part in enumerate(parts):
-        if place:
-            console.print()
-        if isinstance(part, str):
-            console.print(part)
-            continue
-        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for column, title in enumerate(part.header):
-            table.add_column(title, justify="right" if column else "left")
-        for row in part.rows:
-            table.add_row(*row)
-        console.print(table)
+def show(*paragraphs: object) -> None:
+    """Print results on standard output. A wide table is never cut to fit the terminal."""
+    click.echo("\n\n".join(map(str, paragraphs)))
 
 
 def show_json(assets: Sequence[str], estimates: Mapping[str, Estimate]) -> None:

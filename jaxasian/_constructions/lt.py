@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasian import boomerang
+from jaxasian._base import loops
 from jaxasian._base.checks import require_count
 from jaxasian._base.numerics import matmul, running_sum, safe_divide
 from jaxasian._base.pytree import choice
@@ -51,8 +52,8 @@ class LT(Construction):
             return left, right, signs.at[p].set(-side), point + column
 
         empty = jnp.zeros((count, size))
-        start = empty, empty, jnp.ones(size), jnp.zeros(size)
-        left, right, signs, _ = lax.fori_loop(0, count, add_column, start)
+        start: tuple[Array, ...] = empty, empty, jnp.ones(size), jnp.zeros(size)
+        left, right, signs, _ = loops.fori_loop(0, count, add_column, start)
         return Rotation(_rotate, left.T, right, signs[:, None])
 
 

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.assets import by_asset, settle_names
 from jaxasian._base.checks import (
     Check,
     Checked,
     Numbers,
     as_array,
+    as_labelled,
     enforce,
     finite,
     inspectable,
     require_one_of,
     require_type,
 )
+from jaxasian._base.labels import Labelled
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced, record, static
+from jaxasian._base.rows import Rows
+from jaxasian._base.tags import attach
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 
 KINDS = ("call", "put", "digital_call", "digital_put")
@@ -67,12 +73,28 @@ class AsianBasket(Checked):
     fixings: Numbers | None = None
     payment_time: Numbers | None = None
 
+    @standard_modes()
     def __post_init__(self) -> None:
         require_one_of("average", self.average, AVERAGES)
-        _convert(self, weights=(0, 1, 2), time_weights=(0, 1), fixings=(1, 2))
-        self._enforce()
+        rows = Rows("times", _convert(self))
+        # Each field's ranks, and the ranks at which it has a row for each date or a column each.
+        for name, ranks, dated, by_assets in (
+            ("weights", (0, 1, 2), (2,), (1, 2)),
+            ("time_weights", (0, 1), (1,), ()),
+            ("fixings", (1, 2), (1, 2), (2,)),
+        ):
+            if (value := getattr(self, name)) is not None:
+                given = as_labelled(name, value, *ranks, allow_empty=name == "fixings")
+                rank = given.values.ndim
+                given = rows.arrange(name, given) if rank in dated else given
+                vars(self)[name] = by_asset(
+                    name, given if rank in by_assets else Labelled(given.values, ())
+                )
+        settle_names(self)
+        self.run_checks()
 
     @classmethod
+    @standard_modes()
     def floating_strike(
         cls,
         times: Numbers,
@@ -89,7 +111,8 @@ class AsianBasket(Checked):
         The average is over `times`. The final value is observed at the last of them, or at
         `final_time`, which is then one more date, with its own row of `fixings` once past.
         """
-        times, multiplier = as_array("times", times, 1), as_array("multiplier", multiplier, 0)
+        times, axes = as_labelled("times", times, 1)
+        multiplier = as_array("multiplier", multiplier, 0)
         with jax.ensure_compile_time_eval():
             time_weights = jnp.full(len(times), -multiplier / len(times))
             if final_time is not None:
@@ -99,7 +122,7 @@ class AsianBasket(Checked):
                 times, time_weights = jnp.append(times, final), jnp.append(time_weights, 0.0)
             time_weights = time_weights.at[-1].add(1.0)
         return cls(
-            times,
+            attach(times, axes),
             0.0,
             weights=weights,
             time_weights=time_weights,
@@ -110,7 +133,7 @@ class AsianBasket(Checked):
 
     def checks(self) -> Iterator[Check]:
         """Raise for wrong shapes and yield conditions on values."""
-        self._check_shapes(None)
+        self.check_shapes(None)
         yield from _schedule_checks(self, self._observed, "give its prices as a row of fixings")
         for name in ("weights", "time_weights", "fixings"):
             if getattr(self, name) is not None:
@@ -125,7 +148,7 @@ class AsianBasket(Checked):
     def _observed(self) -> int:
         return 0 if self.fixings is None else len(self.fixings)
 
-    def _check_shapes(self, assets: int | None) -> None:
+    def check_shapes(self, assets: int | None) -> None:
         dates = len(self.times)
         if self.time_weights is not None and np.shape(self.time_weights) not in ((), (dates,)):
             raise ValueError(
@@ -152,7 +175,7 @@ class AsianBasket(Checked):
                     f"{dates}, and one column for each of {columns or 'the'} assets"
                 )
 
-    def _terms(self, assets: int) -> Terms:
+    def terms(self, assets: int) -> Terms:
         """The contract with its past folded in; in NumPy unless traced, so nothing compiles."""
         xp, dates, past = _namespace(self), len(self.times), self._observed
         weights = xp.asarray(1 / assets if self.weights is None else self.weights)
@@ -184,21 +207,22 @@ class PathOption(Checked):
     kind: str = static(default="call")
     payment_time: Numbers | None = None
 
+    @standard_modes()
     def __post_init__(self) -> None:
         require_type("underlying", self.underlying, Callable, "a function of the table of prices")
         _convert(self)
-        self._enforce()
+        self.run_checks()
 
     def checks(self) -> Iterator[Check]:
         """Yield conditions on values."""
         return _schedule_checks(self, 0, "leave it out and close over its fixings in underlying")
 
-    def _check_shapes(self, assets: int) -> None:
+    def check_shapes(self, assets: int) -> None:
         table = jax.ShapeDtypeStruct((len(self.times), assets), jnp.result_type(float))
         if shape := jax.eval_shape(Custom(self.underlying).__call__, table).shape:
             raise ValueError(f"underlying returns shape {shape}: return one number")
 
-    def _terms(self, assets: int) -> Terms:
+    def terms(self, assets: int) -> Terms:
         # What the function closes over becomes leaves, so that it can be differentiated too.
         opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
         underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
@@ -212,16 +236,16 @@ def _namespace(option: Option) -> Any:
     return jnp if is_traced(option) else np
 
 
-def _convert(option: Option, **optional: tuple[int, ...]) -> None:
+def _convert(option: Option) -> Labelled:
+    """Turn the fields that all contracts have into arrays, and return the times with any labels."""
     require_one_of("kind", option.kind, KINDS)
-    times = [option.times] if np.isscalar(option.times) else option.times
-    vars(option).update(times=as_array("times", times, 1))
+    times = as_labelled("times", [option.times] if np.isscalar(option.times) else option.times, 1)
     if np.ndim(strike := as_array("strike", option.strike)):
         raise ValueError(f"strike has shape {strike.shape}: give one number; jax.vmap prices many")
-    vars(option).update(strike=strike)
-    for name, ranks in (optional | {"payment_time": (0,)}).items():
-        if getattr(option, name) is not None:
-            vars(option)[name] = as_array(name, getattr(option, name), *ranks)
+    vars(option).update(times=as_array("times", times.values), strike=strike)
+    if option.payment_time is not None:
+        vars(option).update(payment_time=as_array("payment_time", option.payment_time, 0))
+    return times
 
 
 def _schedule_checks(option: Option, observed: int, remedy: str) -> Iterator[Check]:

@@ -1,7 +1,10 @@
 """Calendar dates to times in years."""
 
+import contextlib
 import datetime
 import re
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,15 +15,44 @@ DAY_COUNTS = {"Act/365F": 365.0, "Act/360": 360.0}
 _ROLLS = ("following", "preceding", "modifiedfollowing", "modifiedpreceding")
 
 
-def year_fractions(dates: Any, valuation_date: Any, *, day_count: str = "Act/365F") -> np.ndarray:
-    """The times of `dates` in years from `valuation_date`, past ones negative.
+_FRIDAY, _SUNDAY = 4, 6
+_EASTERN_MIDNIGHTS = {*(datetime.time(h) for h in range(11, 24)), datetime.time(18, 30)}
+"""The times in UTC at which a day begins somewhere east of Greenwich."""
+_AFTER_EVERY_CLOSE = datetime.time(22)
 
-    Dates are `datetime.date`s, ISO strings, or NumPy or pandas dates; a time of day is dropped.
-    `day_count` is `"Act/365F"` or `"Act/360"`.
+
+def year_fractions(
+    dates: Any, valuation_date: Any, *, day_count: str = "Act/365F", intraday: bool = False
+) -> np.ndarray:
+    """Convert dates to times in years from the valuation date. Past dates come out negative.
+
+    Args:
+        dates: One date or an array of them, as `datetime.date`s, ISO strings, or NumPy or pandas
+            dates.
+        valuation_date: The date that is time 0.
+        day_count: `"Act/365F"` or `"Act/360"`, which divide the days by 365 or by 360.
+        intraday: Whether to count the time of day, as an option that expires today needs. By
+            default it is dropped. With it, either all dates have a time zone or none has.
+
+    Example:
+        >>> ja.year_fractions(["2026-03-01", "2026-07-01"], "2026-04-02", day_count="Act/360") * 360
+        array([-32.,  90.])
+        >>> print(ja.year_fractions("2026-04-02 16:00", "2026-04-02 10:00", intraday=True) * 365)
+        0.25
     """
     require_one_of("day_count", day_count, DAY_COUNTS)
-    days = _as_days("dates", dates) - _as_day("valuation_date", valuation_date)
-    return days.astype(float) / DAY_COUNTS[day_count]
+    stamps, today = _as_stamps("dates", dates), _as_stamp("valuation_date", valuation_date)
+    if not intraday:
+        warn_of_dropped_hours("dates", list(stamps.flat), today, "give intraday=True to keep them")
+        days = _days_of("dates", stamps) - np.datetime64(today.date())
+        return days.astype(float) / DAY_COUNTS[day_count]
+    if any((stamp.tzinfo is None) != (today.tzinfo is None) for stamp in stamps.flat):
+        raise ValueError("some of the dates have a time zone and some do not: give all of them one")
+    # Python subtracts times in one zone by the clock on the wall, which jumps in spring and autumn.
+    zone = datetime.UTC if today.tzinfo else None
+    start, *ends = (x.astimezone(zone) if zone else x for x in (today, *stamps.flat))
+    spans = np.reshape([(end - start) / datetime.timedelta(days=1) for end in ends], stamps.shape)
+    return spans / DAY_COUNTS[day_count]
 
 
 def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
@@ -43,20 +75,68 @@ def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np
     return np.busday_offset(_as_days("dates", dates), 0, roll=rule, holidays=closed)
 
 
+def warn_of_shifted_days(name: str, stamps: Iterable[Any]) -> None:
+    """Warn of timestamps that look like midnight in an eastern market, converted to UTC.
+
+    Each then shows the day before the one that it stands for. A stamp on a Sunday is evidence for
+    that, and one on a Friday, which would stand for a Saturday, is evidence against.
+    """
+    late = [
+        x for x in stamps if isinstance(x, datetime.datetime) and x.time() in _EASTERN_MIDNIGHTS
+    ]
+    weekdays = {stamp.weekday() for stamp in late}
+    in_utc = [stamp for stamp in late if stamp.utcoffset() == datetime.timedelta(0)]
+    after_close = any(stamp.time() >= _AFTER_EVERY_CLOSE for stamp in in_utc)
+    if after_close or (_FRIDAY not in weekdays and (in_utc or _SUNDAY in weekdays)):
+        stamp = (in_utc or late)[0]
+        warnings.warn(
+            f"{name}: {stamp} is read as {stamp.date()}, but it looks like midnight of the next "
+            "day in a time zone east of UTC, so every date may be a day early. Convert the "
+            "timestamps to the exchange's own time zone, or give plain dates",
+            stacklevel=2,
+        )
+
+
+def warn_of_dropped_hours(name: str, stamps: Iterable[Any], today: Any, remedy: str) -> None:
+    """Warn of a time later on the day of a valuation that has a time of day of its own."""
+    if not isinstance(today, datetime.datetime) or today.time() == datetime.time():
+        return
+    for stamp in stamps:
+        same_day = isinstance(stamp, datetime.datetime) and stamp.date() == today.date()
+        if same_day and stamp.time() > today.time():
+            message = f"the hours from {today} to {stamp} are dropped, which makes that time 0"
+            warnings.warn(f"{name}: {message}; {remedy}", stacklevel=3)
+            return
+
+
 def _as_days(name: str, dates: Any) -> np.ndarray:
-    items = np.asarray(list(dates) if isinstance(dates, set | frozenset) else dates)
-    return np.array([_as_day(name, item) for item in items.flat], "M8[D]").reshape(items.shape)
+    return _days_of(name, _as_stamps(name, dates))
+
+
+def _days_of(name: str, stamps: np.ndarray) -> np.ndarray:
+    warn_of_shifted_days(name, stamps.flat)
+    return np.array([stamp.date() for stamp in stamps.flat], "M8[D]").reshape(stamps.shape)
 
 
 def _as_day(name: str, date: Any) -> np.datetime64:
+    return np.datetime64(_as_stamp(name, date).date())
+
+
+def _as_stamps(name: str, dates: Any) -> np.ndarray:
+    items = np.asarray(list(dates) if isinstance(dates, set | frozenset) else dates)
+    return np.array([_as_stamp(name, item) for item in items.flat], object).reshape(items.shape)
+
+
+def _as_stamp(name: str, date: Any) -> datetime.datetime:
     # NumPy alone would read "today" from the clock, "2026" as 1 January and 5 as a day of 1970.
-    try:
+    stamp = date
+    with contextlib.suppress(ValueError):
         if isinstance(date, str) and re.match(r"\s*(\d{4}-\d\d-\d\d|\d{8})", date):
-            date = datetime.datetime.fromisoformat(date.strip())
-        if isinstance(date, datetime.date) and date == date:
-            return np.datetime64(datetime.date(date.year, date.month, date.day))
-        if isinstance(date, np.datetime64) and not np.isnat(date):
-            return date.astype("M8[D]")
-    except ValueError:
-        pass
+            stamp = datetime.datetime.fromisoformat(date.strip())
+        if isinstance(date, np.datetime64):
+            stamp = date.astype("M8[us]").item()
+    if isinstance(stamp, datetime.date) and stamp == stamp:
+        if isinstance(stamp, datetime.datetime):
+            return stamp
+        return datetime.datetime.combine(stamp, datetime.time())
     raise ValueError(f"{name} holds {str(date)!r}: give a date, such as '2026-03-31'")

@@ -9,18 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasian._base.assets import by_asset, keep_names, settle_names
 from jaxasian._base.checks import (
     Check,
     Numbers,
     as_array,
+    as_labelled,
     as_parameters,
     enforce,
     finite,
     inspectable,
     require_type,
 )
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon, safe_sqrt
 from jaxasian._base.pytree import record, static
+from jaxasian._base.rows import Rows
+from jaxasian._base.tags import labelled_like
 
 Term = tuple[Array, Array | None]
 """`amplitude * exp(-decay * t)`; both have cells on the first axis, and None is no decay."""
@@ -91,8 +96,12 @@ class ExponentialDecay(Curve):
     final: Numbers
     tau: Numbers
 
+    @standard_modes()
     def __post_init__(self) -> None:
-        vars(self).update({name: as_array(name, x, 0, 1, 2) for name, x in vars(self).items()})
+        for name, value in vars(self).items():
+            given = as_labelled(name, value, 0, 1, 2)
+            vars(self)[name] = by_asset(name, given, matrix=given.values.ndim == 2)
+        settle_names(self)
         shapes = self.initial.shape, self.final.shape, self.tau.shape
         if len(set(shapes) - {(), (1,)}) > 1:
             raise ValueError(
@@ -100,6 +109,7 @@ class ExponentialDecay(Curve):
             )
         enforce(self.checks())
 
+    @standard_modes()
     def __call__(self, t: Numbers) -> Array:
         t = _align(t, self.shape)
         return self.final + (self.initial - self.final) * jnp.exp(-t * self._decay())
@@ -132,11 +142,14 @@ class Piecewise(Curve):
     times: Numbers
     values: Numbers
 
+    @standard_modes()
     def __post_init__(self) -> None:
         times, values = read_term_structure("times", self.times, "values", self.values)
         vars(self).update(times=times, values=values)
+        keep_names(self)
 
     @classmethod
+    @standard_modes()
     def from_implied_vols(cls, expiries: Numbers, vols: Numbers) -> "Piecewise":
         """The volatility that reproduces implied `vols`, one row an expiry."""
         expiries, vols = read_term_structure("expiries", expiries, "vols", vols)
@@ -154,15 +167,19 @@ class Piecewise(Curve):
                 ]
             )
             valid = jnp.where((growing & (vols >= 0)).all(), 1.0, jnp.nan)
-            return cls(expiries, valid * safe_sqrt(slopes(expiries, variance)))
+            return cls(expiries, labelled_like(vols, valid * safe_sqrt(slopes(expiries, variance))))
 
     @classmethod
+    @standard_modes()
     def from_zero_rates(cls, times: Numbers, rates: Numbers) -> "Piecewise":
         """The short rate that reproduces continuously compounded zero `rates`."""
         times, rates = read_term_structure("times", times, "rates", rates)
         with jax.ensure_compile_time_eval():
-            return cls(times, slopes(times, _align(times, rates.shape[1:]) * rates))
+            return cls(
+                times, labelled_like(rates, slopes(times, _align(times, rates.shape[1:]) * rates))
+            )
 
+    @standard_modes()
     def __call__(self, t: Numbers) -> Array:
         return jnp.asarray(self.values)[jnp.searchsorted(self.knots(), jnp.asarray(t))]
 
@@ -195,13 +212,17 @@ class FunctionCurve(Curve):
     parameters: Any
     breaks: Numbers = dataclasses.field(default=None, kw_only=True)
 
+    @standard_modes()
     def __post_init__(self) -> None:
         require_type("function", self.function, Callable, "a function of (parameters, t)")
-        vars(self).update(parameters=as_parameters("parameters", self.parameters))
+        parameters = as_parameters("parameters", self.parameters)
+        vars(self).update(parameters=jax.tree.map(_square_if_matrix, parameters))
         if self.breaks is not None:
             vars(self).update(breaks=as_array("breaks", self.breaks, 1))
+        keep_names(self)
         enforce(self.checks())
 
+    @standard_modes()
     def __call__(self, t: Numbers) -> Array:
         t = jnp.asarray(t, float)
         values = jax.vmap(lambda s: jnp.asarray(self.function(self.parameters, s), float))(
@@ -225,6 +246,7 @@ class Blend(Curve):
     curves: tuple[Curve, ...]
     weights: Array
 
+    @standard_modes()
     def __call__(self, t: Numbers) -> Array:
         t = jnp.asarray(t, float)
         values = [self._widen(curve(t.ravel())) for curve in self.curves]
@@ -266,12 +288,18 @@ def read_term_structure(
     times_name: str, times: Numbers, values_name: str, values: Numbers
 ) -> tuple[Array, Array]:
     """Increasing positive times and one row of values for each, as checked arrays."""
-    times, values = as_array(times_name, times, 1), as_array(values_name, values)
-    if values.shape[:1] != times.shape:
+    schedule, table = as_labelled(times_name, times, 1), as_labelled(values_name, values)
+    times, shape = schedule.values, table.values.shape
+    if shape[:1] != times.shape:
         raise ValueError(
-            f"{values_name} has shape {values.shape} but there are {len(times)} {times_name}: "
+            f"{values_name} has shape {shape} but there are {len(times)} {times_name}: "
             "give one row for each"
         )
+    table = Rows(times_name, schedule).arrange(values_name, table)
+    if len(shape) == 1:
+        values = as_array(values_name, table.values)
+    else:
+        values = by_asset(values_name, table, matrix=len(shape) == 3)
     enforce(_term_structure_checks(times_name, times, values_name, values))
     return times, values
 
@@ -290,6 +318,14 @@ def _term_structure_checks(
     xp, times = inspectable(times)
     increasing = xp.diff(times, prepend=0.0) > 0
     yield Check(increasing, times_name, times, "give positive times sorted in increasing order")
+
+
+def _square_if_matrix(leaf: Array) -> Array:
+    """Line up the rows and columns of a parameter that has the same labels along both."""
+    given = as_labelled("parameters", leaf)
+    if leaf.ndim == 2 and all(given.axes) and set(given.axes[0] or ()) == set(given.axes[1] or ()):
+        return by_asset("parameters", given, matrix=True)
+    return leaf
 
 
 def _align(t: Numbers, shape: tuple[int, ...]) -> Array:

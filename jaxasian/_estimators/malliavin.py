@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasian import boomerang
+from jaxasian._base import loops
 from jaxasian._base.numerics import einsum, epsilon, running_sum, safe_divide
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.paths import Paths
@@ -144,7 +145,7 @@ def deltas(weights: Weights, times: Array) -> Functional:
             return parts.slope * exposure + parts.step_rest * safe_divide(weight, slope)
         return parts.step * exposure + parts.hinge_rest * safe_divide(weight, slope)
 
-    return lambda normals: lax.cond(safe, along_brownian_motions, along_gradient, normals)
+    return lambda normals: loops.switch(safe, [along_gradient, along_brownian_motions], normals)
 
 
 def gammas(weights: Weights, normals: Array) -> Array:

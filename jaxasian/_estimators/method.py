@@ -9,20 +9,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasian._base import devices, loops
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
-from jaxasian._base.numerics import matmul, on_cpu
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import matmul
+from jaxasian._base.pytree import evolve, record, static
 from jaxasian._problems.problem import Problem
-from jaxasian._samplers.sampler import Layout
+from jaxasian._samplers.sampler import MAX_POINTS, Layout
+
+_TOGETHER = 32
+"""The most replications that an accelerator runs at once, which bounds its memory."""
 
 
-class Draw(NamedTuple):
-    """One replication's rounds `start` to `stop` of `points` points, out of at most `rounds`."""
+@record
+class Draw:
+    """Which points to draw: rounds `start` up to `stop`, each of the method's `points` points.
+
+    Attributes:
+        seed: The seed of one replication, or one row for each of several.
+        span: The rounds `(start, stop)` while a tolerance is being refined, and otherwise None
+            for the first round alone.
+        rounds: The most rounds that will ever be drawn.
+        cpu_only: Whether the code is sure to run on a CPU, so that no other schedule is traced.
+    """
 
     seed: Array
-    start: Array | int = 0
-    stop: Array | int = 1
-    rounds: int = 1
+    span: tuple[Array, Array] | None = None
+    rounds: int = static(default=1)
+    cpu_only: bool = static(default=False)
+
+    @property
+    def start(self) -> Array | int:
+        """The first round to draw."""
+        return 0 if self.span is None else self.span[0]
+
+    @property
+    def stop(self) -> Array | int:
+        """The number of rounds that will have been drawn after these."""
+        return 1 if self.span is None else self.span[1]
 
     def layout(self, dimensions: int, points: int, block: int) -> Layout:
         """The layout of these points."""
@@ -38,11 +63,7 @@ class Draw(NamedTuple):
         if isinstance(last, int) and last - first == 1:
             total = block_sum(first)
         else:
-            step = jax.checkpoint(block_sum, prevent_cse=False)
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, jnp.asarray(first)))
-            total = lax.fori_loop(
-                first, last, lambda i, sums: jax.tree.map(jnp.add, sums, step(i)), zeros
-            )
+            total = loops.sum_over(first, last, jax.checkpoint(block_sum, prevent_cse=False))
         return jax.tree.map(lambda x: x / layout.block / (last - first), total)
 
 
@@ -59,7 +80,7 @@ class Method(abc.ABC):
     points: int
     replications: int
     # A pricer is hundreds of small kernels, which the older emitters compile a third faster.
-    _cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
+    cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
 
     @abc.abstractmethod
     def prepare(self, problem: Problem) -> Any:
@@ -72,32 +93,42 @@ class Method(abc.ABC):
     def replicate(self, problem: Problem, draws: Draw) -> Sample:
         """The price once for each of `draws.seed`, along the first axis."""
 
-        def sample(plan: Any, draw: Draw) -> Sample:
-            return self.sample(plan, draw._replace(**fixed))
+        return _replicate(self.sample, self.prepare(problem), draws)
 
-        fixed: dict[str, Any] = {
-            name: x for name, x in draws._asdict().items() if isinstance(x, int)
-        }
-        traced = jax.tree.map(lambda x: None if isinstance(x, int) else x, draws)
-        return _replicate(sample, self.prepare(problem), traced)
-
-    def _resized(self, **sizes: int) -> Self:
+    def resized(self, **sizes: int) -> Self:
         """The same method with other `points` or `replications`."""
         return type(self)(**vars(self) | sizes)
 
     def __post_init__(self) -> None:
         require_count("replications", self.replications, 2, ", since their scatter is the error")
         require_count("points", self.points, 1)
+        if self.points > MAX_POINTS:
+            raise ValueError(f"points is {self.points}: give at most 2^30, and more replications")
         vars(self).update(points=int(self.points), replications=int(self.replications))
 
 
 def each(replication: Callable[[Draw], Any], draws: Draw) -> Any:
-    """Run the replications: in turn on the CPU, where that stays in cache, and else together."""
+    """Run a replication for each seed, and stack the results.
+
+    A CPU runs them in turn, so that each stays in its cache. An accelerator needs wide kernels and
+    runs them in groups. Both schedules draw the same paths.
+    """
 
     def one(seed: Array) -> Any:
-        return replication(draws._replace(seed=seed))
+        return replication(evolve(draws, seed=seed))
 
-    return lax.map(one, draws.seed) if on_cpu() else jax.vmap(one)(draws.seed)
+    if draws.cpu_only:
+        return lax.map(one, draws.seed)
+    once = jax.jit(one, inline=True)  # The two schedules share one trace.
+    return devices.by_platform(partial(lax.map, once), partial(_in_groups, once), draws.seed)
+
+
+def _in_groups(replication: Callable[[Array], Any], seeds: Array) -> Any:
+    count = len(seeds)
+    groups = -(-count // _TOGETHER)
+    seeds = jnp.pad(seeds, ((0, -count % groups), (0, 0)), mode="wrap").reshape(groups, -1, 2)
+    results = lax.map(jax.vmap(replication), seeds)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -106,6 +137,7 @@ def _replicate(sample: Callable[[Any, Draw], Sample], plan: Any, draws: Draw) ->
 
 
 @partial(_replicate.defjvp, symbolic_zeros=True)
+@standard_modes()
 def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents: Any) -> Any:
     """Take each replication's gradient as it runs, so that none is stored or run twice."""
     changes = moving(tangents[0])
@@ -125,5 +157,5 @@ def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents
 
 def block_size(points: int, cost: int, budget: int) -> int:
     """The largest divisor of `points` whose paths, at `cost` numbers each, fit the `budget`."""
-    most = max(1, budget * (1 if on_cpu() else 32) // cost)
+    most = max(1, budget // cost)
     return next(size for size in range(min(points, most), 0, -1) if points % size == 0)

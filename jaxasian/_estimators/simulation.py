@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
 from jaxasian._base.checks import require_type
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import choice, record, static
 from jaxasian._constructions.construction import Construction, Rotation
@@ -135,6 +136,7 @@ def _hinge(excess: Array) -> Array:
 
 
 @_hinge.defjvp
+@standard_modes()
 def _hinge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     excess = forbid_derivative(primals[0], NO_SECOND_DERIVATIVE)
     return jnp.maximum(excess, 0.0), jnp.where(excess > 0, tangents[0], 0.0)
@@ -146,6 +148,7 @@ def _digitals(paths: Paths, block: tuple[Array, ...]) -> Array:
 
 
 @_digitals.defjvp
+@standard_modes()
 def _digitals_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     paths, block = forbid_derivative(primals[0], NO_SECOND_DERIVATIVE), primals[1]
     spread, width, bits, normals = block

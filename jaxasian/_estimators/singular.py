@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasian import boomerang
+from jaxasian._base import loops
 from jaxasian._base.autodiff import linear_term
 from jaxasian._base.numerics import matmul, running_sum
 from jaxasian._contracts.underlyings import Custom
@@ -27,7 +28,7 @@ class Singular(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, blocks: Array) -> "Singular":
         """For a problem whose Cholesky factor has these `blocks`."""
-        singular = ~boomerang._free(problem.increments, blocks)
+        singular = ~boomerang.regular_columns(problem.increments, blocks)
         if not isinstance(problem.underlying, Custom):
             singular &= running_sum(abs(problem.underlying.weights), reverse=True) > 0
         return cls(problem.increments - matmul(blocks, blocks.mT), singular.any())
@@ -43,6 +44,6 @@ class Singular(NamedTuple):
             return jnp.zeros(())
         return linear_term(
             self.left_out,
-            lambda x: lax.cond(x[0], gradient, lambda *_: jnp.zeros(shape), *x[1:]),
+            lambda x: loops.switch(x[0], [lambda *_: jnp.zeros(shape), gradient], *x[1:]),
             (self.matters, *operands),
         )

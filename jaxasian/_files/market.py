@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxasian._curves.curves import ExponentialDecay, Piecewise
 from jaxasian._files.calendar import Calendar
-from jaxasian._files.document import Section, read_document, text
-from jaxasian._files.labelled import History, read_correlation, read_history
-from jaxasian._files.text import canonical
+from jaxasian._files.correlations import read_correlations
+from jaxasian._files.document import Section, match_assets, read_document, text
+from jaxasian._files.history import History, Series, read_series
+from jaxasian._files.text import FileError, canonical
 from jaxasian._markets.black_scholes import BlackScholes
 
 MAX_ASSETS = 500
@@ -37,6 +38,14 @@ class MarketFile(NamedTuple):
     history: History
     sources: list[Path]
     """The CSV files that it points to."""
+    correlation_faults: dict[tuple[int, int], FileError]
+    """Why the correlation of a pair of assets is unknown, for each pair where it is."""
+
+    def require_correlations(self, used: np.ndarray) -> None:
+        """Refuse a contract on the `used` assets if any correlation among them is unknown."""
+        for (first, second), fault in self.correlation_faults.items():
+            if used[first] and used[second]:
+                raise FileError(*fault.args)
 
     def require_within_limit(self, dates: int, assets: int) -> None:
         """Refuse a contract too large to hold in memory."""
@@ -59,19 +68,33 @@ def read_market(path: Path, encoding: str | None = None) -> MarketFile:
         return _curve(section, key, assets, calendar) if key in section.table else default
 
     vol = _curve(section, "vol", assets, calendar)
-    sources, correlation = [], section.table.get("correlation")
+    sources: list[Path] = []
+    faults: dict[tuple[int, int], FileError] = {}
+    correlation = section.table.get("correlation")
     if isinstance(correlation, str) and any(map(str.isalpha, correlation)):
         sources.append(section.file(correlation))
-        correlation = read_correlation(sources[-1], assets, encoding)
+        correlation, faults = read_correlations(sources[-1], assets, encoding)
     else:
         correlation = curve("correlation")
-    history = History("the market, which names no fixings file", assets, [], np.zeros(0))
-    if "fixings" in section.table:
-        sources.append(section.get("fixings", section.file))
-        history = read_history(sources[-1], assets, calendar, encoding)
+    series = {asset: Series("the market, which names no fixings file for it") for asset in assets}
+    for source, owner in section.get("fixings", lambda x: _fixings_files(section, x, assets), []):
+        sources.append(source)
+        chosen = assets if owner is None else [owner]
+        series |= read_series(source, chosen, calendar, encoding, own=owner is not None)
     with section.at():
-        market = BlackScholes(spot, vol, correlation, curve("rate", 0.0), curve("dividend", 0.0))
-    return MarketFile(top, assets, market, calendar, history, sources)
+        named = dict(zip(assets, spot, strict=True))
+        market = BlackScholes(named, vol, correlation, curve("rate", 0.0), curve("dividend", 0.0))
+    return MarketFile(top, assets, market, calendar, History(series), sources, faults)
+
+
+def _fixings_files(market: Section, value: Any, assets: list[str]) -> list[tuple[Path, str | None]]:
+    """Each file of past prices with its asset, or with None for one file that holds them all."""
+    if not isinstance(value, dict):
+        return [(market.file(value), None)]
+    paths, places = list(value.values()), match_assets(list(value), assets, complete=False)
+    return [
+        (market.file(paths[i]), a) for a, i in zip(assets, places, strict=True) if i is not None
+    ]
 
 
 def _names(value: Any) -> list[str]:

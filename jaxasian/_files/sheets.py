@@ -11,13 +11,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxasian._base.spelling import Dialect
-from jaxasian._files.text import canonical, located, read_text
+from jaxasian._base.spelling import Dialect, looks_like_value
+from jaxasian._files.text import FileError, canonical, located, read_text
 
 MAX_MEGABYTES = 64
 MAX_ROWS = 200_000
 TEXT_COLUMNS = ("trade", "note", "notes", "comment", "remarks", "description", "counterparty")
 _TITLE_ROWS = 30
+"""The most rows that may stand above the header."""
+_BLANK = re.compile(r"|[-.]+|na|n/a|n\.a\.|nd|nan|nat|null|none|<na>|#n/?a\b.*")
 
 
 class Row(NamedTuple):
@@ -25,75 +27,127 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    lines: list[str]
+    """The text that it was read from, which is several lines if a cell holds a line break."""
 
 
 class Sheet(NamedTuple):
-    """A header and the rows under it that hold anything."""
+    """A header, the rows under it that hold anything, and any title rows above it."""
 
     path: Path
+    above: list[Row]
     header: Row
     rows: list[Row]
+    delimiter: str
     dialect: Dialect
 
     def place(self, row: Row, column: str | None = None) -> str:
-        """Where a row or cell is, for an error."""
+        """Say where a row or cell is, for an error."""
         return f"{self.path}: row {row.line}" + (f": {column}" if column else "")
+
+    def fault(self, reason: str, row: Row | None = None) -> FileError:
+        """Make an error about a row, by default the header."""
+        return FileError(f"{self.place(row or self.header)}: {reason}")
 
     def cells(self, row: Row) -> list[str]:
         """One cell for each column of the header."""
-        width = len(self.header.cells)
-        if len(row.cells) != width:
-            hint = "; is a comma in a number or name unquoted?" if len(row.cells) > width else ""
-            raise ValueError(f"it has {len(row.cells)} cells but the header has {width}{hint}")
-        return row.cells
+        return require_width(row, len(self.header.cells))
+
+    def require_distinct(self, names: Iterable[str]) -> None:
+        """Raise if any of these canonical names heads more than one column."""
+        counts = Counter(map(canonical, self.header.cells))
+        for name in names:
+            if counts[name] > 1:
+                raise self.fault(f"the column {name!r} appears twice")
+
+
+def require_width(row: Row, width: int) -> list[str]:
+    """The cells of a row, which must number `width`."""
+    if len(row.cells) != width:
+        hint = "; is a comma in a number or name unquoted?" if len(row.cells) > width else ""
+        raise ValueError(f"it has {len(row.cells)} cells but the header has {width}{hint}")
+    return row.cells
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or holds one of the marks that vendors write for a missing value."""
+    return _BLANK.fullmatch(cell.casefold()) is not None
 
 
 def read_sheet(
-    path: Path, is_header: Callable[[set[str]], bool], wanted: str, encoding: str | None
+    path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None
 ) -> Sheet:
-    """Find the delimiter and the header, the first row whose names satisfy `is_header`."""
+    """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`."""
     text = read_text(path, MAX_MEGABYTES, encoding)
     with located(path):
         if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
             raise ValueError(f"the file is past the limit of {MAX_ROWS:,} rows: split it")
         for delimiter in ",;\t|":
             rows = _rows(text, delimiter)
+            above: list[Row] = []
             for header in itertools.islice(rows, _TITLE_ROWS):
-                if is_header(set(map(canonical, header.cells))):
-                    return _sheet(path, header, list(rows), delimiter)
+                if is_header(header.cells):
+                    sheet = _sheet(path, above, header, list(rows), delimiter)
+                    _require_closed_quotes(sheet)
+                    return sheet
+                above.append(header)
         raise ValueError(f"no header row was found: it needs {wanted}")
 
 
 def _rows(text: str, delimiter: str) -> Iterable[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(text).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for raw in reader:
             cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in raw]
             if any(cells):
-                yield Row(line, cells)
+                yield Row(line, cells, lines[line - 1 : reader.line_num])
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"row {line}: {error}; is a quotation mark left open?") from None
 
 
-def _sheet(path: Path, header: Row, rows: list[Row], delimiter: str) -> Sheet:
+def _require_closed_quotes(sheet: Sheet) -> None:
+    """Raise where a quotation mark that was left open has swallowed the lines after it.
+
+    A cell may hold a line break, as a note from a spreadsheet does. It is taken for a mistake if
+    its quotes do not close properly, or if a line inside it looks like a row of its own.
+    """
+    mark = re.escape(sheet.delimiter)
+    cell = rf'(?: *"(?:[^"]|"")*"[ \t]*?| *[^ "\n{mark}][^\n{mark}]*| *)'
+    for row in (*sheet.above, sheet.header, *sheet.rows):
+        later = [line for line in row.lines[1:] if line.strip()]
+        if not later:
+            continue
+        swallowed = (line.replace('"', "").split(sheet.delimiter) for line in later)
+        width = len(sheet.header.cells)
+        if not re.fullmatch(rf"{cell}(?:{mark}{cell})*+\n?", "".join(row.lines)) or any(
+            len(cells) >= width - 1 and sum(map(looks_like_value, cells)) >= 2
+            for cells in swallowed
+        ):
+            raise sheet.fault(
+                "a quotation mark is left open, so the lines after it would be lost in one cell: "
+                "close it or remove it",
+                row,
+            )
+
+
+def _sheet(path: Path, above: list[Row], header: Row, rows: list[Row], delimiter: str) -> Sheet:
     # An empty column is dropped only if the header or every row has it: in one row alone, an extra
     # cell means that the others have shifted.
-    width = max(
-        len(header.cells), min((len(row.cells) for row in rows), default=0) * (len(rows) > 1)
-    )
+    width = len(header.cells)
+    if len(rows) > 1:
+        width = max(width, min(len(row.cells) for row in rows))
     empty = set(range(width)) - {i for row in (header, *rows) for i, c in enumerate(row.cells) if c}
-    header, *rows = (
-        Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in empty])
-        for row in (header, *rows)
-    )
-    names = [canonical(name) for name in header.cells]
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"row {header.line}: the column {repeated[0]!r} appears twice")
-    values = [i for i, name in enumerate(names) if name not in TEXT_COLUMNS]
-    cells = (row.cells[i] for row in rows for i in values if i < len(row.cells))
-    return Sheet(path, header, rows, Dialect.of(cells, delimiter))
+
+    def trim(row: Row) -> Row:
+        return row._replace(cells=[cell for i, cell in enumerate(row.cells) if i not in empty])
+
+    above, header, rows = list(map(trim, above)), trim(header), list(map(trim, rows))
+    texts = {i for i, name in enumerate(header.cells) if canonical(name) in TEXT_COLUMNS}
+    values = (c for row in rows for i, c in enumerate(row.cells) if i not in texts)
+    return Sheet(path, above, header, rows, delimiter, Dialect.of(values, delimiter))
 
 
 def as_text(cell: str) -> str:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._base.spelling import Moment
+from jaxasian._base.spelling import Moment, looks_like_value, timestamp
 from jaxasian._contracts.contracts import AsianBasket
+from jaxasian._contracts.dates import warn_of_dropped_hours, warn_of_shifted_days
 from jaxasian._files.document import Section, text
 from jaxasian._files.market import MarketFile
 from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet
@@ -30,6 +31,7 @@ def read_contract(file: MarketFile) -> AsianBasket:
     section = file.top.section("contract")
     section.allow("times", "strike", "weights", "time_weights", "kind", "average", "payment")
     moments = _schedule(section, file)
+    _warn_of_times_of_day(file.top)
     with section.at():
         file.require_within_limit(len(moments), len(file.assets))
         return _contract(
@@ -42,6 +44,19 @@ def read_contract(file: MarketFile) -> AsianBasket:
             kind=canonical(section.get("kind", text, "call")),
             average=canonical(section.get("average", text, "arithmetic")),
         )
+
+
+def _warn_of_times_of_day(top: Section) -> None:
+    """A fixing later today would count as due now, since files keep only the date."""
+    times = top.table["contract"]["times"]
+    given = times.values() if isinstance(times, dict) else np.ravel(np.array(times, dtype=object))
+    today, *stamps = (
+        timestamp(x, top.dialect) if isinstance(x, str) else x
+        for x in (top.table.get("valuation_date"), *given)
+    )
+    remedy = "give the times in years to keep them"
+    warn_of_dropped_hours(f"{top.path}: contract.times", stamps, today, remedy)
+    warn_of_shifted_days(f"{top.path}: contract.times", stamps)
 
 
 def _schedule(contract: Section, file: MarketFile) -> list[Moment]:
@@ -62,22 +77,29 @@ def _contract(
     weights = np.asarray(terms["weights"], dtype=object)
     if weights.shape in (used.shape, used.shape[1:]):
         used &= weights != 0
+    time_weights = np.asarray(terms.get("time_weights"), dtype=object)
+    if time_weights.shape == used.shape[:1]:
+        used &= (time_weights != 0)[:, None]
+    file.require_correlations(np.array(used[np.array(times) > 0].any(axis=0)))
     option = AsianBasket(
         times,
         fixings=file.history.fixings(moments, times, used),
         payment_time=None if payment is None else file.calendar.time(payment),
         **terms,
     )
-    option._check_shapes(len(file.assets))
+    option.check_shapes(len(file.assets))
     return option
 
 
 def read_book(path: Path, file: MarketFile, encoding: str | None = None) -> list[BookRow]:
     """Every row of a book. A fault in a row fails that trade alone."""
-    sheet = read_sheet(
-        path, lambda names: len(names & set(_COLUMNS)) >= 2, "trade, strike and end", encoding
-    )
+
+    def is_header(cells: list[str]) -> bool:
+        return len(set(map(canonical, cells)) & set(_COLUMNS)) >= 2
+
+    sheet = read_sheet(path, is_header, "trade, strike and end", encoding)
     names, assets = list(map(canonical, sheet.header.cells)), list(map(canonical, file.assets))
+    sheet.require_distinct(filter(None, names))
     with located(sheet.place(sheet.header)):
         for name, written in zip(names, sheet.header.cells, strict=True):
             if name in _COLUMNS and name in assets:
@@ -89,6 +111,10 @@ def read_book(path: Path, file: MarketFile, encoding: str | None = None) -> list
         for name in ("trade", "strike", "end"):
             if name not in names:
                 raise ValueError(f"the column {name!r} is missing")
+    for row in sheet.above:
+        cells = dict(zip(names, row.cells, strict=False))
+        if all(looks_like_value(cells.get(name, "")) for name in ("strike", "end")):
+            raise sheet.fault("this looks like a trade, but it is above the header: move it", row)
     rows = []
     for row in sheet.rows:
         name = dict(zip(names, row.cells, strict=False)).get("trade", "")

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.checks import Check, Checked, Numbers, as_array, enforce, finite, inspectable
+from jaxasian._base.assets import by_asset, first_names, settle_names
+from jaxasian._base.checks import Check, Checked, Numbers, as_labelled, enforce, finite, inspectable
+from jaxasian._base.labels import matching_order, meaningful
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import running_sum
 from jaxasian._base.pytree import is_traced, record
+from jaxasian._base.tags import Names, labelled_like
 from jaxasian._curves.curves import Blend, Curve, Piecewise, as_curve, read_term_structure, slopes
 from jaxasian._curves.integrals import Factor, integrate, sample_times
 from jaxasian._markets.correlation import correlation_checks
@@ -62,19 +66,23 @@ class BlackScholes(Checked):
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
 
+    @standard_modes()
     def __post_init__(self) -> None:
-        vars(self).update(spot=as_array("spot", self.spot, 0, 1))
+        vars(self).update(spot=by_asset("spot", as_labelled("spot", self.spot, 0, 1)))
         for name in ("vol", "correlation", "rate", "dividend"):
             value = getattr(self, name)
             if not isinstance(value, Curve) and (name != "correlation" or value is not None):
-                vars(self)[name] = as_array(name, value)
-        self._enforce(complete=not self._needs_quadrature())
+                given = as_labelled(name, value)
+                vars(self)[name] = by_asset(name, given, matrix=given.values.ndim == 2)
+        settle_names(self)
+        self.run_checks(complete=not self._needs_quadrature())
         for value in (as_curve(self.vol).extremes() or {}).values():
             if not is_traced(value) and (largest := np.max(np.asarray(value))) >= _SUSPICIOUS_VOL:
                 message = f"vol is {largest:g}, which means {largest:.0%}: for {largest:g}% give"
-                warnings.warn(f"{message} {largest / 100:g}", stacklevel=3)
+                warnings.warn(f"{message} {largest / 100:g}", stacklevel=4)
 
     @classmethod
+    @standard_modes()
     def from_forwards(
         cls,
         spot: Numbers,
@@ -88,6 +96,11 @@ class BlackScholes(Checked):
         """The market with these `forwards`, one row a time; the cost of carry is flat between."""
         plain = cls(spot, vol, correlation, rate)
         times, forwards = read_term_structure("times", times, "forwards", forwards)
+        source, names = first_names(plain)
+        given = as_labelled("forwards", forwards)
+        if forwards.ndim == 2 and names is not None:
+            given = given.take(matching_order("forwards", given.labels(1), source, names), 1)
+        forwards = by_asset("forwards", given)
         if forwards.size != len(times) * plain.assets:
             raise ValueError(
                 f"forwards has shape {forwards.shape}: give one column for each of "
@@ -96,7 +109,7 @@ class BlackScholes(Checked):
         with jax.ensure_compile_time_eval():
             enforce([Check(forwards > 0, "forwards", forwards, "give a positive price")])
             growth = jnp.log(forwards.reshape(len(times), -1) / plain.spot)
-            carry = Piecewise(times, slopes(times, growth))
+            carry = Piecewise(times, labelled_like(forwards, slopes(times, growth)))
             dividend = Blend((as_curve(plain.rate), carry), jnp.array([1.0, -1.0]))
         return cls(spot, vol, correlation, rate, dividend)
 
@@ -104,6 +117,11 @@ class BlackScholes(Checked):
     def assets(self) -> int:
         """The number of assets, M."""
         return int(np.prod(np.shape(self.spot)))
+
+    @property
+    def names(self) -> Names | None:
+        """The assets' labels in order, or None if the market was built from unlabelled input."""
+        return meaningful(first_names(self)[1])
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         """Raise for wrong shapes and yield conditions on values, sampled up to any `horizon`."""

@@ -7,7 +7,18 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import linalg
-from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
+from jaxasian._base.assets import square
+from jaxasian._base.checks import (
+    Check,
+    Numbers,
+    as_labelled,
+    enforce,
+    finite,
+    inspectable,
+)
+from jaxasian._base.labels import split
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.tags import attach
 
 _SEMIDEFINITE = (
     "a correlation matrix must be positive semidefinite; "
@@ -37,13 +48,16 @@ def correlation_checks(name: str, value: Array, assets: int, *, matrix: bool) ->
     )
 
 
+@standard_modes()
 def nearest_correlation(matrix: Numbers) -> Array:
     """The correlation matrix closest to `matrix` in the Frobenius norm.
 
     Uses Higham's (2002) alternating projections. It runs in NumPy and cannot be traced.
     """
-    enforce([finite("matrix", as_array("matrix", matrix, 2))])
-    current = np.asarray(matrix, dtype=np.float64)
+    given = as_labelled("matrix", matrix, 2)
+    enforce([finite("matrix", given.values)])
+    given = square("matrix", given._replace(values=split("matrix", matrix).values))
+    current = np.asarray(given.values, dtype=np.float64)
     if current.shape[0] != current.shape[1]:
         raise ValueError(f"matrix has shape {current.shape}: give a square matrix")
     current = (current + current.T) / 2
@@ -58,4 +72,4 @@ def nearest_correlation(matrix: Numbers) -> Array:
     scale = np.sqrt(np.diag(projected))
     result = np.clip((projected + projected.T) / (2 * np.outer(scale, scale)), -1, 1)
     np.fill_diagonal(result, 1.0)
-    return jnp.asarray(result)
+    return attach(jnp.asarray(result), given.axes)

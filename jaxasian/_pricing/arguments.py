@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxasian._base.assets import align_to_market, without_names
 from jaxasian._base.checks import Numbers, enforce, require_type
 from jaxasian._base.pytree import is_traced
 from jaxasian._constructions.lt import LT
@@ -25,20 +26,25 @@ def default_method(option: Option, quantity: Quantity) -> Method:
     return Conditional()
 
 
-def check_inputs(option: Option, market: Market, method: Method | None = None) -> None:
-    """Raise for whatever can be seen to be wrong before compiling."""
+def checked_option(option: Option, market: Market, method: Method | None = None) -> Option:
+    """Raise for whatever can be seen to be wrong before compiling.
+
+    The result is the contract with its assets in the market's order and its names removed.
+    """
     require_type("option", option, Option, "an AsianBasket or a PathOption")
     check_market(market, option.times)
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    option._check_shapes(market.assets)
-    if not option._checked and not is_traced(option):
+    aligned = without_names(align_to_market(option, market))
+    aligned.check_shapes(market.assets)
+    if not option.checked and not is_traced(option):
         enforce(option.checks())
+    return aligned
 
 
 def check_market(market: Market, times: Numbers) -> None:
     """Raise for a concrete market that is wrong at any time up to the last of `times`."""
     require_type("market", market, Market, "a BlackScholes or a Mixture")
-    if not market._checked and not is_traced((market, times)):
+    if not market.checked and not is_traced((market, times)):
         with jax.ensure_compile_time_eval():
             enforce(market.checks(jnp.asarray(np.max(np.asarray(times), initial=1e-9))))
 

@@ -21,17 +21,19 @@ from jaxasian._base.checks import (
     require_type,
     validity,
 )
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import running_sum
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.contracts import AsianBasket, Option
 from jaxasian._contracts.underlyings import Geometric
 from jaxasian._markets.black_scholes import BlackScholes, View
-from jaxasian._pricing.arguments import as_floats, check_inputs, check_market
+from jaxasian._pricing.arguments import as_floats, check_market, checked_option
 from jaxasian._problems.problem import reduce
 
 _ONE_SCENARIO = "a BlackScholes market; a Mixture is not Gaussian, so study one of its markets"
 
 
+@standard_modes()
 def covariance(market: BlackScholes, times: Numbers) -> Array:
     """The `(N M, N M)` covariance of the log prices, date by date; past dates have none."""
     require_type("market", market, BlackScholes, _ONE_SCENARIO)
@@ -51,18 +53,19 @@ def _covariance(market: BlackScholes, times: Array) -> Array:
     return dense.reshape(len(times) * market.assets, -1) * validity(market.checks(times[-1]))
 
 
+@standard_modes()
 def factor(option: Option, market: BlackScholes, construction: Construction) -> Array:
     """The `(N M, N M)` matrix from normals to log prices; `factor @ factor.T` is the covariance."""
     require_type("market", market, BlackScholes, _ONE_SCENARIO)
     require_type("construction", construction, Construction, "one such as LT()")
-    check_inputs(option, market)
+    option = checked_option(option, market)
     require_dense(len(option.times) * market.assets, "factor", "study fewer dates or assets")
     return _factor(*as_floats((option, market)), construction)
 
 
 @partial(jax.jit, static_argnums=2)
 def _factor(option: Option, market: BlackScholes, construction: Construction) -> Array:
-    problem = reduce(option._terms(market.assets), market, View())
+    problem = reduce(option.terms(market.assets), market, View())
     blocks, size = boomerang.cholesky(problem.increments), problem.forwards.size
     rotation = construction.rotation(*jax.lax.stop_gradient((problem, blocks)))(jnp.eye(size))
     future = boomerang.factor_multiply(blocks, rotation.reshape(*blocks.shape[:2], size))
@@ -71,6 +74,7 @@ def _factor(option: Option, market: BlackScholes, construction: Construction) ->
     return valid * jnp.pad(future.reshape(size, size), ((past, 0), (0, past)))
 
 
+@standard_modes()
 def effective_dimension(
     option: AsianBasket,
     market: BlackScholes,
@@ -89,7 +93,7 @@ def effective_dimension(
     if not 0 < share <= 1:
         raise ValueError(f"share is {share}: give a fraction above 0 and at most 1, such as 0.99")
     loadings = np.asarray(factor(option, market, construction), np.float64)
-    problem = reduce(option._terms(market.assets), market, View())
+    problem = reduce(checked_option(option, market).terms(market.assets), market, View())
     amounts = np.asarray(problem.exposures()[1], np.float64).ravel()
     loadings = loadings[-len(amounts) :, : len(amounts)]
     if isinstance(problem.underlying, Geometric):

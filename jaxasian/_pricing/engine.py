@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxasian._base import devices, loops
+from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
@@ -15,7 +17,7 @@ from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.contracts import Option
 from jaxasian._estimators.method import Draw, Method, Sample
 from jaxasian._markets.mixture import Market
-from jaxasian._pricing.arguments import as_floats, check_inputs, default_method
+from jaxasian._pricing.arguments import as_floats, checked_option, default_method
 from jaxasian._pricing.quantities import Quantity
 from jaxasian._pricing.scenarios import Job
 from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
@@ -46,16 +48,23 @@ def estimate(
     rounds: int = 1,
 ) -> Any:
     """`quantity` as a pytree of `Estimate`s."""
-    check_inputs(option, market, method)
+    option = checked_option(option, market, method)
     require_key(key)
     require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh or None")
+    if mesh is not None:
+        devices.require_usable(mesh)
     method = method or default_method(option, quantity)
     # With the sign as a number, calls and puts share one compiled program.
     sign = np.float32(1 if option.kind.endswith("call") else -1)
     option = evolve(option, kind=option.kind.replace("put", "call"))
-    arguments = quantity, option, sign, market, key, tolerance
+    arguments = quantity, option, sign, without_names(market), key, tolerance
     checked = not is_traced((option, market, tolerance))
-    return _estimate(*arguments, method=method, mesh=mesh, rounds=rounds, checked=checked)
+    result = _estimate(*arguments, method=method, mesh=mesh, rounds=rounds, checked=checked)
+    if mesh is not None and not is_traced(result):
+        result = jax.device_put(result, NamedSharding(mesh, PartitionSpec()))
+    if isinstance(result, dict) and (names := market.names):
+        return {name: x.labelled(*[names] * x.value.ndim) for name, x in result.items()}
+    return result
 
 
 @compiled("mesh", "rounds", "checked")
@@ -71,31 +80,35 @@ def _estimate(
     mesh: Mesh | None,
     rounds: int,
     checked: bool,
+    cpu_only: bool,
 ) -> Any:
-    option, market = as_floats((option, market))
-    valid: Array | float = 1.0
-    if not checked:
-        checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
-        if tolerance is not None:
-            option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
-            checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
-        valid = validity(checks)
-        option, market = taint_derivatives((option, market), valid)
-    job = Job(quantity, method, evolve(option._terms(market.assets), sign=as_floats(sign)), market)
-    return run(job, key, valid, mesh=mesh, tolerance=tolerance, rounds=rounds)
+    def compute(*inputs: Any) -> Any:
+        quantity, option, sign, market, key, tolerance = loops.vary_alike(inputs)
+        option, sign, market = as_floats((option, sign, market))
+        valid: Array | float = 1.0
+        if not checked:
+            checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
+            if tolerance is not None:
+                option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
+                checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
+            valid = validity(checks)
+            option, market = taint_derivatives((option, market), valid)
+        job = Job(quantity, method, evolve(option.terms(market.assets), sign=sign), market)
+        draws = Draw(seeds_from(key, method.replications), rounds=rounds, cpu_only=cpu_only)
+        return run(job, draws, valid, mesh=mesh, tolerance=tolerance)
+
+    return devices.on_mesh(compute, (quantity, option, sign, market, key, tolerance))
 
 
 def run(
     job: Job,
-    key: Array,
+    draws: Draw,
     valid: Array | float = 1.0,
     *,
     mesh: Mesh | None = None,
     tolerance: Tolerance | None = None,
-    rounds: int = 1,
 ) -> Any:
     """The estimates of a job whose inputs have been checked, times `valid`, 1 or NaN."""
-    draws = Draw(seeds_from(key, job.method.replications), rounds=rounds)
     quadrature = lax.stop_gradient(job).quadrature_error()
 
     def summarize(samples: Sample) -> Any:
@@ -114,7 +127,7 @@ def run(
     def double(state: tuple[Array, Estimate, Array]) -> tuple[Array, Estimate, Array]:
         done, before, _ = state
         stop = jnp.maximum(2 * done, 1)
-        new = _spread(job, draws._replace(start=done, stop=stop), mesh)
+        new = _spread(job, evolve(draws, span=(done, stop)), mesh)
         samples = jnp.where(done == 0, new.value, (before.samples + new.value) / 2)
         result = summarize(Sample(samples, new.floor))
         allowed = jnp.maximum(tolerance.atol, tolerance.rtol * abs(result.value))
@@ -126,21 +139,20 @@ def run(
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
     start = jnp.asarray(0), Estimate(zero, zero, no, jnp.zeros(job.method.replications)), no
-    return lax.while_loop(lambda state: ~state[2] & (state[0] < rounds), double, start)[1]
+    return loops.while_loop(lambda state: ~state[2] & (state[0] < draws.rounds), double, start)[1]
 
 
 def _spread(job: Job, draws: Draw, mesh: Mesh | None) -> Sample:
     """Share the replications among the devices; each is the same wherever it runs."""
     if mesh is None:
         return job.replicate(draws)
-    flat, count = Mesh(mesh.devices.ravel(), ("replications",)), len(draws.seed)
-    seeds = jnp.pad(draws.seed, ((0, -count % flat.size), (0, 0)), mode="wrap")
-    traced = {name: x for name in ("start", "stop") if is_traced(x := getattr(draws, name))}
+    count, shared = len(draws.seed), PartitionSpec(mesh.axis_names)
+    seeds = jnp.pad(draws.seed, ((0, -count % mesh.size), (0, 0)), mode="wrap")
     samples = jax.shard_map(
-        lambda job, seeds, traced: job.replicate(draws._replace(seed=seeds, **traced)),
-        mesh=flat,
-        in_specs=(PartitionSpec(), PartitionSpec("replications"), PartitionSpec()),
-        out_specs=PartitionSpec("replications"),
+        lambda job, draws, seeds: job.replicate(evolve(draws, seed=seeds)),
+        mesh=Mesh(mesh.devices, mesh.axis_names),
+        in_specs=(PartitionSpec(), PartitionSpec(), shared),
+        out_specs=shared,
         check_vma=False,
-    )(job, seeds, traced)
+    )(job, draws, seeds)
     return jax.tree.map(lambda x: x[:count], samples)

@@ -14,6 +14,7 @@ from jaxasian._base.checks import (
     require_count,
     require_type,
 )
+from jaxasian._base.modes import standard_modes
 from jaxasian._contracts.contracts import AsianBasket, Option
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
@@ -22,12 +23,14 @@ from jaxasian._pricing.arguments import default_method
 from jaxasian._pricing.engine import Tolerance, estimate
 from jaxasian._pricing.quantities import Malliavin, Pathwise, Price
 from jaxasian._results.estimate import Estimate
+from jaxasian._samplers.sampler import MAX_POINTS
 
 _FIRST_POINTS = 128
-_MAX_POINTS = 2**17
+_DEFAULT_MAX_POINTS = 2**17
 _PATHWISE = Pathwise()
 
 
+@standard_modes()
 def price(
     option: Option,
     market: Market,
@@ -58,8 +61,9 @@ def price(
     tolerance = Tolerance(_read_tolerance("atol", atol), _read_tolerance("rtol", rtol))
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
     if max_points is None:
-        max_points = max(_MAX_POINTS, method.points if method else 0)
+        max_points = max(_DEFAULT_MAX_POINTS, method.points if method else 0)
     require_count("max_points", max_points, 1)
+    max_points = min(max_points, MAX_POINTS)
     if method is None and isinstance(option, AsianBasket):
         method = Conditional(min(_FIRST_POINTS, _power_of_two_within(max_points)))
     method = method or default_method(option, Price())
@@ -69,6 +73,7 @@ def price(
     return estimate(Price(), option, market, method, key, mesh, tolerance, rounds)
 
 
+@standard_modes()
 def delta(
     option: Option,
     market: Market,
@@ -82,8 +87,31 @@ def delta(
 
     With `Malliavin`, the default method is `Simulation(LT(), Sobol())`. See `price` for the rest.
     """
+    return price_and_delta(option, market, method, key=key, estimator=estimator, mesh=mesh)[1]
+
+
+@standard_modes()
+def price_and_delta(
+    option: Option,
+    market: Market,
+    method: Method | None = None,
+    *,
+    key: Array,
+    estimator: Pathwise | Malliavin = _PATHWISE,
+    mesh: Mesh | None = None,
+) -> tuple[Estimate, Estimate]:
+    """Estimate the price and the deltas together, for the cost of `delta` alone.
+
+    The arguments are those of `delta`.
+
+    Example:
+        >>> price, delta = ja.price_and_delta(option, market, key=key)
+        >>> print(f"{price.value:.2f}", np.round(delta.value, 2))
+        4.91 [0.28 0.27]
+    """
     require_type("estimator", estimator, Pathwise | Malliavin, "Pathwise() or Malliavin()")
-    return estimate(estimator, option, market, method, key, mesh)["delta"]
+    result = estimate(estimator, option, market, method, key, mesh)
+    return result["price"], result["delta"]
 
 
 def _read_tolerance(name: str, value: Numbers | None) -> Numbers:

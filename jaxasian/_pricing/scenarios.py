@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base import loops
 from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve
 from jaxasian._contracts.contracts import Terms
@@ -84,7 +85,10 @@ class Job(NamedTuple):
         def general(market: BlackScholes) -> Build:
             return lambda shift: evolve(self._build(market)(shift), separable=False)
 
-        return lambda i: (lambda shift: lax.switch(i, list(map(general, markets)), shift), spots[i])
+        return lambda i: (
+            lambda shift: loops.switch(i, list(map(general, markets)), shift),
+            spots[i],
+        )
 
     def _sampled(self, mixture: Mixture) -> Callable[[Draw], Sample]:
         """Price a few combinations, with the normal approximation of many as a control variate."""
@@ -93,7 +97,7 @@ class Job(NamedTuple):
         # Unlikely scenarios are drawn too, for the derivative in their probabilities.
         drawn = lax.stop_gradient(jnp.maximum(chances, 0.02))
         drawn /= drawn.sum(axis=0)
-        method = self.method._resized(points=max(1, self.method.points // _PRICED))
+        method = self.method.resized(points=max(1, self.method.points // _PRICED))
 
         def draw_picks(draw: Draw, stream: int, points: int, block: Any) -> tuple[Array, Array]:
             layout = Layout(assets, points, points, points * draw.rounds)
@@ -109,7 +113,7 @@ class Job(NamedTuple):
 
         def missed(picks: Array, seed: Array) -> Sample:
             build = self._build(_combination(mixture, picks))
-            one = self._on_scenario(build, base.spot, Draw(seed[None]), method)
+            one = self._on_scenario(build, base.spot, Draw(seed[None], cpu_only=True), method)
             value, floor = jax.tree.map(lambda x: x[0], one)
             return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)
 

@@ -1,5 +1,6 @@
 """A number with its error."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxasian._base.pytree import record
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.pytree import assemble, record
+from jaxasian._base.tags import Names
 from jaxasian._results.tables import Report, Table, with_error
 
 
@@ -28,6 +31,7 @@ class Estimate(Report):
     converged: Array | bool = True
     samples: Array | None = None
 
+    @standard_modes()
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The Student-t confidence interval, as `(low, high)`."""
         if not 0 < level < 1:
@@ -36,23 +40,47 @@ class Estimate(Report):
         half_width = quantile(level, count) * self.stderr
         return self.value - half_width, self.value + half_width
 
-    def _floor(self) -> Any:
+    def labelled(self, *axes: Names | None) -> "Estimate":
+        """Copy the estimate with names for the entries along each axis, which it prints with.
+
+        The names are no part of the pytree, so a result that is returned from `jit` has none.
+        """
+        return assemble(Estimate, **vars(self) | {"_axes": axes})
+
+    def labels(self, axis: int) -> Names | None:
+        """The labels of the entries along an axis, or None if they have none."""
+        return vars(self).get("_axes", (None,) * (axis + 1))[axis]
+
+    def axis_names(self, axis: int) -> list[str]:
+        """The names of the entries along an axis, or their numbers if they have none."""
+        return list(map(str, self.labels(axis) or range(np.shape(self.value)[axis])))
+
+    def floor(self) -> Any:
         """The part of the error that is not in the scatter of the samples."""
         noise = sampling_error(np.asarray(self.samples, np.float64))
         return np.sqrt(np.maximum(np.asarray(self.stderr, np.float64) ** 2 - noise**2, 0.0))
 
-    def _cells(self) -> np.ndarray:
+    def cells(self) -> np.ndarray:
         return np.vectorize(with_error, otypes=[object])(self.value, self.stderr)
 
-    def _parts(self) -> list[str | Table]:
-        cells, note = self._cells(), [] if np.all(self.converged) else ["(not converged)"]
+    def parts(self) -> list[str | Table]:
+        cells, note = self.cells(), [] if np.all(self.converged) else ["(not converged)"]
         if cells.ndim == 0:
             return [" ".join([cells.item(), *note])]
+        names = [self.axis_names(axis) for axis in range(cells.ndim)]
         if cells.ndim == 2:
-            header = ["", *map(str, range(cells.shape[1]))]
-            return [Table(header, [[str(i), *row] for i, row in enumerate(cells)]), *note]
-        rows = [[", ".join(map(str, index)), cell] for index, cell in np.ndenumerate(cells)]
-        return [Table(["", "estimate"], rows), *note]
+            rows = [[name, *row] for name, row in zip(names[0], cells, strict=True)]
+            return [Table(["", *names[1]], rows), *note]
+        return [self._listing("", "estimate"), *note]
+
+    def table(self, rows: str = "", values: str = "estimate") -> str:
+        """List the entries as text, under these headings for their names and their values."""
+        return self._listing(rows, values).text()
+
+    def _listing(self, *header: str) -> Table:
+        cells = self.cells()
+        names = itertools.product(*map(self.axis_names, range(cells.ndim)))
+        return Table(header, list(zip(map(", ".join, names), cells.flat, strict=True)))
 
 
 def quantile(level: float, replications: int | None) -> float:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxasian._base.modes import standard_modes
+
 
 def with_error(value: float, error: float) -> str:
     """`value ± error`, with two digits of the error and no digits of the value beyond them."""
@@ -54,20 +56,27 @@ class Table(NamedTuple):
 class Report:
     """A result that shows itself as text and tables, once it holds plain numbers."""
 
-    def _parts(self) -> list[str | Table]:
+    def parts(self) -> list[str | Table]:
+        """The paragraphs and tables that show this result."""
         raise NotImplementedError
+
+    @staticmethod
+    def as_text(parts: Sequence[str | Table]) -> str:
+        """Join paragraphs and tables for a terminal."""
+        return "\n\n".join(part if isinstance(part, str) else part.text() for part in parts)
 
     def _printable_parts(self) -> list[str | Table]:
         plain = (jax.Array, np.ndarray, np.generic, float, int, str)
-        leaves: list[Any] = jax.tree.leaves(vars(self))
+        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        leaves: list[Any] = jax.tree.leaves(shown)
         if all(isinstance(x, plain) and not isinstance(x, jax.core.Tracer) for x in leaves):
-            return self._parts()
-        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+            with standard_modes():
+                return self.parts()
+        fields = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         return [f"{type(self).__name__}({fields})"]
 
     def __repr__(self) -> str:
-        parts = self._printable_parts()
-        return "\n\n".join(part if isinstance(part, str) else part.text() for part in parts)
+        return self.as_text(self._printable_parts())
 
     def _repr_html_(self) -> str:
         return "".join(

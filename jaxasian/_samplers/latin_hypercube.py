@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base import loops
 from jaxasian._base.pytree import choice
 from jaxasian._samplers.hashing import derive, random_bits, row_seeds
 from jaxasian._samplers.sampler import Layout, Sampler, Stream
@@ -49,6 +50,6 @@ def _permute(index: Array, n: int, keys: Array) -> Array:
 
     x = shuffle(index)
     if n != 2**bits:  # Walking each cycle until it comes back in range keeps it a bijection.
-        x = lax.while_loop(lambda x: (x >= n).any(), lambda x: jnp.where(x < n, x, shuffle(x)), x)
+        x = loops.while_loop(lambda x: (x >= n).any(), lambda x: jnp.where(x < n, x, shuffle(x)), x)
     # A random rotation makes every point exactly uniform, however good the shuffle is.
     return (x + keys[:, -1, None] % n) % n

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.checks import require_count
+from jaxasian._base.modes import standard_modes
+
+MAX_POINTS = 2**30
+"""The most points of one replication, whose numbers must fit a signed 32-bit integer."""
 
 Stream = Callable[[Array | int], Array]
 """Maps a block's number to its points: 32-bit fractions, `(dimensions, block)`."""
@@ -39,6 +43,7 @@ class Sampler(abc.ABC):
         """Raise unless the sampler can make a balanced set of this many points."""
         require_count("points", points, 1)
 
+    @standard_modes()
     def uniform(self, key: Array, points: int, dimensions: int) -> Array:
         """Draw `(points, dimensions)` uniforms, none of them 0 or 1. Traceable in `key`."""
         require_key(key)
@@ -47,6 +52,7 @@ class Sampler(abc.ABC):
         layout = Layout(dimensions, points, points, points)
         return to_uniform(self.stream(seeds_from(key, 1)[0], layout)(0)).T
 
+    @standard_modes()
     def normal(self, key: Array, points: int, dimensions: int) -> Array:
         """Draw `(points, dimensions)` standard normals, by inverting `uniform`."""
         return jax.scipy.special.ndtri(self.uniform(key, points, dimensions))
@@ -61,8 +67,12 @@ def require_key(key: Array) -> None:
 
 
 def seeds_from(key: Array, count: int) -> Array:
-    """`count` independent seeds, `(count, 2)`."""
-    return jax.random.bits(key, (count, 2), jnp.uint32)
+    """Derive `count` independent seeds from a key, as a `(count, 2)` array.
+
+    Using one key twice is how users ask for common paths, so JAX's check on the reuse of keys is
+    told that this is deliberate.
+    """
+    return jax.random.bits(jax.random.clone(key), (count, 2), jnp.uint32)
 
 
 def to_uniform(bits: Array) -> Array:

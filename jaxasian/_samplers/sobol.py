@@ -1,20 +1,19 @@
 """Sobol points with Matousek's scrambling."""
 
 import functools
+from importlib import resources
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.stats import qmc
 
 from jaxasian._base.checks import require_count
 from jaxasian._base.pytree import choice
 from jaxasian._samplers.hashing import derive, random_bits
 from jaxasian._samplers.latin_hypercube import LatinHypercube
-from jaxasian._samplers.sampler import Layout, Sampler, Stream
+from jaxasian._samplers.sampler import MAX_POINTS, Layout, Sampler, Stream
 
 _MAX_DIMENSIONS = 21201
-_MAX_POINTS = 2**30
 
 
 @choice
@@ -33,8 +32,8 @@ class Sobol(Sampler):
 
     def check_points(self, points: int) -> None:
         super().check_points(points)
-        if points & (points - 1) or points > _MAX_POINTS:
-            above = min(1 << int(points).bit_length(), _MAX_POINTS)
+        if points & (points - 1) or points > MAX_POINTS:
+            above = min(1 << int(points).bit_length(), MAX_POINTS)
             raise ValueError(
                 f"points is {points}: Sobol points are balanced only in a power of two up to "
                 f"2^30, such as {above // 2} or {above}"
@@ -50,7 +49,7 @@ class Sobol(Sampler):
         low = int(layout.block).bit_length() - 1
         noise = random_bits(derive(derive(seed, 0), jnp.arange(count)), jnp.arange(33)[:, None])
         bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
-        plain = _direction_numbers(count, max(1, int(layout.limit - 1).bit_length()))
+        plain = _direction_numbers(count, min(max(1, int(layout.limit - 1).bit_length()), 32))
         directions = _combine(bit | (noise[:32] & (bit - 1)), plain)
         padding = LatinHypercube().stream(derive(seed, 1), layout)
 
@@ -79,11 +78,20 @@ def _combine(columns: Array, words: Array | np.ndarray) -> Array:
 
 @functools.cache
 def _direction_numbers(dimensions: int, count: int) -> np.ndarray:
-    """The first `count` direction numbers of each dimension, as 32-bit fractions."""
-    engine = qmc.Sobol(dimensions, scramble=False)
-    numbers = []
+    """The first `count` direction numbers of each dimension, as 32-bit fractions.
+
+    They follow from Joe and Kuo's polynomials and initial values by Sobol's recurrence. SciPy ships
+    that table, but its generator would have to step through 2^count points to reveal them.
+    """
+    with (resources.files("scipy") / "stats/_sobol_direction_numbers.npz").open("rb") as file:
+        table = np.load(file)
+        polynomials, initial = table["poly"][:dimensions], table["vinit"][:dimensions].T
+    degrees = np.frexp(polynomials)[1] - 1
+    odd = np.ones((count, dimensions), np.int64)  # The first dimension, of degree 0, keeps these.
     for k in range(count):
-        # In SciPy's Gray-code order, point 2^(k + 1) - 1 is direction number k itself.
-        engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated)
-        numbers.append(engine.random(1)[0])
-    return (np.stack(numbers) * 2.0**32).astype(np.uint32)
+        new = odd[np.maximum(k - degrees, 0), np.arange(dimensions)]
+        for lag in range(1, min(k, len(initial)) + 1):
+            present = (lag <= degrees) * (polynomials >> np.maximum(degrees - lag, 0) & 1)
+            new ^= present * (odd[k - lag] << lag)
+        odd[k] = np.where(k < degrees, initial[min(k, len(initial) - 1)], new)
+    return (odd << np.arange(31, 31 - count, -1)[:, None]).astype(np.uint32)

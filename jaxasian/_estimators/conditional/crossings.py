@@ -3,7 +3,7 @@
 `weights` is `(nodes + 1, paths)`, the strike's last, signed so that a positive sum is exercised.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base import loops
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._estimators.conditional.nodes import COUNT, Nodes, Tail
 
 REACH = 8.0
 """Crossings further than this from every node hold less than 1e-15 of the probability."""
+_USUAL_SLOTS = 2
+"""Nearly every contract has at most this many crossings on each path."""
 _GRID = 32  # One bit of a word for each point.
 
 
@@ -88,7 +92,7 @@ def find(nodes: Nodes, weights: Array, strike_weight: Array) -> Crossings:
     empty = jnp.zeros((COUNT, paths))
     none = Crossings(empty, empty, jnp.asarray(0), (above & 1).astype(empty.dtype))
     search = _Search(changes | dips, jnp.zeros(paths, jnp.int32), jnp.zeros(paths), none)
-    return lax.while_loop(lambda s: s.open.any() & (s.found.used < COUNT), work, search).found
+    return loops.while_loop(lambda s: s.open.any() & (s.found.used < COUNT), work, search).found
 
 
 class _Search(NamedTuple):
@@ -134,7 +138,7 @@ def _solve(
         return jnp.stack([z, low, high, active * going, sums[0]]), count + 1
 
     start = jnp.stack([(low + high) / 2, low, high, active, low]), jnp.asarray(0)
-    state = lax.while_loop(lambda s: s[0][3].any() & (s[1] < 40), step, start)[0]
+    state = loops.while_loop(lambda s: s[0][3].any() & (s[1] < 40), step, start)[0]
     return state[0], state[4]
 
 
@@ -150,6 +154,7 @@ def root(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Array:
 
 
 @root.defjvp
+@standard_modes()
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     nodes, weights, _, direction = primals
     z = root(*primals)
@@ -158,41 +163,37 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return z, (-direction * terms / slope * tangents[1]).sum(axis=0)
 
 
-def _over_crossings(term: Callable[..., Tail]) -> Callable[[Nodes, Array, Crossings], Tail]:
-    """Sum `term(nodes, weights, z, direction)` over the slots in use.
+@jax.custom_jvp
+def _all_tails(nodes: Nodes, weights: Array, found: Crossings) -> Tail:
+    """The sum of `signed_tail` over the slots in use."""
+    return loops.sum_over(
+        0, found.used, lambda i: signed_tail(nodes, weights, found.z[i], found.direction[i])
+    )
 
-    The loop has no fixed length, so reverse mode cannot enter it. It need not: the derivative is
-    the same kind of sum.
-    """
 
-    @jax.custom_jvp
-    def total(nodes: Nodes, weights: Array, found: Crossings) -> Tail:
-        def at(slot: Array | int) -> Tail:
-            return term(nodes, weights, found.z[slot], found.direction[slot])
+@_all_tails.defjvp
+@standard_modes()
+def _all_tails_jvp(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
+    # Reverse mode cannot enter a loop of unknown length, so the slots are taken in two groups.
+    nodes, weights, found = primals
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, 0))
-        return lax.fori_loop(
-            0, found.used, lambda slot, sums: jax.tree.map(jnp.add, sums, at(slot)), zeros
+    def group(slots: slice, weights: Array) -> Tail:
+        tails = jax.vmap(partial(signed_tail, nodes, weights))(
+            found.z[slots], found.direction[slots]
+        )
+        return Tail(*(x.sum(axis=0) for x in tails))
+
+    def total(weights: Array) -> Tail:
+        usual = group(slice(_USUAL_SLOTS), weights)
+        branches = [
+            lambda _: jax.tree.map(jnp.zeros_like, usual),
+            jax.checkpoint(partial(group, slice(_USUAL_SLOTS, None))),
+        ]
+        return jax.tree.map(
+            jnp.add, usual, loops.switch(found.used > _USUAL_SLOTS, branches, weights)
         )
 
-    @total.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
-        def apply(jacobian: Array) -> Array:
-            change = jnp.expand_dims(tangents[1], range(1, jacobian.ndim - 1))
-            return (jacobian * change).sum(axis=0)
-
-        return total(*primals), jax.tree.map(apply, _over_crossings(gradient)(*primals))
-
-    def gradient(nodes: Nodes, weights: Array, *crossing: Array) -> Tail:
-        def moved(change: Array) -> Tail:
-            return term(nodes, weights + change[:, None], *crossing)
-
-        def along(change: Array) -> Tail:
-            return jax.jvp(moved, (jnp.zeros_like(change),), (change,))[1]
-
-        return jax.vmap(along)(jnp.eye(len(weights)))
-
-    return total
+    return jax.jvp(total, (weights,), (tangents[1],))
 
 
 def signed_tail(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Tail:
@@ -201,7 +202,7 @@ def signed_tail(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Tai
 
 
 def _probabilities(nodes: Nodes, weights: Array, found: Crossings) -> Array:
-    return nodes.probabilities(_over_crossings(signed_tail)(nodes, weights, found), found.exercised)
+    return nodes.probabilities(_all_tails(nodes, weights, found), found.exercised)
 
 
 @jax.custom_jvp
@@ -211,6 +212,7 @@ def option_value(nodes: Nodes, weights: Array, found: Crossings) -> Array:
 
 
 @option_value.defjvp
+@standard_modes()
 def _option_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The payoff is 0 at a crossing, so to first order it does not matter that crossings move.
     chances = _probabilities(*primals)

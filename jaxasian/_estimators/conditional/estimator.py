@@ -2,31 +2,34 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxasian import boomerang
+from jaxasian._base import loops
+from jaxasian._base.autodiff import only_in_derivatives
 from jaxasian._base.numerics import einsum, epsilon, matmul, normal_pdf, running_sum
 from jaxasian._base.pytree import choice, record, static
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.closed_form import Settlement
-from jaxasian._estimators.conditional import crossings
-from jaxasian._estimators.conditional.controls import Controls
+from jaxasian._estimators.conditional import crossings, touches
+from jaxasian._estimators.conditional.blocks import Block, blocks, widened_normals
+from jaxasian._estimators.conditional.controls import Controls, Expansion
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
-from jaxasian._samplers.sampler import Layout, to_normal
+from jaxasian._samplers.sampler import Layout
 from jaxasian._samplers.sobol import Sobol
 
 _BLOCK = 512
-_WIDENING = 3.0  # The extra variance that the leading directions share; 2 to 4 measure alike.
+_WILD_WITHIN = 1.0
+"""The standard deviations from a touch within which the controls' derivatives only add noise."""
 _OUT_OF_REACH = math.erfc(crossings.REACH / math.sqrt(2))
 
 
@@ -55,8 +58,8 @@ class Conditional(Method):
     points: int = 512
     replications: int = 16
     # Its work is in matrix products, so optimizing the rest costs more than it ever saves.
-    _cpu_options = (
-        *Method._cpu_options,
+    cpu_options = (
+        *Method.cpu_options,
         ("xla_backend_optimization_level", 1),
         ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
     )
@@ -93,20 +96,11 @@ class Conditional(Method):
         residual, controls = plan.residual, plan.controls.at(plan.levels)
         block = block_size(self.points, 1, _BLOCK)
         layout = draw.layout(residual.directions.leading.shape[-1], self.points, block)
-        paths = _paths(plan, controls.mean[:, None], draw.seed, layout)
+        draw_block = blocks(residual, draw.seed, layout)
 
         def block_sum(index: Any) -> Sample:
-            weights, shares = paths(index)
-            found = crossings.find(residual.nodes, weights, residual.strike_weight)
-
-            def call(strike_weight: Array) -> tuple[Array, Any]:
-                full = crossings.with_strike(weights, strike_weight)
-                expansion = controls.expand(residual.nodes, weights, strike_weight, found)
-                missed = crossings.option_value(residual.nodes, full, found) - expansion.values
-                sampled = matmul(missed, shares) / block
-                return expansion.mean + sampled, (expansion.chance, expansion.density, sampled)
-
-            value, figures = _for_kind(plan, call)
+            average = _digital_average if plan.digital else _call_average
+            value, figures = average(plan, controls, draw_block(index), block)
             return Sample(block * value, block * _floor(plan, *lax.stop_gradient(figures)))
 
         value, floor = draw.average(block_sum, layout)
@@ -118,7 +112,7 @@ class Conditional(Method):
         residual, nodes = plan.residual, plan.residual.nodes
         points = block_size(self.points, residual.amounts.size, 2**17)
         layout = Layout(residual.directions.leading.shape[-1], points, points, points)
-        normals, shares = _widened_normals(residual, seed, layout)(0)
+        normals, shares = widened_normals(residual, seed, layout)(0)
         growth = plan.whole.growth(plan.levels, normals, derive(seed, 2), 0)
         found = crossings.find(nodes, plan.whole.weights(growth), residual.strike_weight)
         offsets = residual.loadings[..., None] - nodes.centre
@@ -135,60 +129,101 @@ class Conditional(Method):
                 tails = running_sum(residual.amounts[..., None] * growth * terms, reverse=True)
                 return total + einsum("jap,jbp->jab", tails * density, tails)
 
-            total = lax.fori_loop(0, found.used, add, jnp.zeros_like(residual.blocks))
+            total = loops.fori_loop(0, found.used, add, jnp.zeros_like(residual.blocks))
             return total / (2 * points), None
 
         return _for_kind(plan, gradient)[0]
 
 
-def _paths(
-    plan: Plan, mean: Array, seed: Array, layout: Layout
-) -> Callable[[Any], tuple[Array, Array]]:
-    """A function from a block's number to its paths' weights and their shares in the sum.
+class _Figures(NamedTuple):
+    """What sizes the errors that the scatter of the replications cannot show."""
 
-    The mean path comes first, with no share. With merged dates there are two levels: many cheap
-    paths, and a few whole ones less their cheap twins, which sample all that those leave out.
+    chance: Array
+    density: Array
+    sampled: Array
+
+
+def _calls(
+    plan: Plan, controls: Controls, block: Block
+) -> Callable[[Array], tuple[tuple[Array, Array, Array], Expansion]]:
+    """Make a function from the strike's weight to a call and its control on the block's paths.
+
+    It returns the calls, the controls and the controls' mean, and then the whole expansion.
     """
-    residual, levels = plan.residual, plan.levels
-    if layout.dimensions == 0:
-        return lambda _: (mean, jnp.zeros(1))
-    leading = _widened_normals(residual, seed, layout)
-    ratio = min(layout.block, 8 if residual.amounts.size <= 512 else 32)
-    few = layout.block // ratio
+    nodes = plan.residual.nodes
+    # The mean path comes first, because the controls are an expansion about it.
+    weights = jnp.hstack(
+        [controls.mean[:, None], *block.weights(plan.cheap, plan.whole, plan.levels)]
+    )
+    found = crossings.find(nodes, weights, plan.residual.strike_weight)
 
-    def paths(index: Any) -> tuple[Array, Array]:
-        normals, shares = leading(index)
-        if residual.directions.groups is None:
-            return jnp.hstack([mean, plan.cheap.weights(levels, normals)]), jnp.append(0.0, shares)
-        whole = plan.whole.weights(
-            plan.whole.growth(levels, normals[:, :few], derive(seed, 2), index)
+    def calls(strike_weight: Array) -> tuple[tuple[Array, Array, Array], Expansion]:
+        expansion = controls.expand(nodes, weights, strike_weight, found)
+        values = crossings.option_value(nodes, crossings.with_strike(weights, strike_weight), found)
+        return (values, expansion.values, expansion.mean), expansion
+
+    return calls
+
+
+def _call_average(
+    plan: Plan, controls: Controls, block: Block, count: int
+) -> tuple[Array, _Figures]:
+    """The estimate of a call or a put from a block of `count` points."""
+    (values, control, mean), expansion = _calls(plan, controls, block)(plan.residual.strike_weight)
+    sampled = matmul(values - control, jnp.append(0.0, block.shares)) / count
+    figures = _Figures(expansion.chance, expansion.density, sampled)
+    return plan.residual.scale * (mean + sampled), figures
+
+
+def _digital_average(
+    plan: Plan, controls: Controls, block: Block, count: int
+) -> tuple[Array, _Figures]:
+    """The estimate of a digital, which is the derivative of the call's estimate in the strike."""
+    shares = jnp.append(0.0, block.shares) / count
+    ratios, wild = jnp.ones(len(shares)), jnp.zeros(())
+    if block.shares.size:
+        zeros = jnp.zeros_like(block.normals), jnp.zeros_like(block.shares), wild
+        slides, log_ratios, wild = only_in_derivatives(_slides, zeros, plan, block)
+        block, ratios = (
+            block.with_normals(block.normals + slides),
+            jnp.exp(jnp.append(0, log_ratios)),
         )
-        twins = 1.0 - ratio * (np.arange(layout.block) < few)
-        return (
-            jnp.hstack([mean, plan.cheap.weights(levels, normals), whole]),
-            jnp.hstack([0.0, twins * shares, ratio * shares[:few]]),
-        )
+    strike = plan.residual.strike_weight
+    (calls, call_control, _), (values, control, mean), expansion = jax.jvp(
+        _calls(plan, controls, block), (strike,), (jnp.ones_like(strike),), has_aux=True
+    )
+    estimate = mean + matmul(values - control, shares)
+    control, mean = (jnp.where(wild > 0, lax.stop_gradient(mean), x) for x in (control, mean))
+    moving = mean + matmul(values - control, shares * ratios)
+    figures = _Figures(expansion.chance, expansion.density, matmul(calls - call_control, shares))
+    return moving + lax.stop_gradient(estimate - moving), figures
 
-    return paths
 
+def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
+    """The moves of the normals that keep each path's touch in place, and their log ratios.
 
-def _widened_normals(
-    residual: Residual, seed: Array, layout: Layout
-) -> Callable[[Any], tuple[Array, Array]]:
-    """Sobol normals drawn too wide, with their likelihood ratios.
-
-    What the controls miss sits in rare paths, and replications that all miss those paths agree on
-    a wrong value. Widening makes them common.
+    The last result is 1 if the mean path itself nearly touches the strike. The controls'
+    derivatives are then wild, and are better left out.
     """
-    stream = Sobol(None).stream(seed, layout)
-    variance = 1 + _WIDENING * residual.directions.shares
+    axis = touches.second_direction(plan.residual)
+    with_mean = block._replace(cheap=jnp.pad(block.cheap, ((0, 0), (1, 0))))
+    places = matmul(axis, with_mean.normals)
+    middles = with_mean.normals - axis[:, None] * places
 
-    def draw(block: Any) -> tuple[Array, Array]:
-        normals = to_normal(stream(block)).astype(variance.dtype)
-        log_ratio = jnp.log(variance).sum() - matmul(variance - 1, normals**2)
-        return normals * jnp.sqrt(variance)[:, None], jnp.exp(log_ratio / 2)
+    def line(plan: Plan) -> touches.Line:
+        def weights(place: Array) -> Array:
+            moved = with_mean.with_normals(middles + axis[:, None] * place)
+            parts = moved.weights(plan.cheap, plan.whole, plan.levels)
+            return crossings.with_strike(jnp.hstack(parts), plan.residual.strike_weight)
 
-    return draw
+        return weights
+
+    frozen = lax.stop_gradient(plan)
+    nodes, fixed = frozen.residual.nodes, line(frozen)
+    touch = touches.find(nodes, fixed, jnp.broadcast_to(axis.any(), places.shape))
+    slides, places = touches.slide(nodes, line(plan), fixed, touch)[1:], places[1:]
+    wild = touch.found[0] & (abs(touch.place[0]) < _WILD_WITHIN)
+    return axis[:, None] * slides, -slides * (places + slides / 2), wild.astype(slides.dtype)
 
 
 def _for_kind(plan: Plan, call: Callable[[Array], tuple[Array, Any]]) -> tuple[Array, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from jaxasian._base import loops
 from jaxasian._base.numerics import constant, matmul, normal_cdf, normal_pdf
 
 COUNT = 16
@@ -51,7 +52,7 @@ class Nodes(NamedTuple):
     def interpolate(self, loadings: Array) -> Array:
         """Each node's share of each loading, along a new last axis."""
         x = (loadings - self.centre) / self.radius
-        _, polynomials = lax.scan(
+        _, polynomials = loops.scan(
             lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=COUNT
         )
         return matmul(jnp.moveaxis(polynomials, 0, -1), constant(_LAGRANGE))

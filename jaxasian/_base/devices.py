@@ -1,0 +1,77 @@
+"""Where code will run: the platform that it is compiled for, and the user's mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.backend
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jaxasian._base.pytree import is_traced
+
+
+def is_staging() -> bool:
+    """Whether an outer `jit` or loop is recording operations, even those on constants."""
+    return is_traced(_identity(np.float32(0)))
+
+
+def surely_on_cpu() -> bool:
+    """Whether a function called now can only run on a CPU.
+
+    Under an outer `jit` nobody can tell, since the same trace may be exported for any platform.
+    """
+    return list(jax.extend.backend.backends()) == ["cpu"] and not is_staging()
+
+
+def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:
+    """Call one of two equivalent functions. The choice is made when the code is compiled."""
+    return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
+
+
+def replicated(array: Array) -> Array:
+    """Give each device the whole of an array that is sharded over explicit mesh axes."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
+
+
+def on_mesh(function: Callable[..., Any], arguments: Any) -> Any:
+    """Call `function(*arguments)`, and leave it to the compiler to place its intermediate arrays.
+
+    On a mesh with explicit axes, which `jax.make_mesh` makes by default, JAX would want a sharding
+    for every one of them. The mesh is that of the context, or else that of the arguments.
+    """
+    abstract = _mesh_in_use(arguments)
+    if not abstract.explicit_axes:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(abstract):
+        automatic = jax.sharding.auto_axes(
+            function, axes=abstract.explicit_axes, out_sharding=PartitionSpec()
+        )
+        return automatic(*arguments)
+
+
+def require_usable(mesh: Mesh) -> None:
+    """Raise unless work can be shared out over `mesh` in the current context."""
+    current = jax.sharding.get_abstract_mesh()
+    if current.manual_axes:
+        raise ValueError("mesh is given inside shard_map, where each device works alone: omit it")
+    if not current.empty and current != mesh.abstract_mesh:
+        raise ValueError(
+            f"mesh has shape {dict(mesh.shape)} but jax.set_mesh has set another, of shape "
+            f"{dict(current.shape)}: give the same mesh to both"
+        )
+
+
+def _mesh_in_use(arguments: Any) -> AbstractMesh:
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
+    return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
+
+
+@jax.jit
+def _identity(x: Any) -> Any:
+    return x

@@ -1,0 +1,78 @@
+"""JAX's loops and branches, in forms that also work inside a user's `shard_map`.
+
+There every array's type says over which mesh axes it varies, and a loop's state must keep its
+type. A state that starts as a constant, such as a sum that starts at zero, has to be cast first.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+def while_loop(
+    going: Callable[[State], Any], step: Callable[[State], State], start: State
+) -> State:
+    """Apply `step` for as long as `going` holds, like `lax.while_loop`."""
+    axes = _varying_axes(lambda: (going(start), step(start)))
+    return lax.while_loop(going, lambda state: _vary(step(state), axes), _vary(start, axes))
+
+
+def fori_loop(first: Any, stop: Any, step: Callable[[Any, State], State], start: State) -> State:
+    """Apply `step` for each index from `first` to just below `stop`, like `lax.fori_loop`."""
+    axes = _varying_axes(lambda: (first, stop, step(jnp.asarray(first), start)))
+    if axes and not (isinstance(first, int) and isinstance(stop, int)):
+        first, stop = _vary((first, stop), axes)
+    return lax.fori_loop(
+        first, stop, lambda index, state: _vary(step(index, state), axes), _vary(start, axes)
+    )
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]],
+    start: State,
+    rows: Any = None,
+    length: int | None = None,
+) -> tuple[State, Any]:
+    """Apply `step` to each of `rows` in turn and stack its second results, like `lax.scan`."""
+    axes = _varying_axes(lambda: step(start, jax.tree.map(lambda x: x[0], rows)))
+    return lax.scan(lambda *x: _vary(step(*x), axes), _vary(start, axes), rows, length)
+
+
+def switch(index: Array, branches: Sequence[Callable[..., Any]], *operands: Any) -> Any:
+    """Call the branch with this index, like `lax.switch`. An index may also be a boolean."""
+    axes = _varying_axes(lambda: (index, [branch(*operands) for branch in branches]))
+    cast = [lambda *x, branch=branch: _vary(branch(*x), axes) for branch in branches]
+    return lax.switch(jnp.asarray(index, jnp.int32), cast, *operands)
+
+
+def sum_over(first: Any, stop: Any, term: Callable[[Any], Any]) -> Any:
+    """Add up the pytrees `term(index)` for each index from `first` to just below `stop`."""
+    shapes = jax.eval_shape(term, jnp.asarray(first))
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return fori_loop(first, stop, lambda i, sums: jax.tree.map(jnp.add, sums, term(i)), zeros)
+
+
+def vary_alike(tree: Any) -> Any:
+    """Cast every leaf so that it varies over each mesh axis that any of them varies over."""
+    return _vary(tree, _varying_axes(lambda: tree))
+
+
+def _varying_axes(compute: Callable[[], Any]) -> frozenset[str]:
+    """The mesh axes over which any result of `compute` varies. It is traced only if needed."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = (leaf.manual_axis_type for leaf in jax.tree.leaves(jax.eval_shape(compute)))
+    return frozenset().union(*(kind.varying for kind in types if kind is not None))
+
+
+def _vary(tree: Any, axes: frozenset[str]) -> Any:
+    def cast(leaf: Any) -> Any:
+        missing = axes - jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree

@@ -1,0 +1,94 @@
+"""How the names of assets travel with arrays and pytrees without being part of either.
+
+JAX arrays have no labels, and whatever a pytree declares as static takes part in `jit`'s cache key
+and in the structure that a stored export expects. So names are kept beside both.
+"""
+
+import enum
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+Names = tuple[Hashable, ...]
+Axes = tuple[Names | None, ...]
+"""The labels along each axis of an array, with None for an axis that has none."""
+
+_AXES: dict[int, Axes] = {}
+
+
+def attach(array: Any, axes: Axes) -> Any:
+    """Remember the labels of an array's last axes for as long as the array lives."""
+    if not (any(axes) and isinstance(array, jax.Array | np.ndarray) and array.ndim >= len(axes)):
+        return array
+    sizes = zip(axes, array.shape[-len(axes) :], strict=True)
+    if all(names is None or len(names) == size for names, size in sizes):
+        if id(array) not in _AXES:
+            weakref.finalize(array, _AXES.pop, id(array), None)
+        _AXES[id(array)] = (None,) * (array.ndim - len(axes)) + axes
+    return array
+
+
+def attached(array: Any) -> Axes | None:
+    """The labels that `attach` has given this very array."""
+    return _AXES.get(id(array))
+
+
+def labelled_like(model: Any, array: Any) -> Any:
+    """Give `array` the labels of `model`, from which it was computed entry by entry."""
+    return attach(array, attached(model) or (None,))
+
+
+class Tag(NamedTuple):
+    """The assets along the last axis of one leaf of a record, or along its last two axes."""
+
+    field: str
+    leaf: int
+    names: Names
+    axes: int
+
+
+class Use(enum.IntEnum):
+    """How far a program that a user's `jit` has compiled relies on a record's names."""
+
+    NONE = 0
+    MATCHED = 1
+    """It found the names in matching order, so it suits unlabelled input too."""
+    REORDERED = 2
+    """It contains a reordering, so it suits these names alone."""
+
+
+class Tags:
+    """The tags of one record, shared by all the copies that JAX makes of it."""
+
+    def __init__(self, *tags: Tag) -> None:
+        self.tags, self.use = tags, Use.NONE
+
+    def interchangeable(self, other: "Tags") -> bool:
+        """Whether a program compiled for a record with these tags is right for the other."""
+        limit = Use.MATCHED if self.tags and other.tags else Use.REORDERED
+        return max(self.use, other.use) < limit or self.tags == other.tags
+
+
+class Choices(tuple):
+    """A record's static fields, with its tags as a passenger that comparisons normally ignore.
+
+    The tags are None in a structure read from an export, which accepts any.
+    """
+
+    tags: Tags | None = None
+    __hash__ = tuple.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        theirs = getattr(other, "tags", _NO_TAGS)
+        return tuple.__eq__(self, other) is True and (
+            self.tags is None or theirs is None or self.tags.interchangeable(theirs)
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
+_NO_TAGS = Tags()

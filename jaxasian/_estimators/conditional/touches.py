@@ -1,0 +1,124 @@
+"""Derivatives of a digital whose average can just touch the strike along the integrated direction.
+
+Where two crossings merge, the chance of exercise falls to zero like a square root. Its first
+derivative then has an infinite variance, and its second has no mean at all, so differentiating
+path by path is wrong however many paths there are.
+
+The cure is a change of variable. Along a second direction, each path lies on a line that meets the
+touch at one point. As the inputs move, the whole line is slid along itself so that this point stays
+where it was, and a likelihood ratio makes up for the slide. Any slide that is the same along a line
+leaves the mean unchanged, and this one leaves a bounded integrand to differentiate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian._base import loops
+from jaxasian._base.autodiff import displacement
+from jaxasian._base.numerics import einsum, epsilon, matmul, running_sum, safe_divide
+from jaxasian._estimators.conditional.nodes import Nodes
+from jaxasian._estimators.conditional.residual import Residual
+
+Line = Callable[[Array], Array]
+"""Maps a place on each path's line to the weights there, with the strike's as their last row."""
+
+_REACH = 6.0
+"""A touch more standard deviations away than this is too unlikely to matter."""
+_LONGEST_STEP = 1.5
+"""Newton's method on exponentials overshoots, so a step is cut to this many deviations."""
+_FLATTENING_STEPS, _MAX_STEPS = 4, 24
+"""The first few steps only look for a place where the average is flat along the first direction."""
+_ORDER = 3
+"""The order of derivative up to which the touch stays in place."""
+
+
+class Touch(NamedTuple):
+    """The touch on each path's line, at `z` along the first direction and `place` on the line."""
+
+    z: Array
+    place: Array
+    found: Array
+
+
+def second_direction(residual: Residual) -> Array:
+    """The unit direction to slide along, in the leading normals, or zero if nothing can touch.
+
+    The average turns back only through fixings that lose along the first direction while the
+    average gains. Where it does, its gradient is mostly the gradient of those fixings.
+    """
+    amounts, loadings, blocks, leading = lax.stop_gradient(
+        (residual.amounts, residual.loadings, residual.blocks, residual.directions.leading)
+    )
+    gains = amounts * loadings
+    opposed = jnp.where(gains * gains.sum() < 0, amounts, 0.0)
+    gradient = einsum("jab,ja,jbr->r", blocks, running_sum(opposed, reverse=True), leading)
+    return safe_divide(gradient, jnp.linalg.norm(gradient))
+
+
+def find(nodes: Nodes, line: Line, possible: Array) -> Touch:
+    """Solve for the touch on each line by Newton's method, where one is `possible`.
+
+    The search starts from the middle of the line, so its result is the same for all paths on it.
+    """
+    tolerance = epsilon() ** 0.4
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, place, length, count = state
+        (value, slope, bend), (rise, twist, _) = _derivatives(nodes, line, z, place)
+        to_touch = safe_divide(
+            jnp.stack([twist * value - rise * slope, slope**2 - bend * value]),
+            rise * bend - slope * twist,
+        )
+        to_flat = safe_divide(-slope * jnp.stack([bend, twist]), bend**2 + twist**2)
+        move = jnp.where(count < _FLATTENING_STEPS, to_flat, to_touch)
+        size = jnp.hypot(*move)
+        move *= (
+            _going(z, place, length, tolerance) * _LONGEST_STEP / jnp.maximum(size, _LONGEST_STEP)
+        )
+        settled = (count >= _FLATTENING_STEPS) & (rise * bend != 0)
+        return z + move[0], place + move[1], jnp.where(settled, size, 1.0), count + 1
+
+    zeros = jnp.zeros(possible.shape)
+    z, place, length, _ = loops.while_loop(
+        lambda s: (possible & _going(*s[:3], tolerance)).any() & (s[3] < _MAX_STEPS),
+        step,
+        (zeros, zeros, zeros + 1, jnp.asarray(0)),
+    )
+    found = possible & (length <= tolerance) & (jnp.hypot(z, place) < _REACH)
+    return Touch(jnp.where(found, z, 0.0), jnp.where(found, place, 0.0), found)
+
+
+def slide(nodes: Nodes, line: Line, fixed: Line, touch: Touch) -> Array:
+    """Zero on each path, with the derivatives of the place of its touch.
+
+    `fixed` is `line` held constant. Each chord step makes one more order of derivative right.
+    """
+    (_, _, bend), (rise, twist, _) = _derivatives(nodes, fixed, touch.z, touch.place)
+    per_value, per_slope = (safe_divide(1.0 * touch.found, x) for x in (rise, bend))
+
+    def step(moves: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        sums = _sums(nodes, line(touch.place + moves[1]), touch.z + moves[0])
+        value, slope, _ = displacement(sums)
+        along = -value * per_value
+        return (moves[0] - (slope + twist * along) * per_slope, moves[1] + along), None
+
+    zeros = jnp.zeros_like(touch.z)
+    return loops.scan(step, (zeros, zeros), length=_ORDER)[0][1]
+
+
+def _going(z: Array, place: Array, length: Array, tolerance: float) -> Array:
+    return (length > tolerance) & (jnp.hypot(z, place) < 2 * _REACH)
+
+
+def _sums(nodes: Nodes, weights: Array, z: Array) -> Array:
+    """The average less the strike and its two derivatives in `z`, all times one positive factor."""
+    return matmul(jnp.stack([nodes.loadings**k for k in range(3)]), weights * nodes.terms(z))
+
+
+def _derivatives(nodes: Nodes, line: Line, z: Array, place: Array) -> tuple[Array, Array]:
+    """`_sums` at a place on each line, and their derivatives along it."""
+    return jax.jvp(lambda x: _sums(nodes, line(x), z), (place,), (jnp.ones_like(place),))

@@ -1,0 +1,52 @@
+"""The prices and risk of a book."""
+
+import dataclasses
+
+from jaxasian._results.estimate import Estimate
+from jaxasian._results.tables import Report, Table
+
+_SHOWN = 20
+"""The most trades that a printed book lists."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Book(Report):
+    """The prices and deltas of `T` trades on `M` assets, as `price_book` returns them.
+
+    Attributes:
+        price: The price of one unit of each trade, of shape `(T,)`. It is NaN if the trade failed.
+        delta: The deltas of one unit of each trade, of shape `(T, M)`.
+        total_price: The value of the position, which is the sum of quantity times price over the
+            trades that did not fail.
+        total_delta: The deltas of the position, of shape `(M,)`.
+        errors: The reason why each failed trade failed, by its place in the book.
+
+    Example:
+        >>> book = ja.price_book([option, None], market, key=key, quantities=[10, 1])
+        >>> print(f"{book.total_price.value:.1f}", list(book.errors))
+        49.1 [1]
+    """
+
+    price: Estimate
+    delta: Estimate
+    total_price: Estimate
+    total_delta: Estimate
+    errors: dict[int, str]
+
+    def position(self) -> str:
+        """Describe the position's price and deltas as text, without the single trades."""
+        return self.as_text(self._position_parts())
+
+    def parts(self) -> list[str | Table]:
+        names, cells = self.price.axis_names(0), self.price.cells()
+        rows = [[names[i], self.errors.get(i, cell)] for i, cell in enumerate(cells[:_SHOWN])]
+        if len(cells) > _SHOWN:
+            rows.append([f"{len(cells) - _SHOWN} more", "..."])
+        return [Table(["trade", "price"], rows), *self._position_parts()]
+
+    def _position_parts(self) -> list[str | Table]:
+        deltas = zip(self.total_delta.axis_names(0), self.total_delta.cells(), strict=True)
+        rows = [["price", self.total_price.cells().item()]]
+        table = Table(["position", "estimate"], rows + [[f"delta {a}", x] for a, x in deltas])
+        failed = f"{len(self.errors)} of {len(self.price.value)} trades failed and are left out."
+        return [table, failed] if self.errors else [table]

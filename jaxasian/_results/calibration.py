@@ -1,0 +1,64 @@
+"""The result of a calibration."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxasian._base.pytree import record
+from jaxasian._base.tags import attached
+from jaxasian._markets.mixture import Market
+from jaxasian._results.tables import Report, Table
+
+
+@record
+class Calibration(Report):
+    """The result of `calibrate`.
+
+    Attributes:
+        parameters: The fitted pytree.
+        market: `make_market(parameters)`.
+        residuals: The model's prices less the quotes.
+        converged: Whether no step can improve the fit, and no quote is an arbitrage.
+        unreachable: For each quote, whether the best fit still misses it by more than the
+            tolerance, or it is an arbitrage that no volatility or correlation could match.
+        undetermined: A pytree like `parameters`: true where some large move, alone or with other
+            parameters, changes the prices by less than their error.
+        steps: The number of steps taken.
+    """
+
+    parameters: Any
+    market: Market
+    residuals: Array
+    converged: Array
+    unreachable: Array
+    undetermined: Any
+    steps: Array
+
+    def parts(self) -> list[str | Table]:
+        if np.ndim(self.converged):  # A batch, from vmap.
+            return [f"{name}: {value}" for name, value in vars(self).items() if name != "market"]
+        rows = []
+        leaves = jax.tree.leaves_with_path(self.parameters)
+        for (path, leaf), loose in zip(leaves, jax.tree.leaves(self.undetermined), strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+            for index, value in np.ndenumerate(np.asarray(leaf)):
+                label = f"{name}[{_entry(leaf, index)}]" if index else name
+                rows.append([label, f"{value:.6f}", "undetermined" if loose[index] else ""])
+        missed = [
+            [_entry(self.residuals, (i,)), f"{self.residuals[i]:+.4g}"]
+            for i in np.flatnonzero(self.unreachable).tolist()
+        ]
+        return [
+            f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.steps} steps; "
+            f"the largest residual of {len(self.residuals)} is {abs(self.residuals).max():.2g}.",
+            Table(["parameter", "value", ""], rows),
+            *([Table(["unreachable quote", "model less quote"], missed)] if missed else []),
+        ]
+
+
+def _entry(array: Any, index: tuple[int, ...]) -> str:
+    """Name an entry of an array by the labels that its input had, or else by its place."""
+    axes = attached(array) or (None,) * len(index)
+    return ", ".join(str(names[i] if names else i) for names, i in zip(axes, index, strict=True))

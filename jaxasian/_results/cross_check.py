@@ -1,0 +1,95 @@
+"""Deltas by several estimators, side by side."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxasian._base import extras
+from jaxasian._base.modes import standard_modes
+from jaxasian._results.estimate import Estimate
+from jaxasian._results.tables import Report, Table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CrossCheck(Report):
+    """Deltas by several estimators, and how far apart they are.
+
+    Attributes:
+        estimates: The deltas, by the estimator's name.
+        seconds: Each estimator's time once compiled.
+        z: For each pair of names, each asset's difference in its own standard errors.
+        threshold: The size of `z` that right estimators pass in at most one check of a thousand,
+            over all pairs and assets together.
+    """
+
+    estimates: dict[str, Estimate]
+    seconds: dict[str, float]
+    z: dict[tuple[str, str], np.ndarray]
+    threshold: float
+
+    @property
+    def agrees(self) -> bool:
+        """Whether every difference is within the threshold."""
+        return all(bool((abs(z) <= self.threshold).all()) for z in self.z.values())
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each estimator and asset, and `z` against each other."""
+        pandas = extras.require("pandas", "pandas")
+        z = self.z | {(b, a): -z for (a, b), z in self.z.items()}
+        frames = {
+            name: pandas.DataFrame(
+                {"value": np.asarray(result.value), "stderr": np.asarray(result.stderr)}
+                | {"seconds": self.seconds[name]}
+                | {f"z vs {other}": z.get((name, other), 0.0) for other in self.estimates},
+                index=self._assets(),
+            )
+            for name, result in self.estimates.items()
+        }
+        return pandas.concat(frames, names=["estimator", "asset"])
+
+    @standard_modes()
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each estimator's 95% intervals about the most accurate one; returns the figure."""
+        if axes is None:
+            pyplot = extras.require("matplotlib.pyplot", "plot")
+            axes = pyplot.figure(figsize=(8, 4.5), layout="constrained").add_subplot()
+        best = min(self.estimates, key=lambda name: float(np.mean(self.estimates[name].stderr)))
+        centre = np.asarray(self.estimates[best].value)
+        assets = np.arange(len(centre))
+        offsets = np.linspace(-0.3, 0.3, len(self.estimates))
+        for offset, (name, result) in zip(offsets, self.estimates.items(), strict=True):
+            half_width = result.interval()[1] - result.value
+            axes.errorbar(assets + offset, result.value - centre, half_width, fmt=".", label=name)
+        axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+        axes.set(xticks=assets, xlabel="asset", ylabel=f"delta less the {best} one")
+        axes.set_xticklabels(self._first().axis_names(0))
+        axes.set_title(f"95% intervals: the estimators {'agree' if self.agrees else 'DISAGREE'}")
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return axes.figure
+
+    def _first(self) -> Estimate:
+        return next(iter(self.estimates.values()))
+
+    def _assets(self) -> list[Any] | None:
+        """The names of the assets, if the market had any."""
+        names = self._first().labels(0)
+        return None if names is None else list(names)
+
+    def parts(self) -> list[str | Table]:
+        names, rows = list(self.estimates), []
+        numbered = [f"asset {number}" for number in self._first().axis_names(0)]
+        cells = {name: result.cells() for name, result in self.estimates.items()}
+        for asset, name_of_asset in enumerate(self._assets() or numbered):
+            for row, name in enumerate(names):
+                label = str(name_of_asset)
+                scores = [f"{-self.z[other, name][asset]:+.1f}" for other in names[:row]]
+                title = f"{label if row == 0 else '':{len(label)}}  {row + 1} {name}"
+                rows.append([title, cells[name][asset], *scores, *[""] * (len(names) - 1 - row)])
+        (a, b), z = max(self.z.items(), key=lambda x: np.nan_to_num(abs(x[1]), nan=np.inf).max())
+        return [
+            Table(["", "delta", *(f"z vs {i}" for i in range(1, len(names)))], rows),
+            Table(["estimator", "seconds"], [[n, f"{s:.3f}"] for n, s in self.seconds.items()]),
+            f"The estimators {'agree' if self.agrees else 'DISAGREE'}: the largest |z| is "
+            f"{abs(z).max():.1f} ({a} against {b}) and the limit is {self.threshold:.1f}.",
+        ]
