@@ -7,8 +7,6 @@ from common import KEY, duration, in_fresh_process, paper, print_table, timed, w
 from scipy import linalg
 
 import jaxasian as ja
-from jaxasian._markets.black_scholes import View
-from jaxasian._problems.problem import reduce
 
 METHOD = ja.Simulation(ja.LT(), ja.Sobol())
 
@@ -39,7 +37,7 @@ def prices() -> None:
 def set_ups() -> None:
     @jax.jit
     def set_up(option: ja.AsianBasket, market: ja.BlackScholes, method: ja.Simulation) -> object:
-        return method.prepare(reduce(option.terms(market.assets), market, View()))
+        return method.prepare(market.problem(option.terms(market.assets), ja.extend.View()))
 
     case, names = paper(), ["PCA", "LT", "KPA", "Cholesky"]
     methods = [ja.Simulation(getattr(ja, name)(), ja.Sobol()) for name in names]

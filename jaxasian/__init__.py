@@ -1,6 +1,6 @@
 """A differentiable pricer of Asian basket options in JAX."""
 
-from jaxasian import boomerang, transforms
+from jaxasian import boomerang, extend, transforms
 from jaxasian._books.book import price_book
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
@@ -9,10 +9,14 @@ from jaxasian._constructions.construction import Cholesky
 from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._constructions.pca import PCA
-from jaxasian._contracts.contracts import AsianBasket, PathOption
+from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
-from jaxasian._curves.curves import ExponentialDecay, FunctionCurve, Piecewise
+from jaxasian._contracts.path_option import PathOption
+from jaxasian._curves.exponential_decay import ExponentialDecay
+from jaxasian._curves.function_curve import FunctionCurve
+from jaxasian._curves.piecewise import Piecewise
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.correlation import nearest_correlation
@@ -21,7 +25,6 @@ from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
 from jaxasian._pricing.greeks import greeks
 from jaxasian._pricing.price import delta, price, price_and_delta
-from jaxasian._pricing.quantities import Malliavin, Pathwise
 from jaxasian._results.book import Book
 from jaxasian._results.calibration import Calibration
 from jaxasian._results.cross_check import CrossCheck
@@ -63,6 +66,7 @@ __all__ = [
     "cross_check",
     "delta",
     "effective_dimension",
+    "extend",
     "factor",
     "greeks",
     "implied_correlation",

@@ -25,43 +25,97 @@ _SMALL_PIVOT = 1e-4
 
 @standard_modes()
 def multiply(increments: Array, x: Array) -> Array:
-    """The product of the matrix and `x`."""
+    """Multiply the matrix with these `increments`, `(N, M, M)`, by `x`, of shape `(N, M, ...)`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> print(boomerang.multiply(increments, np.ones((2, 1))).ravel())
+        [ 8. 17.]
+    """
     return factor_multiply(increments, running_sum(x, reverse=True))
 
 
 @standard_modes()
 def inverse(increments: Array) -> tuple[Array, Array]:
-    """The block tridiagonal inverse, as its N diagonal and N - 1 off-diagonal blocks."""
+    """Invert the matrix with these `increments`, `(N, M, M)`, which must all be regular.
+
+    The inverse is block tridiagonal. The result is its `N` diagonal blocks and the `N - 1` blocks
+    beside them.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> diagonal, beside = boomerang.inverse(increments)
+        >>> print(np.round(36 * diagonal).ravel(), np.round(36 * beside).ravel())
+        [13.  4.] [-4.]
+    """
     precisions = _precisions(increments)
     return precisions.at[:-1].add(precisions[1:]), -precisions[1:]
 
 
 @standard_modes()
 def solve(increments: Array, x: Array) -> Array:
-    """The product of the inverse and `x`."""
+    """Solve `matrix @ y = x` for the matrix with these `increments`, where `x` is `(N, M, ...)`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> print(np.round(boomerang.solve(increments, np.array([[8.0], [17.0]]))).ravel())
+        [1. 1.]
+    """
     steps = einsum("jab,jb...->ja...", _precisions(increments), jnp.diff(x, axis=0, prepend=0.0))
     return -jnp.diff(steps, axis=0, append=0.0)
 
 
 @standard_modes()
 def factor_multiply(blocks: Array, x: Array) -> Array:
-    """The product of the Cholesky factor with these `blocks` and `x`: normals to a path."""
+    """Multiply the Cholesky factor with these `blocks` by `x`, which turns normals into a path.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> blocks = boomerang.cholesky(increments)
+        >>> print(boomerang.factor_multiply(blocks, np.ones((2, 1))).ravel())
+        [2. 5.]
+    """
     return running_sum(einsum("jab,jb...->ja...", blocks, x))
 
 
 @standard_modes()
 def factor_transpose(blocks: Array, x: Array) -> Array:
-    """The product of the transposed Cholesky factor and `x`."""
+    """Multiply the transpose of the Cholesky factor with these `blocks` by `x`, `(N, M, ...)`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> blocks = boomerang.cholesky(increments)
+        >>> print(boomerang.factor_transpose(blocks, np.ones((2, 1))).ravel())
+        [4. 3.]
+    """
     return einsum("jab,ja...->jb...", blocks, running_sum(x, reverse=True))
 
 
 @jax.custom_jvp
 @standard_modes()
 def cholesky(increments: Array) -> Array:
-    """The blocks `C[k]` of the Cholesky factor, whose block `(j, k)` is `C[k]` for `k <= j`.
+    """Factor the matrix with these `increments`, and return the `(N, M, M)` blocks `C`.
 
-    Increments may be singular. The derivative then covers every change except those within their
-    null spaces, which move the factor by a square root.
+    Block `(j, k)` of the Cholesky factor is `C[k]` for `k <= j`, and `C[k] @ C[k].T` is
+    `increments[k]`. Increments may be singular. The derivative then covers every change except
+    those within their null spaces, which move the factor by a square root.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxasian import boomerang
+        >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
+        >>> print(boomerang.cholesky(increments).ravel())
+        [2. 3.]
     """
     identity, assets = np.eye(increments.shape[-1]), increments.shape[-1]
     if assets == 1:

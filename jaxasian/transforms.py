@@ -19,14 +19,26 @@ __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
 
 @standard_modes()
 def positive(free: Numbers) -> Array:
-    """Positive numbers from any real ones: the softplus."""
+    """Map any real numbers to positive ones, by the softplus `log(1 + exp(free))`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(f"{ja.transforms.positive(0.0):.4f}")
+        0.6931
+    """
     free, axes = as_labelled("free", free)
     return attach(jax.nn.softplus(free), axes)
 
 
 @standard_modes()
 def positive_inverse(value: Numbers) -> Array:
-    """The free numbers that `positive` maps to `value`."""
+    """Find the free numbers that `positive` maps to `value`, for the start of a calibration.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(f"{ja.transforms.positive(ja.transforms.positive_inverse(0.2)):.4f}")
+        0.2000
+    """
     value, axes = as_labelled("value", value)
     _, numbers = inspectable(value)
     enforce([Check(numbers > 0, "value", numbers, "give a positive number")])
@@ -35,10 +47,16 @@ def positive_inverse(value: Numbers) -> Array:
 
 @standard_modes()
 def correlation(free: Numbers) -> Array:
-    """A positive definite `(M, M)` correlation matrix from any `M (M - 1) / 2` real numbers.
+    """Map any `M (M - 1) / 2` real numbers to a positive definite `(M, M)` correlation matrix.
 
-    They fill a triangle below a unit diagonal, whose rows are scaled to length 1 to make the
-    Cholesky factor. Zeros give the identity, and every such matrix is reached exactly once.
+    The numbers fill a triangle below a unit diagonal, whose rows are then scaled to length 1 to
+    make the Cholesky factor. Zeros give the identity, and every such matrix is reached exactly
+    once.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(f"{ja.transforms.correlation([0.75])[0, 1]:.2f}")
+        0.60
     """
     free = jnp.atleast_1d(as_array("free", free, 0, 1))
     assets = (1 + math.isqrt(1 + 8 * len(free))) // 2
@@ -51,7 +69,13 @@ def correlation(free: Numbers) -> Array:
 
 @standard_modes()
 def correlation_inverse(matrix: Numbers) -> Array:
-    """The free numbers that `correlation` maps to a positive definite `matrix`."""
+    """Find the free numbers that `correlation` maps to a positive definite `(M, M)` matrix.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(f"{ja.transforms.correlation_inverse([[1, 0.6], [0.6, 1]])[0]:.2f}")
+        0.75
+    """
     matrix = by_asset("matrix", as_labelled("matrix", matrix, 2), matrix=True)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"matrix has shape {matrix.shape}: give a square matrix")

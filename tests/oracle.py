@@ -86,6 +86,16 @@ def on_one_factor(amounts, loadings, strike, kind="call"):
     return total, len(cells)
 
 
+def two_asset_digital(amounts, deviations, correlation, strike):
+    """The chance that two lognormal legs exceed the strike: the first, long, given the second."""
+    x = np.linspace(-9, 9, 40001)
+    first, second = deviations
+    needed = (strike - amounts[1] * np.exp(second * x - second**2 / 2)) / amounts[0]
+    distance = first * correlation * x - first**2 / 2 - np.log(np.maximum(needed, 1e-300))
+    density = np.exp(-(x**2) / 2)
+    return density @ ndtr(distance / (first * np.sqrt(1 - correlation**2))) / density.sum()
+
+
 def by_simulation(payoff, forwards, covariance, points=2**15):
     """The mean of `payoff(prices)` over SciPy's Sobol points, and five of its errors."""
     values, vectors = linalg.eigh(covariance)

@@ -13,7 +13,7 @@ from jaxasian._base.modes import standard_modes
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def forbid_derivative(tree: Any, message: str) -> Any:
-    """The identity, which raises `ValueError(message)` when differentiated."""
+    """Return `tree` unchanged, and raise `ValueError(message)` if it is differentiated."""
     # Inside a user's loop JAX may discard the rule below; `nextafter` has none and still raises.
     return jax.tree.map(lambda x: jax.lax.nextafter(x, x), tree)
 
@@ -25,7 +25,7 @@ def _raise(message: str, primals: Any, tangents: Any) -> Any:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def allow_one_derivative(tree: Any, message: str) -> Any:
-    """The identity, which raises `ValueError(message)` when differentiated twice."""
+    """Return `tree` unchanged, and raise `ValueError(message)` if it is differentiated twice."""
     return tree
 
 
@@ -72,9 +72,9 @@ def with_leaves(tree: Any, new: dict[int, Array]) -> Any:
 
 
 def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, out of reach of JAX's partial evaluation.
+    """Call `function(*arguments)` in a way that JAX's partial evaluation cannot split.
 
-    When JAX 0.10 splits a loop for reverse mode, it discards the custom derivative rules inside,
+    When JAX 0.10 splits a loop for reverse mode, it discards the custom derivative rules inside it,
     which the next order of differentiation needs.
     """
     whole = jax.custom_jvp(function)

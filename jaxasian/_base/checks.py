@@ -23,7 +23,23 @@ MAX_DENSE = 10_000
 
 
 class Check(NamedTuple):
-    """An elementwise condition `ok` on `value`, and what to tell the user where it fails."""
+    """A condition on an input, and what to tell the user where it fails.
+
+    On concrete values a failure raises `ValueError("name[index] is value: remedy")`. On traced
+    values it makes the price and its derivatives NaN.
+
+    Attributes:
+        ok: Whether each entry meets the condition.
+        name: The name of the input.
+        value: The entries that the condition is on.
+        remedy: What the user should give instead.
+
+    Example:
+        >>> import numpy as np, jaxasian as ja
+        >>> level = np.array([1.0, -1.0])
+        >>> print(ja.extend.Check(level > 0, "level", level, "give a positive number").ok)
+        [ True False]
+    """
 
     ok: Any
     name: str
@@ -45,7 +61,10 @@ def enforce(checks: Iterable[Check]) -> None:
 
 
 class Checked:
-    """An input that remembers having passed its checks; one that JAX has rebuilt has not."""
+    """An input that remembers having passed its checks, so that `price` need not repeat them.
+
+    A copy that JAX has rebuilt from its leaves has not passed them.
+    """
 
     checked = False
 
@@ -54,17 +73,22 @@ class Checked:
         raise NotImplementedError
 
     def run_checks(self, *, complete: bool = True) -> None:
+        """Raise for any check that fails, and note whether the checks were `complete`."""
         enforce(self.checks())
         vars(self).update(checked=complete)
 
 
 def validity(checks: Iterable[Check]) -> Array:
-    """1 if every check holds and NaN if not."""
-    return jnp.where(jnp.stack([jnp.all(check.ok) for check in checks]).all(), 1.0, jnp.nan)
+    """Compute a factor that is 1 if every check holds, and NaN if any fails."""
+    return jnp.where(jnp.array([True, *(jnp.all(x.ok) for x in checks)]).all(), 1.0, jnp.nan)
 
 
 def inspectable(*values: Any) -> tuple[Any, ...]:
-    """An array namespace and `values` in it: NumPy unless traced, so that nothing compiles."""
+    """Return an array namespace, and `values` as its arrays.
+
+    The namespace is NumPy unless a value is traced, so that checking concrete input compiles
+    nothing.
+    """
     if is_traced(values):
         return (jnp, *(jnp.asarray(jax.lax.stop_gradient(value)) for value in values))
     return (np, *(np.asarray(value) for value in values))

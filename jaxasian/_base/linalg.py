@@ -19,6 +19,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import matmul
 
 _SMALL = 16
+"""Up to this size, a step for each column of all matrices beats a LAPACK call for each matrix."""
 
 
 def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -36,7 +37,6 @@ def cholesky(matrices: Array) -> Array:
     if size > _SMALL:
         return _one_at_a_time(partial(jnp.linalg.cholesky, symmetrize_input=False))(matrices)
 
-    # For small matrices, a step for each column of all of them beats a LAPACK call for each.
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
         column = jnp.where(jnp.arange(size)[:, None] < k, 0.0, rest[k] / jnp.sqrt(rest[k, k]))
         return rest - column * column[:, None], column

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_CHUNK = 25
+_CHUNK, _SMALLEST_CHUNK = 25, 8
+"""A long running sum is cut into chunks of about this many rows, evenly if a size divides it."""
+_ONE_PRODUCT = 2**20
+"""Up to this many multiplications, a single triangular product is the fastest running sum."""
 
 # GPUs and TPUs lower the precision of a product unless it is asked for.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -58,9 +61,9 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
     On the CPU that runs five times faster than `cumsum`, and compiles faster than a scan.
     """
     rows = x.reshape(len(x), -1)
-    if len(x) <= _CHUNK or len(x) * x.size <= 2**20:
+    if len(x) <= _CHUNK or len(x) * x.size <= _ONE_PRODUCT:
         return matmul(_ones_triangle(len(x), 0, reverse, x.dtype), rows).reshape(x.shape)
-    size = next((n for n in range(_CHUNK, 7, -1) if len(x) % n == 0), _CHUNK)
+    size = next((n for n in range(_CHUNK, _SMALLEST_CHUNK - 1, -1) if len(x) % n == 0), _CHUNK)
     chunks = jnp.pad(rows, ((0, -len(x) % size), (0, 0))).reshape(-1, size, rows.shape[1])
     within = _ones_triangle(size, 0, reverse, x.dtype)
     chunks = matmul(jnp.broadcast_to(within, (len(chunks), size, size)), chunks)

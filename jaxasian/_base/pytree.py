@@ -25,9 +25,10 @@ def static(**options: Any) -> Any:
     `dataclasses.field`.
 
     Example:
+        >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Monomial:
-        ...     factor: jax.Array
+        ...     factor: float
         ...     power: int = ja.extend.static(default=2)
         >>> jax.tree.leaves(Monomial(0.5))
         [0.5]
@@ -43,9 +44,10 @@ def record(cls: type[T]) -> type[T]:
     instance, `__post_init__` does not run, because a gradient need not be a valid instance.
 
     Example:
+        >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Line:
-        ...     slope: jax.Array
+        ...     slope: float
         >>> print(jax.grad(lambda line: line.slope**2)(Line(3.0)).slope)
         6.0
     """
@@ -62,6 +64,7 @@ def choice(cls: type[T]) -> type[T]:
     JAX treats an instance as a constant, and equal instances share one compiled program.
 
     Example:
+        >>> import jax, jaxasian as ja
         >>> @ja.extend.choice
         ... class Grid:
         ...     size: int = 8

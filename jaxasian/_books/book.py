@@ -15,11 +15,10 @@ from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import is_traced
 from jaxasian._base.tags import Names
 from jaxasian._books import runners
-from jaxasian._books.tasks import Setting, standardize
-from jaxasian._contracts.contracts import Option
-from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._books.tasks import REPLICATIONS, Setting, standardize
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
-from jaxasian._markets.mixture import Market
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import check_market
 from jaxasian._results.book import Book
 from jaxasian._results.estimate import Estimate, sampling_error
@@ -32,7 +31,7 @@ _BATCH_SIZE = 16
 @standard_modes()
 @expecting_non_finite()
 def price_book(
-    options: Iterable[Option],
+    options: Iterable[Contract],
     market: Market,
     method: Method | None = None,
     *,
@@ -58,11 +57,13 @@ def price_book(
         progress: A function that is called with the number of trades that have just been finished.
 
     Example:
-        >>> put = ja.AsianBasket([0.5], strike=100, weights=[1, 0], kind="put")
-        >>> trades = {"basket": option, "put": put}
-        >>> book = ja.price_book(trades, market, key=key, quantities={"put": -2, "basket": 10})
-        >>> print(f"{book.total_price.value:.1f}")
-        33.9
+        >>> import jax, jaxasian as ja
+        >>> kinds = "call", "put"
+        >>> trades = {x: ja.AsianBasket([1], 90, kind=x, average="geometric") for x in kinds}
+        >>> market, key = ja.BlackScholes(100, 0.2), jax.random.key(0)
+        >>> book = ja.price_book(trades, market, key=key, quantities={"put": -1, "call": 1})
+        >>> print(f"{book.total_price.value:.3f}")  # By put-call parity it is 100 - 90.
+        10.000
     """
     options, names = split_items(options)
     if is_traced((market, key, quantities)):
@@ -81,7 +82,7 @@ def price_book(
     report = progress or (lambda _: None)
     report(len(errors))
 
-    replications = (method or Conditional()).replications
+    replications = method.replications if method else REPLICATIONS
     setting = Setting(
         market=jax.device_get(without_names(market)),
         seeds=np.asarray(seeds_from(key, replications)),

@@ -8,16 +8,17 @@ from jax import Array
 
 from jaxasian._base.compilation import compiled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._contracts.contracts import Option, PathOption, Terms
+from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.padding import pad_dates, round_up, select_assets
-from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
-from jaxasian._markets.mixture import Market
+from jaxasian._estimators.quantities import Pathwise
+from jaxasian._markets.market import Market
 from jaxasian._pricing import engine
 from jaxasian._pricing.arguments import as_floats, checked_option, default_method
-from jaxasian._pricing.quantities import Pathwise
-from jaxasian._pricing.scenarios import Job
 
+REPLICATIONS = 16
+"""By default all trades have this many, because totals add them up one by one."""
 # A small contract costs little less than a middling one, and a compilation costs as much as 100
 # trades. So dates are padded to 16, 256, 512, 1024, ... and assets to 4, 12, 36, ...
 _FEW_DATES, _MANY_DATES = 16, 256
@@ -57,14 +58,12 @@ the part of the error that their scatter does not show.
 
 
 def standardize(
-    place: int, option: Option, market: Market, method: Method | None
+    place: int, option: Contract, market: Market, method: Method | None
 ) -> tuple[Shape, Trade]:
     """Bring a trade to its standard shape, which depends on nothing else in the book."""
     option = checked_option(option, market)
     if method is None:
-        method = default_method(option, Pathwise())
-        if isinstance(option, PathOption):  # Totals add up the trades' replications one by one.
-            method = method.resized(replications=Conditional().replications)
+        method = default_method(option, market, Pathwise()).resized(replications=REPLICATIONS)
     terms = jax.device_get(option.terms(market.assets))
     count = len(terms.times)
     dates = _FEW_DATES if count <= _FEW_DATES else round_up(count, _MANY_DATES, 2)
@@ -103,5 +102,6 @@ def _evaluate(
     terms: Terms, market: Market, assets: Array, seeds: Array, *, method: Method, cpu_only: bool
 ) -> Any:
     terms, market = as_floats((terms, market))
-    job = Job(Pathwise(), method, terms, market, assets)
-    return engine.run(job, Draw(seeds, cpu_only=cpu_only))
+    return engine.run(
+        Job(Pathwise(), method, terms, assets), market, Draw(seeds, cpu_only=cpu_only)
+    )

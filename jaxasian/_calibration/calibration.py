@@ -38,13 +38,17 @@ from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
 from jaxasian._calibration.optimizers import with_optax
 from jaxasian._calibration.quotes import Quotes
-from jaxasian._contracts.contracts import Option
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
-from jaxasian._markets.mixture import Market
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_option
 from jaxasian._results.calibration import Calibration
 from jaxasian._samplers.sampler import require_key
 
+_MAX_STEPS, _MAX_OPTAX_STEPS = 100, 2000
+"""Levenberg-Marquardt needs a handful of steps, and a first-order method needs hundreds."""
+_ERRORS = 5
+"""A quote counts as missed only beyond this many standard errors of its model price."""
 _MISS = 1e-3
 """By default a quote is unreachable if the best fit misses it by more than this share."""
 _SMALLEST_SCALE = 0.25
@@ -61,7 +65,7 @@ _ONCE = "fitted parameters can be differentiated only once: take differences of 
 def calibrate(
     make_market: Callable[[Any], Market],
     parameters: Any,
-    options: Sequence[Option],
+    options: Sequence[Contract],
     prices: Numbers,
     *,
     key: Array,
@@ -73,28 +77,42 @@ def calibrate(
     tolerance: Numbers | None = None,
     progress: bool | None = None,
 ) -> Calibration:
-    """Minimize `sum(weights * (model - prices) ** 2)` over `parameters`.
+    """Fit the parameters of a market to the quoted prices of contracts.
 
-    The fit is differentiable in `prices`, by the implicit function theorem.
+        minimize sum(weights * (model price - prices) ** 2)
+
+    The fitted parameters are differentiable in `prices`, by the implicit function theorem. Labelled
+    options, prices, weights and tolerances are matched by label.
 
     Args:
-        make_market: A traceable function from parameters to a market.
-        parameters: The starting point, any pytree of numbers.
-        options: The quoted contracts, of any shapes.
-        prices: Their quotes.
-        key: A JAX key. Every step uses it, so the objective is deterministic.
-        method: As in `price`.
-        weights: One for each quote, by default 1.
-        bounds: `(lower, upper)`, each None, a number or a pytree like `parameters`.
-        optimizer: Any optax optimizer, in place of the default Levenberg-Marquardt.
-        max_steps: By default 100, or 2,000 with an optax optimizer.
-        tolerance: The miss that makes a quote unreachable, by default 0.1% of it.
-        progress: Whether to show each step on standard error; by default on a terminal.
+        make_market: A function from the parameters to a market, which JAX must be able to trace.
+        parameters: The starting point, as any pytree of numbers.
+        options: The `Q` quoted contracts, of any shapes.
+        prices: Their quoted prices, of shape `(Q,)`.
+        key: A JAX random key. Every step uses it, so the objective is deterministic.
+        method: The pricing method, as in `price`.
+        weights: The weight of each quote, of shape `(Q,)`, and by default 1.
+        bounds: A pair `(lower, upper)`, each of which is None, a number or a pytree like
+            `parameters`.
+        optimizer: An optax optimizer to use in place of Levenberg-Marquardt. Its `update` may ask
+            for the gradient, the parameters, `value`, `grad` and `value_fn`, but for nothing else.
+        max_steps: The most steps to take, by default 100, or 2,000 with an optax optimizer.
+        tolerance: The miss that makes a quote unreachable, by default 0.1% of the quote.
+        progress: Whether to show each step on standard error. By default they are shown on a
+            terminal.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
+        >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [7.9656], key=key)
+        >>> print(f"{fit.parameters:.3f}")
+        0.200
     """
     options, names = split_items(options)
     require_key(key)
     require_type("make_market", make_market, Callable, "a function from parameters to a market")
-    max_steps = (100 if optimizer is None else 2000) if max_steps is None else max_steps
+    default_steps = _MAX_STEPS if optimizer is None else _MAX_OPTAX_STEPS
+    max_steps = default_steps if max_steps is None else max_steps
     require_count("max_steps", max_steps, 0)
     source = "options" if meaningful(names) else "prices"
     names = meaningful(names) or split("prices", prices).labels(0)
@@ -121,7 +139,7 @@ def calibrate(
     options = [checked_option(option, market, method) for option in options]
     for option in options:
         checks.extend(option.checks() if is_traced(option) else ())
-    quotes = Quotes(options, market.assets, method, key)
+    quotes = Quotes(options, market, method, key)
     targets, roots = lax.stop_gradient((validity(checks) * prices, jnp.sqrt(weights)))
 
     @jax.jit
@@ -233,7 +251,7 @@ def _point(x: Array, value: Any, slopes: Array, targets: Array, roots: Array) ->
 @jax.jit
 def _diagnose(point: Point, targets: Array, tolerance: Array) -> tuple[Array, Array]:
     value = point.extra
-    margin = 5 * value.stderr + 1e-9 * abs(targets)
+    margin = _ERRORS * value.stderr + 1e-9 * abs(targets)
     arbitrage = (targets < value.low - tolerance - margin) | (targets > value.high + margin)
     missed = abs(value.price - targets) > tolerance + margin
     return arbitrage, missed
@@ -257,7 +275,7 @@ def _differentiable(
     prices: Array,
     weights: Array,
 ) -> Array:
-    """`point.x`, moving so that the objective's gradient stays 0 as the inputs move.
+    """Give the fitted `point.x` the derivatives that keep the objective's gradient at 0.
 
     The curvature of the prices counts where residuals remain. It is taken by differences of their
     gradients, which needs no new program.

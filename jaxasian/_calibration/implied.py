@@ -5,16 +5,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.assets import without_names
-from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type, validity
+from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, validity
 from jaxasian._base.compilation import map_rows
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import constant, epsilon
-from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._base.pytree import is_traced
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.quotes import Quotes
-from jaxasian._contracts.contracts import Option
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
-from jaxasian._markets.black_scholes import BlackScholes
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_option
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])
@@ -29,8 +29,8 @@ _ERRORS = 3.0
 
 @standard_modes()
 def implied_volatility(
-    option: Option,
-    market: BlackScholes,
+    option: Contract,
+    market: Market,
     quote: Numbers,
     *,
     key: Array,
@@ -45,7 +45,7 @@ def implied_volatility(
 
     Args:
         option: The quoted contract.
-        market: A market with a `vol`, such as `BlackScholes`.
+        market: A lognormal market.
         quote: The option's price.
         key: A JAX random key.
         method: The pricing method, as in `price`.
@@ -57,12 +57,12 @@ def implied_volatility(
             gives it too within the price's error. Under `jit` the result is NaN instead.
 
     Example:
-        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> import jax, jaxasian as ja
+        >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
         >>> vol = ja.implied_volatility(call, ja.BlackScholes(100, 0.5), 7.9656, key=key)
         >>> print(f"{vol:.3f}")
         0.200
     """
-    require_type("market", market, BlackScholes, "a BlackScholes market")
     option = checked_option(option, market, method)
     life = jnp.maximum(lax.stop_gradient(option.times[-1]), 1e-6)
     highest = jnp.maximum(_HIGHEST_VOL, _HIGHEST_DEVIATION / jnp.sqrt(life))
@@ -75,8 +75,8 @@ def implied_volatility(
 
 @standard_modes()
 def implied_correlation(
-    option: Option,
-    market: BlackScholes,
+    option: Contract,
+    market: Market,
     quote: Numbers,
     *,
     key: Array,
@@ -88,11 +88,12 @@ def implied_correlation(
     not fix it to within 0.01, is a `ValueError`, or NaN under `jit`.
 
     Example:
-        >>> exchange = ja.AsianBasket([1.0], strike=0, weights=[1, -1])
-        >>> print(f"{ja.implied_correlation(exchange, market, 16.55, key=key):.2f}")
-        0.40
+        >>> import jax, jaxasian as ja
+        >>> market, key = ja.BlackScholes([100, 100], 0.2, correlation=0.0), jax.random.key(0)
+        >>> ratio = ja.AsianBasket([1.0], strike=1, weights=[1, -1], average="geometric")
+        >>> print(f"{ja.implied_correlation(ratio, market, 0.091, key=key):.2f}")
+        0.50
     """
-    require_type("market", market, BlackScholes, "a BlackScholes market")
     option = checked_option(option, market, method)
     if market.assets == 1:
         raise ValueError("market has one asset, and so no correlation: give at least two")
@@ -113,19 +114,19 @@ def _read_bounds(bounds: tuple[Numbers, Numbers]) -> Array:
 def _implied(
     name: str,
     grid: Array,
-    option: Option,
-    market: BlackScholes,
+    option: Contract,
+    market: Market,
     quote: Numbers,
     key: Array,
     method: Method | None,
 ) -> Array:
     """Bracket the quote on a grid, since far from the root the price can be flat, and refine."""
     quote, market = as_array("quote", quote, 0), without_names(market)
-    quotes = Quotes([lax.stop_gradient(option)], market.assets, method, key)
+    quotes = Quotes([lax.stop_gradient(option)], market, method, key)
     target = lax.stop_gradient(quote)
 
-    def make_market(x: Array) -> BlackScholes:
-        return evolve(market, **{name: x})
+    def make_market(x: Array) -> Market:
+        return market.with_constant(name, x)
 
     def miss(x: Array) -> tuple[Array, Array]:
         value = quotes(lax.stop_gradient(make_market(x)))

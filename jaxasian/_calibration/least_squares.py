@@ -16,6 +16,19 @@ from jaxasian._base.devices import is_staging
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._base.pytree import is_traced
 
+_NOISE_MARGIN = 10.0
+"""The solver ignores a direction in which a large move changes the residuals by fewer errors."""
+_FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1e-4, 1e-6, 1e6
+"""Damping starts small, since prices are nearly linear, and a solver that needs more is stuck."""
+_EASING, _STIFFENING = 30.0, 10.0
+"""The factors by which the damping falls after a good step and rises after a bad one."""
+_GOOD_STEP = 0.25
+"""A step is good if it delivers this share of the improvement that the Jacobian promised."""
+_STEP_SLACK, _REMOVABLE = 0.1, 0.01
+"""Steps share their paths, so they are judged and stopped at these shares of the error."""
+_PATIENCE, _LENIENCY = 20, 300.0
+"""After this many steps, or when stuck, noise is at work, and the test of convergence is eased."""
+
 
 class Point(NamedTuple):
     """Weighted residuals at `x`, with their Jacobian and the size of their errors."""
@@ -51,10 +64,13 @@ Step = Callable[[State], State]
 
 
 class Spectrum(NamedTuple):
-    """The singular values of the scaled Jacobian, without coordinates held at a bound."""
+    """The singular value decomposition of the scaled Jacobian.
+
+    Coordinates that a bound holds are left out, and `free` marks the others.
+    """
 
     values: Array
-    """0 for directions along which a large move is lost in the noise."""
+    """The singular values, set to 0 where a large move is lost in the noise."""
     directions: Array
     residuals: Array
     free: Array
@@ -68,7 +84,7 @@ class Spectrum(NamedTuple):
         _, directions = linalg.eigh(matmul(jacobian.T, jacobian))
         images = matmul(jacobian, directions)
         values = jnp.linalg.norm(images, axis=0)
-        least = jnp.maximum(10 * point.noise, max(1e-6, 300 * epsilon()) * values.max())
+        least = jnp.maximum(_NOISE_MARGIN * point.noise, max(1e-6, 300 * epsilon()) * values.max())
         values = jnp.where(values > least, values, 0.0)
         return cls(values, directions, safe_divide(matmul(point.residuals, images), values), free)
 
@@ -98,7 +114,7 @@ def levenberg_marquardt(evaluate: Evaluate, first: Point, box: Box) -> tuple[Sta
     def step(state: State) -> State:
         return _judge(state, evaluate(_propose(state, box)), box)
 
-    return begin(first, box, jnp.asarray(1e-4, first.x.dtype)), step
+    return begin(first, box, jnp.asarray(_FIRST_DAMPING, first.x.dtype)), step
 
 
 @jax.jit
@@ -121,18 +137,22 @@ def _judge(state: State, trial: Point, box: Box) -> State:
     linear = state.point.residuals + matmul(state.point.jacobian, trial.x - state.point.x)
     promised = old - jnp.linalg.norm(linear)
     # A step that promises less than the noise cannot be judged by its outcome.
-    slack = 0.1 * state.point.noise + state.point.rounding
+    slack = _STEP_SLACK * state.point.noise + state.point.rounding
     better = (new <= old + slack) & jnp.isfinite(trial.jacobian).all()
-    good = better & (old - new + slack >= 0.25 * promised)
+    good = better & (old - new + slack >= _GOOD_STEP * promised)
     point = jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, state.point)
-    damping = jnp.where(good, state.memory / 30, jnp.maximum(10 * state.memory, 1e-6))
-    stuck = damping > 1e6
-    converged = stationary(point, box, jnp.where(stuck | (state.steps >= 20), 300.0, 1.0))
+    damping = jnp.where(
+        good, state.memory / _EASING, jnp.maximum(_STIFFENING * state.memory, _LEAST_DAMPING)
+    )
+    stuck = damping > _HOPELESS_DAMPING
+    converged = stationary(
+        point, box, jnp.where(stuck | (state.steps >= _PATIENCE), _LENIENCY, 1.0)
+    )
     return State(point, state.steps + 1, converged, stuck, damping)
 
 
 def stationary(point: Point, box: Box, leniency: Array | float) -> Array:
     """Whether the best linear step would change the residuals by much less than their error."""
     removable = jnp.linalg.norm(Spectrum.at(point, box).residuals)
-    allowed = 0.01 * point.noise + 1e-6 * jnp.linalg.norm(point.residuals)
+    allowed = _REMOVABLE * point.noise + 1e-6 * jnp.linalg.norm(point.residuals)
     return (removable <= leniency * allowed + point.rounding) & jnp.isfinite(allowed)

@@ -14,32 +14,31 @@ from jaxasian._base.checks import validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
-from jaxasian._contracts.contracts import Option, PathOption, Terms
+from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.padding import pad_dates, round_up
-from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
-from jaxasian._markets.black_scholes import View
-from jaxasian._markets.mixture import Market, Mixture
+from jaxasian._estimators.quantities import Price
+from jaxasian._markets.market import Market
 from jaxasian._pricing import engine
 from jaxasian._pricing.arguments import as_floats, default_method
-from jaxasian._pricing.quantities import Price
-from jaxasian._pricing.scenarios import Job
-from jaxasian._problems.problem import reduce
 from jaxasian._samplers.sampler import seeds_from
 
+_FEW_DATES, _DATE_GROWTH = 64, 4
+"""Contracts of up to 64, 256, 1024, ... dates share a program, padded to the longest of them."""
 _ROUNDINGS = 4
 """About how many roundings an input goes through on its way to the price."""
 
 
 class Valuation(NamedTuple):
-    """One row for each contract."""
+    """Model prices with their errors and gradients, in one row for each contract."""
 
     price: Array
     stderr: Array
     rounding: Array
     """The rounding of the terms that cancel in the price, which a formula's error leaves out."""
     gradient: Array
-    """In the market's numbers, as `ravel_pytree` orders them."""
+    """The price's gradient in the market's numbers, in the order of `ravel_pytree`."""
     low: Array
     high: Array
     """No volatility or correlation gives a price outside `low` to `high`."""
@@ -49,14 +48,14 @@ class Quotes:
     """Contracts stacked into a few shapes, each compiled once whatever the market's map."""
 
     def __init__(
-        self, options: Sequence[Option], assets: int, method: Method | None, key: Array
+        self, options: Sequence[Contract], market: Market, method: Method | None, key: Array
     ) -> None:
-        terms = [option.terms(assets) for option in options]
+        terms = [option.terms(market.assets) for option in options]
         places = defaultdict(list)
         for place, (option, term) in enumerate(zip(options, terms, strict=True)):
             dates = len(term.times)
-            size = dates if isinstance(option, PathOption) else round_up(dates, 64, 4)
-            chosen = method or default_method(option, Price())
+            size = round_up(dates, _FEW_DATES, _DATE_GROWTH) if option.weighted else dates
+            chosen = method or default_method(option, market, Price())
             places[chosen, jax.tree.structure(term), size].append(place)
         self._groups = [
             (chosen, _stack([terms[place] for place in group]))
@@ -90,25 +89,13 @@ def _value(
 
     def one(terms: Terms) -> Valuation:
         def price(market: Market) -> tuple[Array, Array]:
-            result = engine.run(Job(Price(), method, terms, market), draws, valid)
+            result = engine.run(Job(Price(), method, terms), market, draws, valid)
             return result.value, result.stderr
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
         slopes = ravel_pytree(gradient)[0]
         # Each number of the market is itself rounded, and moves the price by its own slope.
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
-        return Valuation(value, stderr, rounding, slopes, *_bounds(terms, market))
+        return Valuation(value, stderr, rounding, slopes, *market.price_bounds(terms))
 
     return lax.map(one, stacked)
-
-
-def _bounds(terms: Terms, market: Market) -> tuple[Array, Array]:
-    """The intrinsic value on the forwards, and the value of the legs that are received."""
-    if isinstance(market, Mixture):
-        return jnp.zeros(()), jnp.full((), jnp.inf)
-    problem = reduce(terms, market, View())
-    if problem.digital or not isinstance(problem.underlying, Arithmetic):
-        return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
-    cash = problem.underlying.accrued - problem.strike
-    legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
-    return jnp.maximum(legs.sum(), 0.0), jnp.maximum(legs, 0.0).sum()

@@ -42,10 +42,28 @@ def _encoding(name: str) -> str:
 
 def _common(command: Callable[..., int]) -> Callable[..., int]:
     for option in (
-        click.option("--encoding", type=_encoding, metavar="NAME", help="Of files not in Unicode."),
-        click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Of the key."),
-        click.option("--replications", type=click.IntRange(2, 4096), help="Independent repeats."),
-        click.option("--points", type=click.IntRange(1, 2**24), help="In each replication."),
+        click.option(
+            "--encoding",
+            type=_encoding,
+            metavar="NAME",
+            help="The code page of any file that is not in Unicode, such as cp1251.",
+        ),
+        click.option(
+            "--seed",
+            type=click.IntRange(0, 2**63 - 1),
+            default=0,
+            help="Random seed. The same seed gives the same result.",
+        ),
+        click.option(
+            "--replications",
+            type=click.IntRange(2, 4096),
+            help="The number of independent repeats, whose scatter gives the error.",
+        ),
+        click.option(
+            "--points",
+            type=click.IntRange(1, 2**24),
+            help="The number of paths in each replication. More paths give a smaller error.",
+        ),
     ):
         command = option(command)
     return command
@@ -72,16 +90,24 @@ def commands() -> None:
 
 @commands.command()
 @click.argument("trade", type=_FILE)
-@click.option("--greeks", is_flag=True, help="All Greeks, not only the deltas.")
-@click.option("--atol", type=_POSITIVE, help="The half-width of the price's 95% interval.")
-@click.option("--rtol", type=_POSITIVE, help="The same, relative to the price.")
+@click.option("--greeks", is_flag=True, help="Print all the Greeks, not only the deltas.")
+@click.option(
+    "--atol",
+    type=_POSITIVE,
+    help="Add paths until the half-width of the price's 95% interval is at most this.",
+)
+@click.option("--rtol", type=_POSITIVE, help="The same as --atol, but as a share of the price.")
 @click.option(
     "--method",
     type=click.Choice(["conditional", *_CONSTRUCTIONS], case_sensitive=False),
     default="conditional",
-    help="The fast method, or plain simulation with this construction.",
+    help="Use the fast conditional method, or plain simulation with this construction.",
 )
-@click.option("--sampler", type=click.Choice(list(_SAMPLERS)), help="For plain simulation.")
+@click.option(
+    "--sampler",
+    type=click.Choice(list(_SAMPLERS)),
+    help="The points for plain simulation: Sobol (the default), Latin hypercube or Monte Carlo.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON at full precision.")
 @_common
 def price(
@@ -96,7 +122,7 @@ def price(
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
-    """The price and deltas of the trade in a TOML file."""
+    """Print the price and the deltas of the trade in a TOML file."""
     chosen: ja.Conditional | ja.Simulation
     if method != "conditional":
         parts = _CONSTRUCTIONS[method](), _SAMPLERS[sampler or "sobol"]()
@@ -137,7 +163,10 @@ def price(
 @click.option("--plot", type=_FILE, help="Save a plot of the differences to this image file.")
 @_common
 def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **sizes: Any) -> int:
-    """Compare estimators of the deltas; the status is 1 if they disagree."""
+    """Compare several estimators of a trade's deltas.
+
+    The exit status is 1 if they disagree.
+    """
     if plot:
         _require_writable(plot, trade)
         extras.require("matplotlib", "plot").use("Agg")
@@ -155,9 +184,22 @@ def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **siz
 
 @commands.command()
 @click.argument("book", type=_FILE)
-@click.option("--market", type=_FILE, required=True, help="The market's TOML file.")
-@click.option("-o", "--output", "results", type=_FILE, default="results.csv", help="To write.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@click.option(
+    "--market", type=_FILE, required=True, help="The TOML file that describes the market."
+)
+@click.option(
+    "-o",
+    "--output",
+    "results",
+    type=_FILE,
+    default="results.csv",
+    help="The CSV file to write the results to.",
+)
+@click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Price on the Dask cluster whose scheduler has this address.",
+)
 @_common
 def book(
     book: Path,
@@ -168,7 +210,10 @@ def book(
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
-    """Price the trades in a CSV file; the status is 1 if any failed."""
+    """Price the trades in a CSV file, with their deltas.
+
+    The exit status is 1 if any trade failed. The others are still priced.
+    """
     file = read_market(market, encoding)
     _require_writable(results, book, market, *file.sources)
     method, rows = ja.Conditional(**_given(**sizes)), read_book(book, file, encoding)

@@ -12,7 +12,16 @@ from jaxasian._problems.problem import Problem
 
 @choice
 class BrownianBridge(Construction):
-    """The first M normals set the driving Brownian motions at the last date; the rest bisect."""
+    """Build a path from its end: the first `M` normals set the last date, and the rest bisect.
+
+    The bridge is applied to the independent Brownian motions that drive the assets.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> option, market = ja.AsianBasket([1, 4], 100), ja.BlackScholes(100, 1.0)
+        >>> print(f"{ja.factor(option, market, ja.BrownianBridge())[-1, 0]:.3f}")  # All of sqrt(4).
+        2.000
+    """
 
     def rotation(self, problem: Problem, blocks: Array) -> Rotation:
         return Rotation(_rotate, jnp.append(0.0, problem.times))

@@ -14,9 +14,19 @@ from jaxasian._problems.problem import Problem
 
 @choice
 class KPA(Construction):
-    """The principal components of `kron(R, H)`, the Kronecker product nearest the covariance.
+    """Build a path from the principal components of a Kronecker product near its covariance.
 
-    `R` is the covariance of one Brownian motion at the dates. Only the two factors are decomposed.
+        covariance ~ kron(R, H),    R[j, l] = min(times[j], times[l])
+
+    `H` is the `(M, M)` matrix that fits best in the Frobenius norm. Only `R` and `H` are
+    decomposed, so this is far cheaper than `PCA` when volatilities change with time. The paths
+    still have the exact covariance.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> factor = ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 1.0), ja.KPA())
+        >>> print(f"{(factor[:, 0] ** 2).sum():.3f}")  # With a constant volatility it is PCA.
+        2.618
     """
 
     def rotation(self, problem: Problem, blocks: Array) -> Rotation:

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.checks import require_count
-from jaxasian._base.numerics import matmul, running_sum, safe_divide
+from jaxasian._base.numerics import matmul, safe_divide
 from jaxasian._base.pytree import choice
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._problems.problem import Problem
@@ -15,9 +14,20 @@ from jaxasian._problems.problem import Problem
 
 @choice
 class LT(Construction):
-    """The first `columns` directions follow the gradient of the underlying.
+    """Build a path so that the first normals move the underlying most, after Imai and Tan.
 
-    Column `p` is the gradient at the sum of the earlier columns, made orthogonal to them.
+    Column `p` of the rotation is the gradient of the underlying in the normals, taken at the sum of
+    the earlier columns and made orthogonal to them. The gradient comes from `jax.grad`, so this
+    works for any contract and market.
+
+    Args:
+        columns: The number of columns that are chosen in this way.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> option, market = ja.AsianBasket([0.5, 1.0], 100), ja.BlackScholes(100, 0.2)
+        >>> ja.effective_dimension(option, market, ja.LT())
+        1
     """
 
     columns: int = 50
@@ -26,14 +36,14 @@ class LT(Construction):
         require_count("columns", self.columns, 1)
 
     def rotation(self, problem: Problem, blocks: Array) -> Rotation:
-        size = problem.forwards.size
+        size = blocks[..., 0].size
         count = min(self.columns, size)
-        medians = problem.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)
+        paths = problem.paths(blocks)
         index = jnp.arange(size)
 
         def underlying(normals: Array) -> Array:
-            path = boomerang.factor_multiply(blocks, normals.reshape(medians.shape))
-            return problem.underlying(medians * jnp.exp(path))
+            returns = paths.returns(normals.reshape(*blocks.shape[:2], 1))
+            return problem.underlying(paths.prices(returns)[..., 0])
 
         # An incremental Householder QR, kept as I - left' right. Unlike Gram-Schmidt it stays
         # orthogonal when little or nothing is left of a gradient.

@@ -12,16 +12,23 @@ from jaxasian._problems.problem import Problem
 
 @choice
 class PCA(Construction):
-    """The principal components of the covariance, largest first.
+    """Build a path from the principal components of its covariance, largest first.
 
-    With constant volatility and correlation the covariance is a Kronecker product and this is
-    cheap. Otherwise it takes a dense eigendecomposition, O((N M)^3).
+    With constant volatility and correlation the covariance is a Kronecker product, and this is
+    cheap. Otherwise it takes a dense eigendecomposition, which costs O((N M)^3) for `N` dates and
+    `M` assets.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> factor = ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 1.0), ja.PCA())
+        >>> print(f"{(factor[:, 0] ** 2).sum():.3f}")  # The largest eigenvalue of [[1, 1], [1, 2]].
+        2.618
     """
 
     def rotation(self, problem: Problem, blocks: Array) -> Rotation:
         if problem.separable:
             return KPA().rotation(problem, blocks)
-        require_dense(problem.forwards.size, "PCA", "use KPA or LT")
+        require_dense(blocks[..., 0].size, "PCA", "use KPA or LT")
         return Rotation(_rotate, principal_axes(blocks)[1])
 
 

@@ -35,6 +35,7 @@ def year_fractions(
             default it is dropped. With it, either all dates have a time zone or none has.
 
     Example:
+        >>> import jaxasian as ja
         >>> ja.year_fractions(["2026-03-01", "2026-07-01"], "2026-04-02", day_count="Act/360") * 360
         array([-32.,  90.])
         >>> print(ja.year_fractions("2026-04-02 16:00", "2026-04-02 10:00", intraday=True) * 365)
@@ -56,7 +57,15 @@ def year_fractions(
 
 
 def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
-    """Every Monday to Friday from `start` to `end` inclusive that is not in `holidays`."""
+    """List every Monday to Friday from `start` to `end`, both included, that is no holiday.
+
+    Dates are given as for `year_fractions`, and the result is an array of NumPy dates.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.business_days("2026-04-02", "2026-04-07", holidays=["2026-04-03"]))
+        ['2026-04-02' '2026-04-06' '2026-04-07']
+    """
     first, last = _as_day("start", start), _as_day("end", end)
     if last < first:
         raise ValueError(f"end is {last}: give a date on or after the start, {first}")
@@ -65,9 +74,19 @@ def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
 
 
 def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np.ndarray:
-    """Move dates off weekends and `holidays`. Two may land on one day, which then counts twice.
+    """Move dates off weekends and holidays. Two may land on one day, which then counts twice.
 
-    `roll` is `"following"`, `"preceding"`, `"modifiedfollowing"` or `"modifiedpreceding"`.
+    Args:
+        dates: One date or an array of them, as for `year_fractions`.
+        holidays: The weekdays on which the market is closed.
+        roll: `"following"` or `"preceding"` for the next or the last open day. With
+            `"modifiedfollowing"` or `"modifiedpreceding"`, a date that would leave its month goes
+            the other way.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.roll_dates(["2026-05-16", "2026-05-30"], roll="modifiedfollowing"))
+        ['2026-05-18' '2026-05-29']
     """
     require_one_of("roll", roll, _ROLLS)
     closed = _as_days("holidays", holidays).ravel()

@@ -6,19 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.contracts import Terms
+from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Custom
 
 
 def round_up(size: int, least: int, growth: int) -> int:
-    """The first of `least`, `least * growth`, `least * growth^2`, ... that holds `size`."""
+    """Find the first of `least`, `least * growth`, `least * growth^2`, ... that holds `size`."""
     while least < size:
         least *= growth
     return least
 
 
 def pad_dates(terms: Terms, dates: int) -> Terms:
-    """The same contract on `dates` dates: the last is repeated, with no weight."""
+    """Lengthen a contract to this many dates, by repeating its last date with no weight."""
     if isinstance(terms.underlying, Custom):
         return terms
     xp: Any = jnp if is_traced(terms) else np
@@ -29,7 +29,10 @@ def pad_dates(terms: Terms, dates: int) -> Terms:
 
 
 def select_assets(terms: Terms, least: int, growth: int) -> tuple[Terms, np.ndarray | None]:
-    """The contract on the assets that it uses, with a few unused ones, and their indices."""
+    """Cut a contract down to the assets that it uses, and return it with their indices.
+
+    A few unused assets are kept, to round their number up as `round_up` does.
+    """
     if isinstance(terms.underlying, Custom):
         return terms, None
     weights = np.asarray(terms.underlying.weights)

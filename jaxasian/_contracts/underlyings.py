@@ -11,7 +11,7 @@ from jaxasian._base.pytree import record, static
 
 @record
 class Arithmetic:
-    """`accrued + sum(weights * prices)`."""
+    """The average `accrued + sum(weights * prices)`, in which `accrued` holds the past fixings."""
 
     weights: Array
     accrued: Array
@@ -22,7 +22,7 @@ class Arithmetic:
 
 @record
 class Geometric:
-    """`exp(accrued + sum(weights * log(prices)))`."""
+    """The average `exp(accrued + sum(weights * log(prices)))`."""
 
     weights: Array
     accrued: Array

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxasian._base.numerics import constant
-from jaxasian._curves.curves import Curve, Term
+from jaxasian._curves.curve import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
 # volatility curves change fastest.
@@ -23,10 +23,16 @@ _GAUSS = legendre.leggauss(8)
 _P8 = legendre.Legendre.basis(8)
 _ENDS = np.concatenate([[-1], _P8.deriv().roots(), [1]])
 _LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
+_SERIES_BELOW = 0.02
+"""Below this, seven terms of the series of `(1 - exp(-x)) / x` are exact in float64."""
 
 
 class Factor(NamedTuple):
-    """`arrange(curve(t) + shift) + offset`, where the linear `arrange` lays out the values."""
+    """One factor of an integrand: `arrange(curve(t) + shift) + offset`.
+
+    `arrange` is a linear function that lays a value out, for example as a row or as a column, so
+    that the factors broadcast against each other.
+    """
 
     curve: Curve
     arrange: Callable[[Array], Array]
@@ -104,7 +110,7 @@ def _arranged_terms(factor: Factor, pieces: Array) -> list[Term]:
 
 def _mean_decay(x: Array) -> Array:
     """`(1 - exp(-x)) / x`, by its series where the derivatives would cancel."""
-    small = x < 0.02
+    small = x < _SERIES_BELOW
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = jnp.ones_like(x)
     for n in range(8, 1, -1):

@@ -3,26 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxasian._base.numerics import einsum, epsilon, normal_cdf, normal_pdf, running_sum, safe_sqrt
+from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, running_sum
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 from jaxasian._estimators.method import Sample
+from jaxasian._problems.lognormal import Lognormal, covariance_of, lognormal_like
 from jaxasian._problems.problem import Problem
 
-
-def covariance_of(left: Array, increments: Array, right: Array) -> Array:
-    """The covariances of weighted sums of log prices, asset by asset, `(M, M)`."""
-    left, right = running_sum(left, reverse=True), running_sum(right, reverse=True)
-    return einsum("ja,jab,jb->ab", left, increments, right)
-
-
-def scales(problem: Problem) -> tuple[Array, Array]:
-    """The size of the underlying's parts, and its standard deviation to first order."""
-    problem = lax.stop_gradient(problem)
-    level, exposures = problem.exposures()
-    variance = covariance_of(exposures, problem.increments, exposures).sum()
-    return jnp.maximum(abs(level), abs(exposures).sum()), safe_sqrt(variance)
+_ROUNDINGS = 3
+"""About how many units of rounding a sum of weighted prices is off by."""
 
 
 def rounding(size: Array, chance: Array | float, density: Array | float, digital: bool) -> Array:
@@ -30,10 +20,10 @@ def rounding(size: Array, chance: Array | float, density: Array | float, digital
 
     `chance` is that of exercise, and `density` that of the underlying at the strike.
     """
-    return 3 * epsilon() * (chance + size * density if digital else size * chance)
+    return _ROUNDINGS * epsilon() * (chance + size * density if digital else size * chance)
 
 
-def geometric(problem: Problem) -> Sample:
+def geometric(problem: Lognormal) -> Sample:
     """The expected payoff on a geometric average, which is lognormal."""
     assert isinstance(problem.underlying, Geometric)
     weights = problem.underlying.weights
@@ -46,7 +36,7 @@ def drag(weights: Array, increments: Array) -> Array:
     return (weights * running_sum(jnp.diagonal(increments, axis1=1, axis2=2))).sum(axis=0)
 
 
-def black(problem: Problem, variance: Array, drag: Array) -> Sample:
+def black(problem: Lognormal, variance: Array, drag: Array) -> Sample:
     """Black's formula on a geometric average with this log `variance` and `drag`."""
     sign, strike = problem.sign, problem.strike
     forward = problem.underlying(problem.forwards) * jnp.exp((variance - drag) / 2)
@@ -65,7 +55,7 @@ def black(problem: Problem, variance: Array, drag: Array) -> Sample:
 
 
 class Settlement(NamedTuple):
-    """Turns an expected payoff into a price, exactly so where the outcome is `certain`."""
+    """The step from an expected payoff to a price, which is `exact` if the outcome is `certain`."""
 
     discount: Array
     certain: Array
@@ -73,14 +63,15 @@ class Settlement(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Settlement":
-        """It is certain where nothing is random, or where exercise is already decided."""
+        """Settle a problem. Its outcome is certain if nothing is random or exercise is decided."""
+        positive, problem = problem.positive, lognormal_like(problem)
         underlying, moving = problem.underlying, (problem.increments != 0).any(axis=2)
         if not isinstance(underlying, Custom):
             moving = (running_sum(moving * 1.0) > 0) & (underlying.weights != 0)
         certain = ~moving.any()
         if isinstance(underlying, Arithmetic):
             parts = jnp.append(underlying.weights, underlying.accrued - problem.strike)
-            certain |= (parts >= 0).all() | (parts <= 0).all()
+            certain |= positive & ((parts >= 0).all() | (parts <= 0).all())
         level = underlying(problem.forwards)
         excess = problem.sign * (level - problem.strike)
         value = jnp.where(excess > 0, 1.0 if problem.digital else excess, 0.0)
@@ -94,5 +85,5 @@ class Settlement(NamedTuple):
 
 
 def _visible(error: Array) -> Array:
-    """A formula's rounding counts in float32; in float64 the formula is reported as exact."""
+    """Keep a formula's rounding error in float32, and report the formula as exact in float64."""
     return error if epsilon() > 1e-10 else jnp.zeros_like(error)

@@ -19,17 +19,27 @@ from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.numerics import einsum, epsilon, running_sum, safe_divide
 from jaxasian._contracts.underlyings import Arithmetic
-from jaxasian._estimators.paths import Paths
+from jaxasian._problems.lognormal import LognormalPaths
+from jaxasian._problems.paths import Paths
 
 Functional = Callable[[Array], Array]
 """A function of a block of normals with one value, or one array, for each path."""
 
 DEFAULT_WIDTH = 0.3
 """Half the width of the localization, in standard deviations of the underlying."""
+_FLAT_GRADIENT = 0.05
+"""Below this share of the underlying's spread, a gradient is too flat to carry a weight."""
+_FLAT_DIRECTION = 0.01
+"""The same for the slope along one of the paper's directions, the Brownian motions."""
 
 
 class Split(NamedTuple):
-    """A payoff as a smooth part, given by its derivatives, and a rest that vanishes far away."""
+    """A payoff split into a smooth part and a rest that vanishes away from the strike.
+
+    `hinge_rest` and `step_rest` are the rests of a call and of a digital. `step` is the smooth part
+    of the digital, which is also the derivative of the call's, and `slope` and `bend` are its two
+    derivatives.
+    """
 
     hinge_rest: Array
     step_rest: Array
@@ -39,7 +49,7 @@ class Split(NamedTuple):
 
 
 def split(excess: Array, width: Array) -> Split:
-    """Localize a call and a digital within `width` of the strike; 0 leaves all in the rest."""
+    """Split a call and a digital within `width` of the strike. With 0, all is in the rest."""
     t = jnp.clip(safe_divide(excess, width), -1, 1)
     step = jnp.where(width > 0, 0.5 + t * (0.75 - 0.25 * t**2), 0.0)
     hinge_rest = width * (jnp.maximum(t, 0) - (3 + 8 * t + 6 * t**2 - t**4) / 16)
@@ -72,7 +82,7 @@ class Weights(NamedTuple):
             return parts.slope * value + parts.step_rest * self._skorohod(functional, 0)(normals)
         # Where the underlying is all but flat no weight has a variance. The field fades out there
         # and leaves those rare paths to the pathwise derivative, which is right for a call.
-        flat = 0.05 * self.spread
+        flat = _FLAT_GRADIENT * self.spread
         weight = self._skorohod(functional, 0, flat)(normals)
         missed = 1 - self._field(normals, flat)[1]
         return (parts.step + missed * parts.step_rest) * value + parts.hinge_rest * weight
@@ -109,7 +119,7 @@ class Weights(NamedTuple):
 
 def spot_exposures(paths: Paths) -> Functional:
     """The derivative of the excess in each log spot, `(M, paths)`."""
-    return lambda normals: paths.exposures(paths.returns(normals)).sum(axis=0)
+    return lambda normals: paths.spot_exposures(paths.returns(normals))
 
 
 def deltas(weights: Weights, times: Array) -> Functional:
@@ -123,13 +133,13 @@ def deltas(weights: Weights, times: Array) -> Functional:
     def along_gradient(normals: Array) -> Array:
         return weights.first(spot_exposures(paths), normals)
 
-    if not isinstance(paths.underlying, Arithmetic):
+    if not (isinstance(paths, LognormalPaths) and isinstance(paths.underlying, Arithmetic)):
         return along_gradient
     steps = jnp.sqrt(safe_divide(jnp.diff(times, prepend=0.0), times[-1]))
     loadings = running_sum(paths.blocks * steps[:, None, None])
     moves = (paths.underlying.weights * paths.medians)[..., None] * loadings
     monotone = (moves >= 0).all(axis=(0, 1)) | (moves <= 0).all(axis=(0, 1))
-    steep = abs(moves.sum(axis=(0, 1))) > 0.01 * weights.spread
+    steep = abs(moves.sum(axis=(0, 1))) > _FLAT_DIRECTION * weights.spread
     safe = ((monotone & steep) | (paths.underlying.weights == 0).all(axis=0)).all()
 
     def along_brownian_motions(normals: Array) -> Array:
@@ -151,19 +161,19 @@ def deltas(weights: Weights, times: Array) -> Functional:
 def gammas(weights: Weights, normals: Array) -> Array:
     """Samples of `spot[i] * spot[k]` times the payoff's second derivative in those spots."""
     paths, exposure = weights.paths, spot_exposures(weights.paths)
-    identity = jnp.eye(paths.medians.shape[1])
+    identity = jnp.eye(paths.spots)
 
     def curvature(normals: Array) -> Array:
         returns = paths.returns(normals)
 
         def moved(shift: Array) -> Array:
-            return paths.exposures(returns + shift[:, None]).sum(axis=0)
+            return paths.spot_exposures(returns, shift[:, None])
 
         second = jnp.moveaxis(jax.jacfwd(moved)(jnp.zeros(len(identity))), -1, 0)
         return second - identity[..., None] * exposure(normals)
 
     samples = weights.second(lambda x: exposure(x)[:, None] * exposure(x), normals)
-    if isinstance(paths.underlying, Arithmetic):
+    if paths.linear_in_spots:
         return samples
     return samples + weights.first(curvature, normals)
 
@@ -183,10 +193,11 @@ def covariance_gradient(weights: Weights, normals: Array) -> Array:
 
         def curvature(normals: Array) -> Array:
             tail, bent = jax.jvp(tails, (paths.returns(normals),), (running_sum(probe),))
-            return einsum("jap,jab,jbp->p", bent, step, probe) - einsum("jaa,jap->p", step, tail)
+            drift = einsum("jaa,jap->p", step, tail) if paths.compensated else 0.0
+            return einsum("jap,jab,jbp->p", bent, step, probe) - drift
 
         samples = weights.second(variance, normals)
-        if not isinstance(paths.underlying, Arithmetic):
+        if not (paths.compensated and paths.linear_in_spots):  # Otherwise the two terms cancel.
             samples += weights.first(curvature, normals)
         return samples.sum() / 2
 

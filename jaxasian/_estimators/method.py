@@ -68,7 +68,11 @@ class Draw:
 
 
 class Sample(NamedTuple):
-    """One replication's value, and the error that the scatter of replications cannot show."""
+    """One replication's `value`, and the `floor` under its error.
+
+    The floor is the part of the error that all replications share, such as rounding, so that their
+    scatter cannot show it.
+    """
 
     value: Any
     floor: Any
@@ -84,7 +88,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def prepare(self, problem: Problem) -> Any:
-        """The plan: a pytree with all that replications share."""
+        """Do the work that all replications share, and return it as a pytree called the plan."""
 
     @abc.abstractmethod
     def sample(self, plan: Any, draw: Draw) -> Sample:
@@ -96,7 +100,7 @@ class Method(abc.ABC):
         return _replicate(self.sample, self.prepare(problem), draws)
 
     def resized(self, **sizes: int) -> Self:
-        """The same method with other `points` or `replications`."""
+        """Copy the method with other numbers of `points` or `replications`."""
         return type(self)(**vars(self) | sizes)
 
     def __post_init__(self) -> None:
@@ -156,6 +160,6 @@ def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents
 
 
 def block_size(points: int, cost: int, budget: int) -> int:
-    """The largest divisor of `points` whose paths, at `cost` numbers each, fit the `budget`."""
+    """Find the largest divisor of `points` whose paths, at `cost` numbers each, fit `budget`."""
     most = max(1, budget // cost)
     return next(size for size in range(min(points, most), 0, -1) if points % size == 0)

@@ -1,5 +1,6 @@
 """The paper's estimator: the plain payoff on whole paths."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +19,11 @@ from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.closed_form import Settlement
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
-from jaxasian._estimators.paths import Paths, noise
 from jaxasian._estimators.singular import Singular
+from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
-from jaxasian._samplers.hashing import derive
+from jaxasian._samplers.hashing import derive, noise
 from jaxasian._samplers.sampler import Sampler, to_normal
 
 NO_SECOND_DERIVATIVE = (
@@ -30,14 +32,34 @@ NO_SECOND_DERIVATIVE = (
     "which takes gamma from Malliavin weights"
 )
 _BLOCK_BUDGET = 2**18
+"""The most normals in one block of paths, so that a block stays in a CPU's cache."""
+_UNSEEN_PATHS = 1.5
+"""An event that no path shows may have the chance of three paths, which is two of these errors."""
+_PEAK_DENSITY = 0.4
+"""The peak of the standard normal density, which bounds that of the underlying at the strike."""
 
 
 @choice
 class Simulation(Method):
-    """The plain payoff, averaged over paths that `construction` builds from `sampler`'s points.
+    """The plain payoff averaged over whole paths, as in Cufaro Petroni and Sabino's paper.
 
-    First derivatives are pathwise, or for digitals by Malliavin weights. Second ones come from
-    `greeks`; asking autodiff for them is an error.
+    It prices every contract on every market. First derivatives are pathwise, or for digitals by
+    Malliavin weights. Second derivatives come from `greeks`, and asking automatic differentiation
+    for them is an error.
+
+    Args:
+        construction: How normals become paths, such as `LT()`.
+        sampler: Where the points come from, such as `Sobol()`.
+        points: The number of paths in each replication.
+        replications: The number of independent repeats, whose scatter gives the error.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> method = ja.Simulation(ja.LT(), ja.Sobol(), points=1024, replications=32)
+        >>> print(f"{ja.price(option, market, method, key=key).value:.1f}")
+        6.4
     """
 
     construction: Construction
@@ -56,12 +78,12 @@ class Simulation(Method):
 
     def prepare(self, problem: Problem) -> "SimulationPlan":
         blocks = boomerang.cholesky(problem.increments)
-        paths = Paths.of(problem, blocks)
+        paths = problem.paths(blocks)
         return SimulationPlan(
             paths=paths,
             rotation=self.construction.rotation(*lax.stop_gradient((problem, blocks))),
             spread=paths.spread(),
-            size=closed_form.scales(problem)[0] + abs(problem.strike),
+            size=lognormal_like(problem).scales()[0] + abs(problem.strike),
             singular=Singular.of(problem, blocks),
             settle=Settlement.of(problem),
             digital=problem.digital,
@@ -86,8 +108,10 @@ class Simulation(Method):
         # Replications that only count paths, or never see one side of the strike, can agree by
         # chance. Then one path is the resolution.
         unit = 1.0 if plan.digital else jnp.where(exercised % 1 == 0, plan.spread, 0.0)
-        resolution = 1.5 * unit / self.points / self.replications / draw.stop
-        rounding = closed_form.rounding(plan.size, 1.0, safe_divide(0.4, plan.spread), plan.digital)
+        resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
+        rounding = closed_form.rounding(
+            plan.size, 1.0, safe_divide(_PEAK_DENSITY, plan.spread), plan.digital
+        )
         return plan.settle(Sample(value, resolution + rounding))
 
     def average(
@@ -98,16 +122,16 @@ class Simulation(Method):
         width: Array | None = None,
     ) -> Any:
         """The mean over paths of whatever `block_sum(weights, normals)` adds up."""
-        medians = plan.paths.medians
-        block = block_size(self.points, medians.size, _BLOCK_BUDGET)
-        layout = draw.layout(medians.size, self.points, block)
+        shape, dtype = plan.paths.blocks.shape[:2], plan.paths.blocks.dtype
+        block = block_size(self.points, math.prod(shape), _BLOCK_BUDGET)
+        layout = draw.layout(math.prod(shape), self.points, block)
         stream = self.sampler.stream(derive(draw.seed, 0), layout)
         width = malliavin.DEFAULT_WIDTH * plan.spread if width is None else width
 
         def one_block(index: Any) -> Any:
             # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
-            normals = plan.rotation(to_normal(stream(index))).astype(medians.dtype)
-            bits = noise(derive(draw.seed, 1), index, (*medians.shape, block))
+            normals = plan.rotation(to_normal(stream(index))).astype(dtype)
+            bits = noise(derive(draw.seed, 1), index, (*shape, block))
             weights = Weights(plan.paths, plan.spread, width, plan.digital, bits)
             return block_sum(weights, normals.reshape(bits.shape))
 
@@ -119,7 +143,17 @@ class Simulation(Method):
 
 @record
 class SimulationPlan:
-    """What the replications of a `Simulation` share."""
+    """What the replications of a `Simulation` share.
+
+    Attributes:
+        paths: The map from normals to the underlying.
+        rotation: The construction's rotation of the normals.
+        spread: A rough standard deviation of the underlying.
+        size: The total size of the terms that cancel in the payoff, which sets its rounding.
+        singular: What a singular covariance leaves out of the derivatives.
+        settle: The discounting, and the exact price if nothing is uncertain.
+        digital: Whether the option is a digital.
+    """
 
     paths: Paths
     rotation: Rotation
@@ -144,7 +178,7 @@ def _hinge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _digitals(paths: Paths, block: tuple[Array, ...]) -> Array:
-    return (paths.excess(block[-1]) > 0).sum(dtype=paths.medians.dtype)
+    return (paths.excess(block[-1]) > 0).sum(dtype=paths.blocks.dtype)
 
 
 @_digitals.defjvp

@@ -16,6 +16,7 @@ from jaxasian._base import loops
 from jaxasian._base.autodiff import linear_term
 from jaxasian._base.numerics import matmul, running_sum
 from jaxasian._contracts.underlyings import Custom
+from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
 
 
@@ -27,17 +28,17 @@ class Singular(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, blocks: Array) -> "Singular":
-        """For a problem whose Cholesky factor has these `blocks`."""
+        """Find what is left out of a problem whose Cholesky factor has these `blocks`."""
         singular = ~boomerang.regular_columns(problem.increments, blocks)
-        if not isinstance(problem.underlying, Custom):
+        if isinstance(problem, Lognormal) and not isinstance(problem.underlying, Custom):
             singular &= running_sum(abs(problem.underlying.weights), reverse=True) > 0
         return cls(problem.increments - matmul(blocks, blocks.mT), singular.any())
 
     def term(self, gradient: Callable[..., Array], *operands: Any) -> Array:
-        """Zero, with the missing derivative.
+        """Make a term that is zero, but whose derivative is the one that the factor leaves out.
 
-        `gradient(*operands)` estimates the expected payoff's derivative in the increments. It
-        runs only under differentiation, and only if some period is singular.
+        `gradient(*operands)` estimates the expected payoff's derivative in the increments. It runs
+        only under differentiation, and only if some period is singular.
         """
         shape = self.left_out.shape
         if self.left_out.size == 1:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._curves.curves import ExponentialDecay, Piecewise
+from jaxasian._curves.exponential_decay import ExponentialDecay
+from jaxasian._curves.piecewise import Piecewise
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.correlations import read_correlations
 from jaxasian._files.document import Section, match_assets, read_document, text

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasian._base.spelling import Moment, looks_like_value, timestamp
-from jaxasian._contracts.contracts import AsianBasket
+from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import warn_of_dropped_hours, warn_of_shifted_days
 from jaxasian._files.document import Section, text
 from jaxasian._files.market import MarketFile

@@ -1,1 +1,1 @@
-"""Curves, markets and contracts, and the `Problem` that they reduce to."""
+"""Import paths that the manual of release 0.1 showed. New code uses `jaxasian.extend`."""

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,54 +9,50 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.assets import by_asset, first_names, settle_names
-from jaxasian._base.checks import Check, Checked, Numbers, as_labelled, enforce, finite, inspectable
-from jaxasian._base.labels import matching_order, meaningful
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce
+from jaxasian._base.labels import matching_order
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import running_sum
-from jaxasian._base.pytree import is_traced, record
-from jaxasian._base.tags import Names, labelled_like
-from jaxasian._curves.curves import Blend, Curve, Piecewise, as_curve, read_term_structure, slopes
-from jaxasian._curves.integrals import Factor, integrate, sample_times
-from jaxasian._markets.correlation import correlation_checks
+from jaxasian._base.pytree import evolve, is_traced, record
+from jaxasian._base.tags import labelled_like
+from jaxasian._contracts.contract import Terms
+from jaxasian._curves.blend import Blend
+from jaxasian._curves.curve import Curve, as_curve
+from jaxasian._curves.integrals import Factor, integrate
+from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
+from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.method import Method
+from jaxasian._markets import inputs
+from jaxasian._markets.market import Market
+from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.view import View
 
+_CURVES = ("vol", "correlation", "rate", "dividend")
 _SUSPICIOUS_VOL = 5.0
-
-
-class Shift(NamedTuple):
-    """Parallel moves of a market, and time passed: Greeks are derivatives in these at 0."""
-
-    spot: Any = None
-    vol: Any = None
-    correlation: Any = None
-    rate: Any = None
-    dividend: Any = None
-    time: Any = None
-
-
-class View(NamedTuple):
-    """How to read a market: moved by `shift`, cut down to `assets`, by the `rough` quadrature."""
-
-    shift: Shift = Shift()
-    assets: Array | None = None
-    rough: bool = False
-
-    def per_asset(self, value: Array, count: int) -> Array:
-        """A number or vector as a vector over the assets in view."""
-        value = jnp.broadcast_to(value, (count,))
-        return value if self.assets is None else value[self.assets]
-
-    def span(self, times: Array) -> tuple[Array, Array]:
-        """The valuation time, and `times` with none before it."""
-        start = jnp.zeros(()) if self.shift.time is None else self.shift.time
-        return start, jnp.where(times > 0, times, start)
+"""A volatility of 500% or more is more often a percentage that was not divided by 100."""
 
 
 @record
-class BlackScholes(Checked):
+class BlackScholes(Market):
     """Lognormal assets with deterministic volatility, correlation, rate and dividend yield.
 
-    Each of the last four is a constant or a curve, and a number stands for every asset or pair.
-    Rates and yields are continuously compounded. `correlation` is required for several assets.
+        dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + vol[i](t) dW[i]
+
+    The Brownian motions `W` have the given correlation. Every argument but `spot` is a constant or
+    a curve, and one number stands for every asset or pair. Labelled inputs, such as pandas objects
+    and dictionaries, are matched by label, and the market remembers the labels as its `names`.
+
+    Args:
+        spot: The prices of the `M` assets today, as a number or a vector of shape `(M,)`.
+        vol: The volatility per square root of a year, so 0.2 for 20%, of shape `(M,)`.
+        correlation: The correlation matrix, of shape `(M, M)`. It is required for several assets.
+        rate: The continuously compounded short rate per year, which drives forwards and discounts.
+        dividend: The continuously compounded dividend yield per year, of shape `(M,)`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> market = ja.BlackScholes({"A": 100, "B": 90}, {"B": 0.25, "A": 0.5}, correlation=0.4)
+        >>> print(market.names, market.vol)
+        ('A', 'B') [0.5  0.25]
     """
 
     spot: Numbers
@@ -69,13 +64,10 @@ class BlackScholes(Checked):
     @standard_modes()
     def __post_init__(self) -> None:
         vars(self).update(spot=by_asset("spot", as_labelled("spot", self.spot, 0, 1)))
-        for name in ("vol", "correlation", "rate", "dividend"):
-            value = getattr(self, name)
-            if not isinstance(value, Curve) and (name != "correlation" or value is not None):
-                given = as_labelled(name, value)
-                vars(self)[name] = by_asset(name, given, matrix=given.values.ndim == 2)
+        for name in _CURVES:
+            vars(self)[name] = inputs.read_curve(name, getattr(self, name))
         settle_names(self)
-        self.run_checks(complete=not self._needs_quadrature())
+        self.run_checks(complete=not self.needs_quadrature())
         for value in (as_curve(self.vol).extremes() or {}).values():
             if not is_traced(value) and (largest := np.max(np.asarray(value))) >= _SUSPICIOUS_VOL:
                 message = f"vol is {largest:g}, which means {largest:.0%}: for {largest:g}% give"
@@ -93,7 +85,22 @@ class BlackScholes(Checked):
         correlation: Numbers | Curve | None = None,
         rate: Numbers | Curve = 0.0,
     ) -> "BlackScholes":
-        """The market with these `forwards`, one row a time; the cost of carry is flat between."""
+        """Make the market that has the given forward prices, by choosing its dividend curve.
+
+        The cost of carry is constant between the times and after the last. The other arguments are
+        those of `BlackScholes`.
+
+        Args:
+            spot: The prices today, of shape `(M,)`.
+            times: The delivery times in years, positive and increasing, of shape `(K,)`.
+            forwards: The forward prices, of shape `(K, M)`, or `(K,)` for one asset.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> oil = ja.BlackScholes.from_forwards(80, [1.0], [76], vol=0.3)
+            >>> print(f"{oil.dividend(0.5)[0]:.4f}")  # This is log(80 / 76).
+            0.0513
+        """
         plain = cls(spot, vol, correlation, rate)
         times, forwards = read_term_structure("times", times, "forwards", forwards)
         source, names = first_names(plain)
@@ -114,92 +121,52 @@ class BlackScholes(Checked):
         return cls(spot, vol, correlation, rate, dividend)
 
     @property
-    def assets(self) -> int:
-        """The number of assets, M."""
-        return int(np.prod(np.shape(self.spot)))
+    def spots(self) -> Array:
+        return jnp.atleast_1d(self.spot)
 
     @property
-    def names(self) -> Names | None:
-        """The assets' labels in order, or None if the market was built from unlabelled input."""
-        return meaningful(first_names(self)[1])
+    def assets(self) -> int:
+        return int(np.prod(np.shape(self.spot)))
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
-        """Raise for wrong shapes and yield conditions on values, sampled up to any `horizon`."""
-        yield finite("spot", self.spot)
-        _, spot = inspectable(self.spot)
-        yield Check(spot > 0, "spot", spot, "give a positive price")
-        for name, curve in self._curves().items():
-            yield from curve.checks()
-            extremes = curve.extremes()
-            if extremes is None and horizon is not None:
-                extremes = {" at sample time": curve(sample_times(horizon))}
-            for suffix, value in (extremes or {}).items():
-                yield finite(name + suffix, value)
-                if name == "vol":
-                    _, vol = inspectable(value)
-                    yield Check(vol >= 0, name + suffix, vol, "a volatility cannot be negative")
-                elif name == "correlation":
-                    matrix = len(curve.shape) == 2
-                    if matrix and np.ndim(value) < 2:
-                        xp, pairs = inspectable(value)
-                        value = xp.where(np.eye(self.assets), 1.0, pairs)
-                    yield from correlation_checks(name + suffix, value, self.assets, matrix=matrix)
+        yield from inputs.spot_checks(self.spot)
+        yield from inputs.curve_checks(self._curves(), self.assets, horizon)
 
-    def _curves(self) -> dict[str, Curve]:
-        """The curves by name, once their shapes are known to fit."""
-        m = self.assets
-        if self.correlation is None and m > 1:
-            raise ValueError(
-                f"correlation is None for {m} assets: give a number for every pair or a matrix"
-            )
-        full = {"vol": (m,), "correlation": (m, m), "rate": (), "dividend": (m,)}
-        curves = {n: as_curve(getattr(self, n)) for n in full if getattr(self, n) is not None}
-        for name, curve in curves.items():
-            if curve.shape not in ((), full[name]):
-                other = f" or shape {full[name]}, to match spot" if full[name] else ""
-                raise ValueError(f"{name} has shape {curve.shape}: give one number{other}")
-        return curves
+    def default_method(self, weighted: bool) -> Method:
+        return Conditional() if weighted else super().default_method(weighted)
 
-    def _needs_quadrature(self) -> bool:
+    def needs_quadrature(self) -> bool:
         return any(curve.extremes() is None for curve in self._curves().values())
 
-    def _forwards(self, times: Array, view: View) -> Array:
-        """The forward prices, `(N, M)`, before any shift of the spots."""
-        shift, spot = view.shift, view.per_asset(self.spot, self.assets)
-        rate = Factor(as_curve(self.rate), jnp.atleast_1d, shift.rate)
-        dividend = Factor(
-            as_curve(self.dividend), lambda x: view.per_asset(x, self.assets), shift.dividend
+    def with_constant(self, name: str, value: Array) -> "BlackScholes":
+        return evolve(self, **{name: value})
+
+    def problem(self, terms: Terms, view: View) -> Lognormal:
+        spot = view.per_asset(self.spot, self.assets)
+        growth = inputs.growth(self.rate, self.dividend, self.assets, terms.times, view)
+        return Lognormal.of(
+            terms,
+            times=jnp.asarray(terms.times),
+            increments=self.increments(terms.times, view, self.vol),
+            discount=inputs.discount(self.rate, terms.payment_time, view),
+            separable=not (isinstance(self.vol, Curve) or isinstance(self.correlation, Curve)),
+            base_forwards=spot * growth,
+            levels=jnp.ones(1) if view.shift.spot is None else 1 + view.shift.spot / spot,
         )
-        gain, loss = (integrate([f], *view.span(times), rough=view.rough) for f in (rate, dividend))
-        return spot * jnp.exp(running_sum(gain - loss))
 
-    def _levels(self, view: View) -> Array:
-        """The factor by which the shift moves each spot in view."""
-        if view.shift.spot is None:
-            return jnp.ones(1)
-        return 1 + view.shift.spot / view.per_asset(self.spot, self.assets)
+    def increments(self, times: Array, view: View, other_vol: Numbers | Curve) -> Array:
+        """Integrate `vol[i] * other_vol[k] * correlation[i, k]` over each period up to `times`.
 
-    def _discount(self, time: Array, view: View) -> Array:
-        """The value today of 1 paid at `time`."""
-        rate = Factor(as_curve(self.rate), jnp.asarray, view.shift.rate)
-        return jnp.exp(-integrate([rate], *view.span(time[None]), rough=view.rough)[0])
-
-    def _increments(self, times: Array, view: View, other: "BlackScholes | None" = None) -> Array:
-        """The covariance of log returns in each period, with `other`'s volatility in columns."""
+        With the market's own volatility for the other, these are the covariances of log returns.
+        """
         m, shift = self.assets, view.shift
-        chosen = np.arange(m) if view.assets is None else view.assets
-        same = chosen[:, None] == chosen
-        vols = [
+        factors = [
             Factor(as_curve(self.vol), lambda x: view.per_asset(x, m)[:, None], shift.vol),
-            Factor(as_curve((other or self).vol), lambda x: view.per_asset(x, m)[None], shift.vol),
+            Factor(as_curve(other_vol), lambda x: view.per_asset(x, m)[None], shift.vol),
         ]
-        if m == 1:
-            return integrate(vols, *view.span(times), rough=view.rough)
+        if m > 1:
+            factors.append(inputs.correlation_factor(self.correlation, m, view))
+        return integrate(factors, *view.span(times), rough=view.rough)
 
-        def pairs(x: Array) -> Array:
-            if x.ndim and view.assets is not None:
-                x = x[chosen[:, None], chosen]
-            return jnp.where(same, 0.0, (x + x.T) / 2)
-
-        correlation = Factor(as_curve(self.correlation), pairs, shift.correlation, offset=same)
-        return integrate([*vols, correlation], *view.span(times), rough=view.rough)
+    def _curves(self) -> dict[str, Curve]:
+        return inputs.shaped_curves(self.assets, **{name: getattr(self, name) for name in _CURVES})

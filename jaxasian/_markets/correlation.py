@@ -27,7 +27,10 @@ _SEMIDEFINITE = (
 
 
 def correlation_checks(name: str, value: Array, assets: int, *, matrix: bool) -> Iterator[Check]:
-    """Conditions on matrices, or on numbers that stand for every pair, along any leading axes."""
+    """Yield the conditions on correlations, which may be stacked along any leading axes.
+
+    Each is a whole `matrix`, or else one number that stands for every pair of the `assets`.
+    """
     xp, value = inspectable(value)
     rounding = 8 * float(np.finfo(value.dtype).eps) + 1e-12
     yield Check(abs(value) <= 1 + rounding, name, value, "give a number from -1 to 1")
@@ -50,9 +53,18 @@ def correlation_checks(name: str, value: Array, assets: int, *, matrix: bool) ->
 
 @standard_modes()
 def nearest_correlation(matrix: Numbers) -> Array:
-    """The correlation matrix closest to `matrix` in the Frobenius norm.
+    """Find the valid correlation matrix that is closest to `matrix` in the Frobenius norm.
 
-    Uses Higham's (2002) alternating projections. It runs in NumPy and cannot be traced.
+    It uses Higham's (2002) alternating projections, runs in NumPy and cannot be traced. If `matrix`
+    is labelled, a market that is given the result still matches it by those labels.
+
+    Args:
+        matrix: A square table of shape `(M, M)`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(f"{ja.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])[0, 1]:.4f}")
+        0.7607
     """
     given = as_labelled("matrix", matrix, 2)
     enforce([finite("matrix", given.values)])

@@ -1,14 +1,18 @@
 """The uncertain-volatility market: a Black-Scholes scenario drawn once, at time 0."""
 
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import by_asset, first_names, settle_names
+from jaxasian._base import loops
+from jaxasian._base.assets import by_asset, settle_names
 from jaxasian._base.checks import (
     Check,
-    Checked,
     Numbers,
     as_array,
     as_labelled,
@@ -16,23 +20,47 @@ from jaxasian._base.checks import (
     inspectable,
     require_type,
 )
-from jaxasian._base.labels import matching_order, meaningful, split_items
+from jaxasian._base.labels import matching_order, split_items
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record
+from jaxasian._base.pytree import evolve, record
 from jaxasian._base.tags import Names, attach
-from jaxasian._curves.curves import Curve
+from jaxasian._contracts.contract import Terms
+from jaxasian._curves.curve import Curve
+from jaxasian._estimators.job import Job
+from jaxasian._estimators.method import Draw, Method, Sample
+from jaxasian._estimators.quantities import Build
 from jaxasian._markets.black_scholes import BlackScholes
+from jaxasian._markets.market import Market
+from jaxasian._markets.scenarios import AssetScenarios, weighted_sum
+from jaxasian._problems.problem import Problem
+from jaxasian._problems.view import View
+
+_ROUNDING = 1e-6
+"""How far from 1 the probabilities may add up, which allows for float32."""
 
 
 @record
-class Mixture(Checked):
-    """One of `markets` is drawn at time 0 with these `probabilities`, and holds for ever.
+class Mixture(Market):
+    """An uncertain-volatility market: one scenario is drawn at time 0 and holds for ever.
 
-    This is the uncertain-volatility model. Brigo and Mercurio's local-volatility mixture has the
-    same distribution at each date but another law of paths, and so other Asian prices.
+        price = sum(probabilities[s] * price on markets[s])
 
-    `probabilities` has one entry a market. `from_asset_scenarios` makes it an `(S, M)` table: each
-    asset then draws its own volatility from `markets`, and all else comes from the first.
+    Brigo and Mercurio's local-volatility mixture has the same distribution at each date but another
+    law of paths, and so it gives other Asian prices.
+
+    Args:
+        markets: The `S` scenarios, as `BlackScholes` markets on the same assets.
+        probabilities: The probability of each scenario, of shape `(S,)`. With a table of shape `(S,
+            M)`, as `from_asset_scenarios` makes it, each asset draws its own volatility from
+            `markets`, and everything else comes from the first of them.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> calm, wild = ja.BlackScholes(100, 0.15), ja.BlackScholes(100, 0.45)
+        >>> market = ja.Mixture([calm, wild], probabilities=[0.75, 0.25])
+        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> print(f"{ja.price(call, market, key=jax.random.key(0)).value:.3f}")
+        8.934
     """
 
     markets: Sequence[BlackScholes]
@@ -61,10 +89,24 @@ class Mixture(Checked):
         rate: Numbers | Curve = 0.0,
         dividend: Numbers | Curve = 0.0,
     ) -> "Mixture":
-        """Each asset draws its volatility independently, as in Brigo, Mercurio and Rapisarda.
+        """Make a mixture in which each asset draws its volatility independently of the others.
 
-        `vols[s]` is the volatility of the assets in scenario `s`, a constant or a curve.
-        `probabilities[s]` is its probability: one number, or one for each asset.
+        This is the model of Brigo, Mercurio and Rapisarda. The other arguments are those of
+        `BlackScholes`.
+
+        Args:
+            spot: The prices today, of shape `(M,)`.
+            vols: The assets' volatilities in each of `S` scenarios, as a table of shape `(S, M)` or
+                a list of constants and curves.
+            probabilities: The probability of each scenario, of shape `(S,)`, or `(S, M)` if it
+                differs from asset to asset.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> spot, vols = [100, 90], [[0.1, 0.2], [0.4, 0.5]]
+            >>> market = ja.Mixture.from_asset_scenarios(spot, vols, [0.7, 0.3], correlation=0.4)
+            >>> market.probabilities.shape
+            (2, 2)
         """
         if hasattr(vols, "columns"):  # A pandas frame, whose iterator would give its column names.
             table, (scenarios, names) = as_labelled("vols", vols, 2)
@@ -78,17 +120,14 @@ class Mixture(Checked):
         return cls(markets, table)
 
     @property
-    def assets(self) -> int:
-        """The number of assets, M."""
-        return self.markets[0].assets
+    def spots(self) -> Array:
+        return self.markets[0].spots
 
     @property
-    def names(self) -> Names | None:
-        """The assets' labels in order, or None if the market was built from unlabelled input."""
-        return meaningful(first_names(self)[1])
+    def assets(self) -> int:
+        return self.markets[0].assets
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
-        """Raise for wrong shapes and yield conditions on values, sampled up to any `horizon`."""
         sizes, shape = [market.assets for market in self.markets], np.shape(self.probabilities)
         if len(set(sizes)) != 1:
             raise ValueError(f"markets have {sizes} assets: give markets on the same assets")
@@ -101,9 +140,43 @@ class Mixture(Checked):
         _, chances = inspectable(self.probabilities)
         yield Check(chances >= 0, "probabilities", chances, "a probability cannot be negative")
         total = chances.sum(axis=0)
-        yield Check(abs(total - 1) <= 1e-6, "the sum of probabilities", total, "make them sum to 1")
+        yield Check(
+            abs(total - 1) <= _ROUNDING, "the sum of probabilities", total, "make them sum to 1"
+        )
         for market in self.markets:
             yield from market.checks(horizon)
+
+    def default_method(self, weighted: bool) -> Method:
+        return self.markets[0].default_method(weighted)
+
+    def problem(self, terms: Terms, view: View) -> Problem:
+        raise ValueError("market is a Mixture, which is not Gaussian: study one of its markets")
+
+    def replicate(self, job: Job, draws: Draw) -> Sample:
+        if self.probabilities.ndim == 2:
+            return AssetScenarios(tuple(self.markets), self.probabilities).replicate(job, draws)
+        return weighted_sum(self.probabilities, lambda index: self._on_listed(index, job, draws))
+
+    def quadrature_error(self, job: Job) -> Any:
+        errors = [x for market in self.markets if (x := market.quadrature_error(job)) is not None]
+        return jax.tree.map(lambda *x: jnp.stack(x).max(axis=0), *errors) if errors else None
+
+    def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
+        return jnp.zeros(()), jnp.full((), jnp.inf)  # The scenarios' forwards may differ.
+
+    def _on_listed(self, index: Array, job: Job, draws: Draw) -> Sample:
+        """Estimate the job on the market with this traced index."""
+        markets = self.markets
+        forms = {(jax.tree.structure(m), *map(jnp.shape, jax.tree.leaves(m))) for m in markets}
+        if len(forms) == 1:
+            return jax.tree.map(lambda *x: jnp.stack(x)[index], *markets).replicate(job, draws)
+
+        def general(market: BlackScholes) -> Build:
+            return lambda shift: evolve(market.builder(job)(shift), separable=False)
+
+        build = partial(loops.switch, index, list(map(general, markets)))
+        spots = jnp.stack([market.spots_of(job) for market in markets])[index]
+        return job.quantity.replicate(job.method, build, spots, draws)
 
 
 def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | None) -> Array:
@@ -113,6 +186,3 @@ def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | 
     if given.values.ndim == 1:
         return as_array("probabilities", given.values)
     return by_asset("probabilities", given)
-
-
-Market = BlackScholes | Mixture

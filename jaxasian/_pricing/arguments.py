@@ -9,29 +9,31 @@ import numpy as np
 from jaxasian._base.assets import align_to_market, without_names
 from jaxasian._base.checks import Numbers, enforce, require_type
 from jaxasian._base.pytree import is_traced
-from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contracts import Option, PathOption
-from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.simulation import Simulation
-from jaxasian._markets.mixture import Market
-from jaxasian._pricing.quantities import Malliavin, Quantity
-from jaxasian._samplers.sobol import Sobol
+from jaxasian._estimators.quantities import Malliavin, Quantity
+from jaxasian._markets.market import Market
+
+_A_MARKET = "a market, such as BlackScholes"
 
 
-def default_method(option: Option, quantity: Quantity) -> Method:
-    """The best method for a contract."""
-    if isinstance(option, PathOption) or isinstance(quantity, Malliavin):
-        return Simulation(LT(), Sobol())
-    return Conditional()
+def default_method(option: Contract, market: Market, quantity: Quantity) -> Method:
+    """Choose the best method for a quantity of a contract. Malliavin weights need whole paths."""
+    return market.default_method(option.weighted and not isinstance(quantity, Malliavin))
 
 
-def checked_option(option: Option, market: Market, method: Method | None = None) -> Option:
+def require_inputs(option: Contract, market: Market) -> None:
+    """Raise unless the arguments are a contract and a market."""
+    require_type("option", option, Contract, "an AsianBasket or a PathOption")
+    require_type("market", market, Market, _A_MARKET)
+
+
+def checked_option(option: Contract, market: Market, method: Method | None = None) -> Contract:
     """Raise for whatever can be seen to be wrong before compiling.
 
     The result is the contract with its assets in the market's order and its names removed.
     """
-    require_type("option", option, Option, "an AsianBasket or a PathOption")
+    require_inputs(option, market)
     check_market(market, option.times)
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
     aligned = without_names(align_to_market(option, market))
@@ -43,7 +45,7 @@ def checked_option(option: Option, market: Market, method: Method | None = None)
 
 def check_market(market: Market, times: Numbers) -> None:
     """Raise for a concrete market that is wrong at any time up to the last of `times`."""
-    require_type("market", market, Market, "a BlackScholes or a Mixture")
+    require_type("market", market, Market, _A_MARKET)
     if not market.checked and not is_traced((market, times)):
         with jax.ensure_compile_time_eval():
             enforce(market.checks(jnp.asarray(np.max(np.asarray(times), initial=1e-9))))

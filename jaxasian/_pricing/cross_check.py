@@ -12,40 +12,49 @@ from scipy import special
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contracts import AsianBasket, Option
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._markets.mixture import Market
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_option
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate, sampling_error
 from jaxasian._samplers.sobol import Sobol
 
-Estimator = Callable[[Option, Market, Array], Estimate]
+Estimator = Callable[[Contract, Market, Array], Estimate]
 DEFAULT_SIMULATION = Simulation(LT(), Sobol(), 1024, 32)
 _FALSE_ALARMS = 1e-3
+"""The chance that a check of correct estimators reports a disagreement."""
 
 
 @standard_modes()
 def cross_check(
-    option: Option,
+    option: Contract,
     market: Market,
     *,
     key: Array,
     simulation: Simulation | None = None,
     estimators: Mapping[str, Estimator] | None = None,
 ) -> CrossCheck:
-    """Estimate the deltas in every way that applies to the contract, and compare them.
+    """Estimate the deltas in every way that applies to the contract, and compare the results.
 
     Args:
         option: The contract.
         market: The market.
-        key: A JAX key, shared by all estimators.
-        simulation: The paths for Malliavin, pathwise and finite-difference deltas; by default
-            `Simulation(LT(), Sobol(), 1024, 32)`.
-        estimators: Your own, by name: functions of `(option, market, key)` to an `Estimate`.
+        key: A JAX random key, which all estimators share.
+        simulation: The method for the Malliavin, pathwise and finite-difference deltas. By default
+            it is `Simulation(LT(), Sobol(), 1024, 32)`.
+        estimators: More estimators of your own, by name. Each is a function of `(option, market,
+            key)` that returns an `Estimate` of shape `(M,)`.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> ja.cross_check(option, market, key=key).agrees
+        True
     """
     checked_option(option, market)
     simulation = simulation or DEFAULT_SIMULATION
@@ -55,7 +64,7 @@ def cross_check(
         return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
     chosen = {}
-    if isinstance(option, AsianBasket):
+    if isinstance(market.default_method(option.weighted), Conditional):
         chosen["conditional"] = by(Pathwise(), Conditional(replications=simulation.replications))
     if not option.kind.startswith("digital"):
         chosen["pathwise"] = by(Pathwise())
@@ -80,7 +89,7 @@ def cross_check(
 
 
 def _z_scores(a: Estimate, b: Estimate) -> np.ndarray:
-    """Replications are paired where possible, which allows for the paths that they share."""
+    """Divide a difference by its error, pairing the replications to allow for shared paths."""
     if a.samples is None or b.samples is None or a.samples.shape != b.samples.shape:
         error = np.hypot(a.stderr, b.stderr)
     else:

@@ -24,39 +24,62 @@ from jaxasian._base.checks import (
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import running_sum
 from jaxasian._constructions.construction import Construction
-from jaxasian._contracts.contracts import AsianBasket, Option
-from jaxasian._contracts.underlyings import Geometric
-from jaxasian._markets.black_scholes import BlackScholes, View
+from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.underlyings import Arithmetic, Geometric
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, check_market, checked_option
-from jaxasian._problems.problem import reduce
-
-_ONE_SCENARIO = "a BlackScholes market; a Mixture is not Gaussian, so study one of its markets"
+from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.view import View
 
 
 @standard_modes()
-def covariance(market: BlackScholes, times: Numbers) -> Array:
-    """The `(N M, N M)` covariance of the log prices, date by date; past dates have none."""
-    require_type("market", market, BlackScholes, _ONE_SCENARIO)
+def covariance(market: Market, times: Numbers) -> Array:
+    """Compute the dense covariance matrix of the log prices of a lognormal market.
+
+    For `N` sorted `times` in years and `M` assets it has shape `(N M, N M)`. It is ordered date by
+    date, with all assets at the first date first. Past dates have no variance.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.covariance(ja.BlackScholes(100, 0.5), [1.0, 2.0]))
+        [[0.25 0.25]
+         [0.25 0.5 ]]
+    """
     times = as_array("times", times, 1)
+    check_market(market, times)
     require_dense(len(times) * market.assets, "covariance", "use jaxasian.boomerang's blocks")
     xp, values = inspectable(times)
     ordered = Check(xp.diff(values, prepend=values[0]) >= 0, "times", values, "give sorted times")
     enforce([finite("times", times), ordered])
-    check_market(market, times)
     return _covariance(as_floats(market), times) * validity([ordered])
 
 
 @jax.jit
-def _covariance(market: BlackScholes, times: Array) -> Array:
-    blocks, index = running_sum(market._increments(times, View())), jnp.arange(len(times))
+def _covariance(market: Market, times: Array) -> Array:
+    zero = jnp.zeros(())
+    nothing = Arithmetic(jnp.zeros((len(times), market.assets)), zero)
+    problem = _gaussian(Terms(times, nothing, zero, zero, times[-1], digital=False), market)
+    blocks, index = running_sum(problem.increments), jnp.arange(len(times))
     dense = blocks[jnp.minimum(index[:, None], index)].transpose(0, 2, 1, 3)
     return dense.reshape(len(times) * market.assets, -1) * validity(market.checks(times[-1]))
 
 
 @standard_modes()
-def factor(option: Option, market: BlackScholes, construction: Construction) -> Array:
-    """The `(N M, N M)` matrix from normals to log prices; `factor @ factor.T` is the covariance."""
-    require_type("market", market, BlackScholes, _ONE_SCENARIO)
+def factor(option: Contract, market: Market, construction: Construction) -> Array:
+    """Compute the dense matrix by which a construction turns normals into log prices.
+
+        factor @ factor.T == covariance(market, option.times)
+
+    It has shape `(N M, N M)`, and column `p` shows what normal `p` does to the path. The market
+    must be lognormal.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 0.5), ja.Cholesky()))
+        [[0.5 0. ]
+         [0.5 0.5]]
+    """
     require_type("construction", construction, Construction, "one such as LT()")
     option = checked_option(option, market)
     require_dense(len(option.times) * market.assets, "factor", "study fewer dates or assets")
@@ -64,8 +87,8 @@ def factor(option: Option, market: BlackScholes, construction: Construction) -> 
 
 
 @partial(jax.jit, static_argnums=2)
-def _factor(option: Option, market: BlackScholes, construction: Construction) -> Array:
-    problem = reduce(option.terms(market.assets), market, View())
+def _factor(option: Contract, market: Market, construction: Construction) -> Array:
+    problem = _gaussian(option.terms(market.assets), market)
     blocks, size = boomerang.cholesky(problem.increments), problem.forwards.size
     rotation = construction.rotation(*jax.lax.stop_gradient((problem, blocks)))(jnp.eye(size))
     future = boomerang.factor_multiply(blocks, rotation.reshape(*blocks.shape[:2], size))
@@ -77,23 +100,38 @@ def _factor(option: Option, market: BlackScholes, construction: Construction) ->
 @standard_modes()
 def effective_dimension(
     option: AsianBasket,
-    market: BlackScholes,
+    market: Market,
     construction: Construction,
     *,
     share: float = 0.99,
     tail: str = "integrated",
 ) -> int:
-    """How many leading normals explain `share` of the variance of the average.
+    """Count the leading normals that it takes to explain a share of the average's variance.
 
-    The later normals are `"integrated"` out, which is the ANOVA truncation dimension, or
-    `"frozen"` at 0, as in the paper's table. Both have closed forms. This cannot be traced.
+    The fewer they are, the more a construction gains from Sobol points. The variances have closed
+    forms. This function cannot be traced.
+
+    Args:
+        option: The contract.
+        market: A lognormal market.
+        construction: The construction whose normals are counted.
+        share: The share of the variance to explain.
+        tail: What happens to the later normals. They are `"integrated"` out, which gives the ANOVA
+            truncation dimension, or `"frozen"` at 0, as in Cufaro Petroni and Sabino's table.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> market = ja.BlackScholes(spot=100, vol=0.2)
+        >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)
+        >>> [ja.effective_dimension(option, market, x) for x in (ja.Cholesky(), ja.LT())]
+        [2, 1]
     """
     require_type("option", option, AsianBasket, "an AsianBasket, whose variance has a closed form")
     require_one_of("tail", tail, ("integrated", "frozen"))
     if not 0 < share <= 1:
         raise ValueError(f"share is {share}: give a fraction above 0 and at most 1, such as 0.99")
     loadings = np.asarray(factor(option, market, construction), np.float64)
-    problem = reduce(checked_option(option, market).terms(market.assets), market, View())
+    problem = _gaussian(checked_option(option, market).terms(market.assets), market)
     amounts = np.asarray(problem.exposures()[1], np.float64).ravel()
     loadings = loadings[-len(amounts) :, : len(amounts)]
     if isinstance(problem.underlying, Geometric):
@@ -108,3 +146,13 @@ def effective_dimension(
     while most < len(loadings.T) and variance(most) < wanted:
         most *= 4
     return bisect.bisect_left(range(min(most, len(loadings.T))), wanted, key=variance)
+
+
+def _gaussian(terms: Terms, market: Market) -> Lognormal:
+    problem = market.problem(terms, View())
+    if not isinstance(problem, Lognormal):
+        raise ValueError(
+            f"market is a {type(market).__name__}, whose log prices are not Gaussian: give a "
+            "lognormal market"
+        )
+    return problem

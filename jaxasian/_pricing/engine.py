@@ -14,12 +14,12 @@ from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.contracts import Option
+from jaxasian._contracts.contract import Contract
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._markets.mixture import Market
+from jaxasian._estimators.quantities import Quantity
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, checked_option, default_method
-from jaxasian._pricing.quantities import Quantity
-from jaxasian._pricing.scenarios import Job
 from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
 from jaxasian._samplers.sampler import require_key, seeds_from
 
@@ -28,6 +28,8 @@ _NO_DERIVATIVE = (
     "the inputs and the tolerance says nothing of the derivative: leave them out and set the "
     "method's points instead"
 )
+_NOISE_SHARE = 0.05
+"""Once sampling is below this share of the error, the rest is bias and more points cannot help."""
 
 
 class Tolerance(NamedTuple):
@@ -39,7 +41,7 @@ class Tolerance(NamedTuple):
 
 def estimate(
     quantity: Quantity,
-    option: Option,
+    option: Contract,
     market: Market,
     method: Method | None,
     key: Array,
@@ -47,13 +49,13 @@ def estimate(
     tolerance: Tolerance | None = None,
     rounds: int = 1,
 ) -> Any:
-    """`quantity` as a pytree of `Estimate`s."""
+    """Check the arguments, and estimate a quantity as a pytree of `Estimate`s."""
     option = checked_option(option, market, method)
     require_key(key)
     require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh or None")
     if mesh is not None:
         devices.require_usable(mesh)
-    method = method or default_method(option, quantity)
+    method = method or default_method(option, market, quantity)
     # With the sign as a number, calls and puts share one compiled program.
     sign = np.float32(1 if option.kind.endswith("call") else -1)
     option = evolve(option, kind=option.kind.replace("put", "call"))
@@ -70,7 +72,7 @@ def estimate(
 @compiled("mesh", "rounds", "checked")
 def _estimate(
     quantity: Quantity,
-    option: Option,
+    option: Contract,
     sign: Array,
     market: Market,
     key: Array,
@@ -93,23 +95,24 @@ def _estimate(
                 checks.append(Check(jnp.minimum(*tolerance) >= 0, "atol", None, ""))
             valid = validity(checks)
             option, market = taint_derivatives((option, market), valid)
-        job = Job(quantity, method, evolve(option.terms(market.assets), sign=sign), market)
+        job = Job(quantity, method, evolve(option.terms(market.assets), sign=sign))
         draws = Draw(seeds_from(key, method.replications), rounds=rounds, cpu_only=cpu_only)
-        return run(job, draws, valid, mesh=mesh, tolerance=tolerance)
+        return run(job, market, draws, valid, mesh=mesh, tolerance=tolerance)
 
     return devices.on_mesh(compute, (quantity, option, sign, market, key, tolerance))
 
 
 def run(
     job: Job,
+    market: Market,
     draws: Draw,
     valid: Array | float = 1.0,
     *,
     mesh: Mesh | None = None,
     tolerance: Tolerance | None = None,
 ) -> Any:
-    """The estimates of a job whose inputs have been checked, times `valid`, 1 or NaN."""
-    quadrature = lax.stop_gradient(job).quadrature_error()
+    """Estimate a job whose inputs have been checked, and multiply it by `valid`, 1 or NaN."""
+    quadrature = lax.stop_gradient(market).quadrature_error(lax.stop_gradient(job))
 
     def summarize(samples: Sample) -> Any:
         floors = jax.tree.map(lambda x: x.mean(axis=0), samples.floor)
@@ -122,19 +125,18 @@ def run(
         )
 
     if tolerance is None:
-        return summarize(_spread(job, draws, mesh))
+        return summarize(_spread(job, market, draws, mesh))
 
     def double(state: tuple[Array, Estimate, Array]) -> tuple[Array, Estimate, Array]:
         done, before, _ = state
         stop = jnp.maximum(2 * done, 1)
-        new = _spread(job, evolve(draws, span=(done, stop)), mesh)
+        new = _spread(job, market, evolve(draws, span=(done, stop)), mesh)
         samples = jnp.where(done == 0, new.value, (before.samples + new.value) / 2)
         result = summarize(Sample(samples, new.floor))
         allowed = jnp.maximum(tolerance.atol, tolerance.rtol * abs(result.value))
         met = quantile(0.95, len(samples)) * result.stderr <= allowed
-        # Where rounding is nearly all of the error, more points cannot help.
         noise = sampling_error(samples)
-        stuck = ~jnp.isfinite(result.value) | ((noise > 0) & (noise < 0.05 * result.stderr))
+        stuck = ~jnp.isfinite(result.value) | ((noise > 0) & (noise < _NOISE_SHARE * result.stderr))
         return stop, evolve(result, converged=met), met | stuck
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
@@ -142,17 +144,17 @@ def run(
     return loops.while_loop(lambda state: ~state[2] & (state[0] < draws.rounds), double, start)[1]
 
 
-def _spread(job: Job, draws: Draw, mesh: Mesh | None) -> Sample:
+def _spread(job: Job, market: Market, draws: Draw, mesh: Mesh | None) -> Sample:
     """Share the replications among the devices; each is the same wherever it runs."""
     if mesh is None:
-        return job.replicate(draws)
+        return market.replicate(job, draws)
     count, shared = len(draws.seed), PartitionSpec(mesh.axis_names)
     seeds = jnp.pad(draws.seed, ((0, -count % mesh.size), (0, 0)), mode="wrap")
     samples = jax.shard_map(
-        lambda job, draws, seeds: job.replicate(evolve(draws, seed=seeds)),
+        lambda job, market, draws, seeds: market.replicate(job, evolve(draws, seed=seeds)),
         mesh=Mesh(mesh.devices, mesh.axis_names),
-        in_specs=(PartitionSpec(), PartitionSpec(), shared),
+        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(), shared),
         out_specs=shared,
         check_vma=False,
-    )(job, draws, seeds)
+    )(job, market, draws, seeds)
     return jax.tree.map(lambda x: x[:count], samples)

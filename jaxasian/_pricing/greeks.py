@@ -4,25 +4,33 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxasian._base.modes import standard_modes
-from jaxasian._contracts.contracts import Option
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
-from jaxasian._markets.mixture import Market
+from jaxasian._estimators.quantities import AllGreeks
+from jaxasian._markets.market import Market
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.quantities import AllGreeks
 from jaxasian._results.greeks import Greeks
 
 
 @standard_modes()
 def greeks(
-    option: Option,
+    option: Contract,
     market: Market,
     method: Method | None = None,
     *,
     key: Array,
     mesh: Mesh | None = None,
 ) -> Greeks:
-    """The price and all Greeks from one set of paths. See `price` for the arguments.
+    """Estimate the price and all its Greeks from one set of paths, each with its own error.
 
-    Under a `Simulation`, gamma and all Greeks of digitals come from Malliavin weights.
+    The arguments are those of `price`. Under a `Simulation`, gamma and all Greeks of a digital come
+    from Malliavin weights.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> result = ja.greeks(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))
+        >>> print(f"{result.gamma.value[0, 0]:.4f} {result.vega.value[0]:.2f}")
+        0.0198 39.70
     """
     return Greeks(**estimate(AllGreeks(), option, market, method, key, mesh))

@@ -15,24 +15,25 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.modes import standard_modes
-from jaxasian._contracts.contracts import AsianBasket, Option
+from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
-from jaxasian._markets.mixture import Market
-from jaxasian._pricing.arguments import default_method
+from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
+from jaxasian._markets.market import Market
+from jaxasian._pricing.arguments import default_method, require_inputs
 from jaxasian._pricing.engine import Tolerance, estimate
-from jaxasian._pricing.quantities import Malliavin, Pathwise, Price
 from jaxasian._results.estimate import Estimate
 from jaxasian._samplers.sampler import MAX_POINTS
 
 _FIRST_POINTS = 128
+"""The points that a tolerance starts from. With fewer, rare paths are missed too often."""
 _DEFAULT_MAX_POINTS = 2**17
 _PATHWISE = Pathwise()
 
 
 @standard_modes()
 def price(
-    option: Option,
+    option: Contract,
     market: Market,
     method: Method | None = None,
     *,
@@ -42,19 +43,30 @@ def price(
     max_points: int | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The price today, with its error.
+    """Estimate the price today, with its error.
 
     Args:
         option: An `AsianBasket` or a `PathOption`.
-        market: A `BlackScholes` or a `Mixture`.
-        method: By default `Conditional()`, or `Simulation(LT(), Sobol())` for a `PathOption`.
-        key: A JAX key. The result is a function of it and of the inputs alone.
-        atol: Double the points, keeping those drawn, until the half-width of the 95% interval is
-            at most this or `rtol * abs(value)`. Such a price cannot be differentiated.
-        rtol: The same, relative to the price.
-        max_points: The points in each replication at which doubling stops, with `converged` false.
-            By default 131,072, or the method's own points if those are more.
-        mesh: Devices to share the replications among.
+        market: A market, such as `BlackScholes`.
+        method: The pricing method. By default it is `Conditional()` where that applies, and
+            otherwise `Simulation(LT(), Sobol())`.
+        key: A JAX random key. The result depends on it and on the inputs alone.
+        atol: A tolerance in the units of the price. The points are doubled, keeping those already
+            drawn, until the half-width of the 95% interval is at most this. Such a price cannot be
+            differentiated.
+        rtol: The same as a share of the price. With both, the looser one counts.
+        max_points: The number of points in each replication at which doubling stops, with
+            `converged` false. By default it is 131,072, or the method's own points if those are
+            more. Anything above 2^30 counts as 2^30.
+        mesh: A `jax.sharding.Mesh` whose devices share the replications.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> estimate = ja.price(option, market, key=key)
+        >>> print(f"{estimate.value:.3f}", estimate.stderr < 1e-3)
+        6.412 True
     """
     if atol is None and rtol is None:
         return estimate(Price(), option, market, method, key, mesh)
@@ -64,9 +76,11 @@ def price(
         max_points = max(_DEFAULT_MAX_POINTS, method.points if method else 0)
     require_count("max_points", max_points, 1)
     max_points = min(max_points, MAX_POINTS)
-    if method is None and isinstance(option, AsianBasket):
-        method = Conditional(min(_FIRST_POINTS, _power_of_two_within(max_points)))
-    method = method or default_method(option, Price())
+    if method is None:
+        require_inputs(option, market)
+        method = default_method(option, market, Price())
+        if isinstance(method, Conditional):
+            method = method.resized(points=min(_FIRST_POINTS, _power_of_two_within(max_points)))
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     rounds = _power_of_two_within(max_points // method.points)
@@ -75,7 +89,7 @@ def price(
 
 @standard_modes()
 def delta(
-    option: Option,
+    option: Contract,
     market: Market,
     method: Method | None = None,
     *,
@@ -83,16 +97,25 @@ def delta(
     estimator: Pathwise | Malliavin = _PATHWISE,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The derivatives of the price in the spots, `(M,)`, all from one set of paths.
+    """Estimate the derivatives of the price in the `M` spots, all from one set of paths.
 
-    With `Malliavin`, the default method is `Simulation(LT(), Sobol())`. See `price` for the rest.
+    The `estimator` is `Pathwise()` or `Malliavin()`. With the latter, the default method is
+    `Simulation(LT(), Sobol())`. The other arguments are those of `price`, and the result has shape
+    `(M,)`.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> print([f"{x:.3f}" for x in ja.delta(option, market, key=key).value])
+        ['0.274', '0.254']
     """
     return price_and_delta(option, market, method, key=key, estimator=estimator, mesh=mesh)[1]
 
 
 @standard_modes()
 def price_and_delta(
-    option: Option,
+    option: Contract,
     market: Market,
     method: Method | None = None,
     *,
@@ -105,9 +128,12 @@ def price_and_delta(
     The arguments are those of `delta`.
 
     Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
         >>> price, delta = ja.price_and_delta(option, market, key=key)
-        >>> print(f"{price.value:.2f}", np.round(delta.value, 2))
-        4.91 [0.28 0.27]
+        >>> print(f"{price.value:.3f} {delta.value[0]:.3f}")
+        6.412 0.274
     """
     require_type("estimator", estimator, Pathwise | Malliavin, "Pathwise() or Malliavin()")
     result = estimate(estimator, option, market, method, key, mesh)

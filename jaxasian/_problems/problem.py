@@ -1,29 +1,44 @@
 """The one description of a contract on a market that constructions and estimators see."""
 
-import jax
-import jax.numpy as jnp
+import abc
+from typing import Any, ClassVar, Self
+
 from jax import Array
 
 from jaxasian._base.pytree import record, static
-from jaxasian._contracts.contracts import Terms
 from jaxasian._contracts.underlyings import Underlying
-from jaxasian._curves.curves import Curve
-from jaxasian._markets.black_scholes import BlackScholes, View
+from jaxasian._problems.paths import Paths
 
 
 @record
-class Problem:
-    """The price is `discount * E[payoff(sign * (underlying(prices) - strike))]`.
+class Problem(abc.ABC):
+    """A payoff on prices that are any differentiable function of a Gaussian path.
 
-    `prices` is an `(N, M)` table of lognormals with means `forwards`, whose logarithms have
-    independent steps with covariances `increments`, `(N, M, M)`.
+        price = discount * E[payoff(sign * (underlying(prices) - strike))]
+
+    The Gaussian path has `D` components and takes `S` independent steps, and `paths` says how it
+    becomes the `(N, M)` table of prices at the fixings. Every construction and sampler, and the
+    Malliavin weights, work on any such problem.
+
+    Attributes:
+        times: The time in years at which each step ends, of shape `(S,)`.
+        increments: The covariance matrix of each step, of shape `(S, D, D)`.
+        underlying: The function from the table of prices to the number that the option is on.
+        strike: The strike.
+        sign: 1 for a call and -1 for a put.
+        discount: The value today of 1 paid at the payment time.
+        digital: Whether the payoff is 1 rather than the amount by which it is in the money.
+        separable: Whether every increment is a multiple of one matrix, which makes PCA cheap.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> market = ja.BlackScholes(spot=100, vol=0.2)
+        >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)
+        >>> market.problem(option.terms(assets=1), ja.extend.View()).increments.shape
+        (2, 1, 1)
     """
 
     times: Array
-    base_forwards: Array
-    levels: Array
-    """The factor by which a shift moves each spot, or a single 1. Spot Greeks are far cheaper for
-    an estimator that applies it last."""
     increments: Array
     underlying: Underlying
     strike: Array
@@ -31,30 +46,28 @@ class Problem:
     discount: Array
     digital: bool = static()
     separable: bool = static()
-    """Whether every increment is a multiple of one matrix."""
 
-    @property
-    def forwards(self) -> Array:
-        """The mean of each price."""
-        return self.base_forwards * self.levels
+    positive: ClassVar[bool] = False
+    """Whether prices always stay positive, so that the signs of weights can decide exercise."""
 
-    def exposures(self) -> tuple[Array, Array]:
-        """The underlying at the forwards, and its gradient there in the log prices."""
-        level, gradient = jax.value_and_grad(self.underlying)(self.forwards)
-        return level, gradient * self.forwards
+    @classmethod
+    def of(cls, payoff: Any, **fields: Any) -> Self:
+        """Make a problem with the payoff of some `Terms` or of another problem.
 
+        The `fields` are the subclass's own and any others. `times` and, from a problem, `discount`
+        default to those of `payoff`.
+        """
+        shared = "times", "underlying", "strike", "sign", "digital", "discount"
+        defaults = {name: getattr(payoff, name) for name in shared if hasattr(payoff, name)}
+        return cls(**{"separable": False} | defaults | fields)
 
-def reduce(terms: Terms, market: BlackScholes, view: View) -> Problem:
-    """Describe a contract on a market."""
-    return Problem(
-        times=jnp.asarray(terms.times),
-        base_forwards=market._forwards(terms.times, view),
-        levels=market._levels(view),
-        increments=market._increments(terms.times, view),
-        underlying=terms.underlying,
-        strike=terms.strike,
-        sign=terms.sign,
-        discount=market._discount(terms.payment_time, view),
-        digital=terms.digital,
-        separable=not (isinstance(market.vol, Curve) or isinstance(market.correlation, Curve)),
-    )
+    @abc.abstractmethod
+    def paths(self, blocks: Array) -> Paths:
+        """Make the map from normals to prices, given the Cholesky factors of the increments."""
+
+    @abc.abstractmethod
+    def approximation(self) -> "Problem":
+        """Make a `Lognormal` problem with the same forwards and roughly the same volatilities.
+
+        It is used only to size errors and steps, and to settle a contract with nothing random.
+        """

@@ -22,9 +22,11 @@ class Book(Report):
         errors: The reason why each failed trade failed, by its place in the book.
 
     Example:
-        >>> book = ja.price_book([option, None], market, key=key, quantities=[10, 1])
-        >>> print(f"{book.total_price.value:.1f}", list(book.errors))
-        49.1 [1]
+        >>> import jax, jaxasian as ja
+        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> book = ja.price_book([call, None], ja.BlackScholes(100, 0.2), key=jax.random.key(0))
+        >>> print(f"{book.total_price.value:.3f}", list(book.errors))
+        7.966 [1]
     """
 
     price: Estimate
@@ -34,7 +36,16 @@ class Book(Report):
     errors: dict[int, str]
 
     def position(self) -> str:
-        """Describe the position's price and deltas as text, without the single trades."""
+        """Describe the position's price and deltas as text, without the single trades.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> book = ja.price_book([], ja.BlackScholes({"Brent": 80}, 0.3), key=jax.random.key(0))
+            >>> print(book.position())
+            position      estimate
+            price            0 ± 0
+            delta Brent      0 ± 0
+        """
         return self.as_text(self._position_parts())
 
     def parts(self) -> list[str | Table]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxasian._base.pytree import record
 from jaxasian._base.tags import attached
-from jaxasian._markets.mixture import Market
+from jaxasian._markets.market import Market
 from jaxasian._results.tables import Report, Table
 
 
@@ -18,14 +18,22 @@ class Calibration(Report):
 
     Attributes:
         parameters: The fitted pytree.
-        market: `make_market(parameters)`.
-        residuals: The model's prices less the quotes.
+        market: The fitted market, which is `make_market(parameters)`.
+        residuals: The model's price less the quote, for each quote.
         converged: Whether no step can improve the fit, and no quote is an arbitrage.
         unreachable: For each quote, whether the best fit still misses it by more than the
             tolerance, or it is an arbitrage that no volatility or correlation could match.
-        undetermined: A pytree like `parameters`: true where some large move, alone or with other
-            parameters, changes the prices by less than their error.
-        steps: The number of steps taken.
+        undetermined: A pytree like `parameters`. It is true for a parameter that can move by 4% of
+            its starting size, or by 0.01 if that is more, while the prices stay within their error,
+            either alone or together with other parameters.
+        steps: The number of steps that were taken.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
+        >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [7.9656], key=key)
+        >>> print(fit.converged, fit.undetermined, fit.unreachable)
+        True False [False]
     """
 
     parameters: Any

@@ -13,14 +13,22 @@ from jaxasian._results.tables import Report, Table
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CrossCheck(Report):
-    """Deltas by several estimators, and how far apart they are.
+    """Deltas by several estimators and how far apart they are, as `cross_check` returns them.
 
     Attributes:
-        estimates: The deltas, by the estimator's name.
-        seconds: Each estimator's time once compiled.
-        z: For each pair of names, each asset's difference in its own standard errors.
-        threshold: The size of `z` that right estimators pass in at most one check of a thousand,
-            over all pairs and assets together.
+        estimates: The deltas, by the name of the estimator.
+        seconds: The time that each estimator takes once it is compiled.
+        z: For each pair of names, each asset's difference divided by its own standard error.
+        threshold: The size of `z` that correct estimators exceed in at most one check of a
+            thousand, over all pairs and assets together.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> check = ja.cross_check(option, market, key=key)
+        >>> list(check.estimates)[:3]
+        ['conditional', 'pathwise', 'Malliavin localized']
     """
 
     estimates: dict[str, Estimate]
@@ -34,7 +42,15 @@ class CrossCheck(Report):
         return all(bool((abs(z) <= self.threshold).all()) for z in self.z.values())
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each estimator and asset, and `z` against each other."""
+        """Make a pandas frame with a row for each estimator and asset. It needs the `pandas` extra.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+            >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+            >>> list(ja.cross_check(option, market, key=key).to_frame().columns[:4])
+            ['value', 'stderr', 'seconds', 'z vs conditional']
+        """
         pandas = extras.require("pandas", "pandas")
         z = self.z | {(b, a): -z for (a, b), z in self.z.items()}
         frames = {
@@ -50,7 +66,17 @@ class CrossCheck(Report):
 
     @standard_modes()
     def plot(self, axes: Any = None) -> Any:
-        """Draw each estimator's 95% intervals about the most accurate one; returns the figure."""
+        """Draw each estimator's 95% intervals about the most accurate one, and return the figure.
+
+        It draws on the Matplotlib `axes` if any are given, and needs the `plot` extra.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+            >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+            >>> ja.cross_check(option, market, key=key).plot().axes[0].get_title()
+            '95% intervals: the estimators agree'
+        """
         if axes is None:
             pyplot = extras.require("matplotlib.pyplot", "plot")
             axes = pyplot.figure(figsize=(8, 4.5), layout="constrained").add_subplot()

@@ -16,14 +16,20 @@ from jaxasian._results.tables import Report, Table, with_error
 
 @record
 class Estimate(Report):
-    """A value and its standard error, of any one shape.
+    """A value and its standard error, of any one shape. It prints rounded to its error.
 
     Attributes:
         value: The mean of the replications.
-        stderr: The standard error of that mean, with all rounding, interpolation and quadrature.
+        stderr: The standard error of that mean, together with every known bias, such as those of
+            rounding, interpolation and quadrature.
         converged: Whether the value is finite and meets the tolerance, if one was asked for.
         samples: The independent replications, along the last axis. Estimates with one key share
-            their paths, so the error of a sum or difference is in the scatter of its samples.
+            their paths, so the error of a sum or a difference shows in the scatter of its samples.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> ja.Estimate(value=5.2007398, stderr=0.00021)
+        5.20074 ± 0.00021
     """
 
     value: Array
@@ -33,7 +39,15 @@ class Estimate(Report):
 
     @standard_modes()
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The Student-t confidence interval, as `(low, high)`."""
+        """Compute the confidence interval `(low, high)` that holds the truth with this probability.
+
+        It is `value ± t * stderr`, where `t` is Student's quantile for the number of replications.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> print([f"{x:.2f}" for x in ja.Estimate(10.0, 1.0).interval(0.95)])
+            ['8.04', '11.96']
+        """
         if not 0 < level < 1:
             raise ValueError(f"level is {level}: give a probability between 0 and 1, such as 0.95")
         count = None if self.samples is None else self.samples.shape[-1]
@@ -61,6 +75,7 @@ class Estimate(Report):
         return np.sqrt(np.maximum(np.asarray(self.stderr, np.float64) ** 2 - noise**2, 0.0))
 
     def cells(self) -> np.ndarray:
+        """Write each entry as text, rounded to its error."""
         return np.vectorize(with_error, otypes=[object])(self.value, self.stderr)
 
     def parts(self) -> list[str | Table]:
@@ -74,7 +89,14 @@ class Estimate(Report):
         return [self._listing("", "estimate"), *note]
 
     def table(self, rows: str = "", values: str = "estimate") -> str:
-        """List the entries as text, under these headings for their names and their values."""
+        """List the entries as text, under the headings `rows` for names and `values` for values.
+
+        Example:
+            >>> import numpy as np, jaxasian as ja
+            >>> print(ja.Estimate(np.array([0.25]), np.array([0.011])).table("asset", "delta"))
+            asset           delta
+            0       0.250 ± 0.011
+        """
         return self._listing(rows, values).text()
 
     def _listing(self, *header: str) -> Table:

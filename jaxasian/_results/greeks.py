@@ -9,17 +9,29 @@ from jaxasian._results.tables import Report, Table
 
 @record
 class Greeks(Report):
-    """The price and its sensitivities, per 1.0 and per year. Curves shift in parallel.
+    """The price and its derivatives, as `greeks` returns them. Each field is an `Estimate`.
+
+    A derivative is per 1.0 of its input, so a vega is the gain for 100 points of volatility, and
+    theta is per year. Curves shift in parallel.
 
     Attributes:
         price: The price.
-        delta: In each spot, `(M,)`.
-        gamma: In each two spots, `(M, M)`.
-        vega: In each volatility, `(M,)`.
-        correlation: In each pair's correlation, both entries moving together, `(M, M)`.
-        rho: In the rate.
-        dividend: In each dividend yield, `(M,)`.
-        theta: In the valuation time, with spots unchanged and curves fixed to the calendar.
+        delta: The derivative in each spot, of shape `(M,)`.
+        gamma: The second derivative in each two spots, of shape `(M, M)`.
+        vega: The derivative in each asset's volatility, of shape `(M,)`.
+        correlation: The derivative in each pair's correlation, with both entries of the matrix
+            moving together, of shape `(M, M)`.
+        rho: The derivative in the rate.
+        dividend: The derivative in each dividend yield, of shape `(M,)`.
+        theta: The derivative in the valuation time, with spots unchanged and curves fixed to the
+            calendar.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+        >>> result = ja.greeks(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))
+        >>> print(f"{result.theta.value / 365:.4f}")  # The loss in one day.
+        -0.0109
     """
 
     price: Estimate

@@ -1,5 +1,6 @@
 """Counter-based random integers, about twenty times cheaper than `jax.random.bits`."""
 
+import math
 from functools import partial
 
 import jax
@@ -31,3 +32,8 @@ def derive(seed: Array, stream: Array | int) -> Array:
 def row_seeds(seed: Array, rows: int) -> Array:
     """A seed for each of `rows` rows of a table, to be used with counters along the rows."""
     return derive(seed, jnp.arange(rows)[:, None])
+
+
+def noise(seed: Array, block: Array | int, shape: tuple[int, ...]) -> Array:
+    """Independent random bits for one block of paths."""
+    return random_bits(derive(seed, block), jnp.arange(math.prod(shape))).reshape(shape)

@@ -14,7 +14,14 @@ _SHUFFLES = 4  # With three, a few pairs of coordinates in a large table are vis
 
 @choice
 class LatinHypercube(Sampler):
-    """Every coordinate has one point in each of `points` equal strata."""
+    """Points of which every coordinate has exactly one in each of `points` equal strata.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> uniforms = ja.LatinHypercube().uniform(jax.random.key(0), points=4, dimensions=2)
+        >>> sorted(int(4 * x) for x in uniforms[:, 0])
+        [0, 1, 2, 3]
+    """
 
     def stream(self, seed: Array, layout: Layout) -> Stream:
         n = layout.points

@@ -9,7 +9,13 @@ from jaxasian._samplers.sampler import Layout, Sampler, Stream
 
 @choice
 class MonteCarlo(Sampler):
-    """Independent pseudo-random points."""
+    """Independent pseudo-random points. The error falls like one over the root of their number.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> ja.MonteCarlo().uniform(jax.random.key(0), points=2, dimensions=1).shape
+        (2, 1)
+    """
 
     def stream(self, seed: Array, layout: Layout) -> Stream:
         seeds = row_seeds(seed, layout.dimensions)

@@ -20,7 +20,19 @@ Stream = Callable[[Array | int], Array]
 
 
 class Layout(NamedTuple):
-    """Points come in rounds of `points`, read `block` at a time, and never number over `limit`."""
+    """How many points a sampler is asked for, and in what portions.
+
+    Attributes:
+        dimensions: The number of coordinates of each point.
+        points: The size of one round. Each round should be balanced by itself.
+        block: The number of points that are read at a time, which divides `points`.
+        limit: The most points that will ever be read.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.extend.Layout(dimensions=2, points=8, block=4, limit=8).indices(1))
+        [4 5 6 7]
+    """
 
     dimensions: int
     points: int
@@ -33,11 +45,31 @@ class Layout(NamedTuple):
 
 
 class Sampler(abc.ABC):
-    """A source of points that are each uniform on the unit cube."""
+    """A source of points, each of which is uniformly distributed on the unit cube.
+
+    A subclass is decorated with `choice` and defines `stream`. Points are computed from their
+    index, so that none has to be stored.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> @ja.extend.choice
+        ... class Mirrored(ja.extend.Sampler):
+        ...     def stream(self, seed, layout):
+        ...         points = ja.MonteCarlo().stream(seed, layout)
+        ...         return lambda block: ~points(block)
+        >>> draws = [x.uniform(jax.random.key(0), 2, 1) for x in (ja.MonteCarlo(), Mirrored())]
+        >>> print(sum(draws).ravel())
+        [1. 1.]
+    """
 
     @abc.abstractmethod
     def stream(self, seed: Array, layout: Layout) -> Stream:
-        """One randomization of the points. They must not depend on `layout.block` or `.limit`."""
+        """Make a function from a block's number to its points, for the randomization `seed`.
+
+        The points are unsigned 32-bit integers that stand for fractions of 2^32, of shape
+        `(layout.dimensions, layout.block)`. They must not depend on `layout.block` or on
+        `layout.limit`.
+        """
 
     def check_points(self, points: int) -> None:
         """Raise unless the sampler can make a balanced set of this many points."""
@@ -45,7 +77,15 @@ class Sampler(abc.ABC):
 
     @standard_modes()
     def uniform(self, key: Array, points: int, dimensions: int) -> Array:
-        """Draw `(points, dimensions)` uniforms, none of them 0 or 1. Traceable in `key`."""
+        """Draw a `(points, dimensions)` table of uniforms, none of which is 0 or 1.
+
+        The JAX random `key` may be traced.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> ja.Sobol().uniform(jax.random.key(0), points=4, dimensions=2).shape
+            (4, 2)
+        """
         require_key(key)
         self.check_points(points)
         require_count("dimensions", dimensions, 1)
@@ -54,7 +94,14 @@ class Sampler(abc.ABC):
 
     @standard_modes()
     def normal(self, key: Array, points: int, dimensions: int) -> Array:
-        """Draw `(points, dimensions)` standard normals, by inverting `uniform`."""
+        """Draw a `(points, dimensions)` table of standard normals, by inverting `uniform`.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> normals = ja.Sobol().normal(jax.random.key(0), points=4, dimensions=2)
+            >>> print((normals > 0).sum(axis=0))
+            [2 2]
+        """
         return jax.scipy.special.ndtri(self.uniform(key, points, dimensions))
 
 
@@ -76,13 +123,16 @@ def seeds_from(key: Array, count: int) -> Array:
 
 
 def to_uniform(bits: Array) -> Array:
-    """The middles of cells that the default float type can tell from 0 and 1."""
+    """Turn random bits into uniforms, at the middles of cells that never round to 0 or 1."""
     dtype = jnp.result_type(float)
     kept = min(32, jnp.finfo(dtype).nmant)
     return ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
 def to_normal(bits: Array) -> Array:
-    """Float32 normals at the middles of 2^24 equally likely cells: far faster than float64."""
+    """Turn random bits into normals, at the middles of 2^24 equally likely cells.
+
+    They are made in float32, which is far faster than float64.
+    """
     odd = (bits >> 8).astype(jnp.int32) * 2 + (1 - 2**24)
     return math.sqrt(2) * lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24)

@@ -18,10 +18,20 @@ _MAX_DIMENSIONS = 21201
 
 @choice
 class Sobol(Sampler):
-    """Scrambled Sobol points in the first `dimensions` coordinates, a Latin hypercube after.
+    """Scrambled Sobol points in the first coordinates, and a Latin hypercube in the rest.
 
-    The direction numbers are Joe and Kuo's, and the scrambling is Matousek's: a random triangular
-    bit matrix and a random shift. `dimensions=None` uses Sobol points throughout.
+    The direction numbers are Joe and Kuo's. The scrambling is Matousek's, which is a random
+    triangular bit matrix and a random shift. The number of points must be a power of two.
+
+    Args:
+        dimensions: The number of coordinates that are Sobol points, at most 21,201, or None for all
+            of them.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> uniforms = ja.Sobol().uniform(jax.random.key(0), points=4, dimensions=2)
+        >>> sorted((int(2 * x), int(2 * y)) for x, y in uniforms)  # One is in each quadrant.
+        [(0, 0), (0, 1), (1, 0), (1, 1)]
     """
 
     dimensions: int | None = 50

@@ -10,18 +10,33 @@ from jaxasian._estimators.conditional import crossings
 from jaxasian._estimators.conditional.nodes import Nodes, Tail
 from jaxasian._estimators.conditional.residual import Residual
 
-_SLOTS = 4  # The mean path's crossings that the controls use.
+_SLOTS = 4
+"""The most crossings of the mean path that the controls use."""
+_LARGEST_VARIANCES = 6.0, 8.0
+"""Between these variances of a log price the quadratic control is switched off. Beyond them its
+mean is inexact, because `Residual.moments` caps its exponents."""
+_WIDEST_RADII = 1.0, 1.5
+"""It is also switched off between these radii of the nodes, where interpolation spoils its mean."""
+_LINEAR_FADE, _QUADRATIC_FADE = 2.0, 0.5
+"""The residual variances of the average at which each control is given half its weight."""
+_CROSSING_FADE = 0.25
+"""The variance of a crossing's place at which the quadratic control is given half its weight."""
+_ONE_SIGN = 0.999
+"""Amounts whose sizes add up to 1 are all of one sign if their sum is this large."""
 
 
 class Expansion(NamedTuple):
-    """A function of the weights with a known mean. Any such function would leave no bias."""
+    """A control variate: the conditional price expanded about the mean path, and its known mean.
+
+    Any function of the weights with a known mean would leave no bias, so it may be approximate.
+    """
 
     values: Array
     mean: Array
     chance: Array
-    """Of exercise, on the mean path."""
+    """The chance of exercise on the mean path."""
     density: Array
-    """Of the average at the strike, on the mean path."""
+    """The density of the average at the strike on the mean path."""
 
 
 class Controls(NamedTuple):
@@ -36,29 +51,35 @@ class Controls(NamedTuple):
 
     @classmethod
     def of(cls, residual: Residual, by_asset: bool) -> "Controls":
-        """Both controls outgrow the price on the lognormal tails of a volatile residual."""
+        """Set up the controls, and fade them out where the residual is volatile.
+
+        There the lognormal tails make both controls vary more than the price that they are meant to
+        follow.
+        """
         frozen = lax.stop_gradient(residual)
         volatility = (abs(frozen.amounts) * frozen.variance).sum()
         largest = (frozen.variance + frozen.loadings**2).max()
-        accurate = jnp.clip(jnp.minimum(4 - largest / 2, 3 - 2 * frozen.nodes.radius), 0, 1)
+        accurate = jnp.minimum(
+            _ramp(largest, *_LARGEST_VARIANCES), _ramp(frozen.nodes.radius, *_WIDEST_RADII)
+        )
         total = frozen.amounts.sum()
-        linear = jnp.where(abs(total) > 0.999, _fade(volatility, 2.0), 1.0)
+        linear = jnp.where(abs(total) > _ONE_SIGN, _fade(volatility, _LINEAR_FADE), 1.0)
         return cls(
             *residual.moments(by_asset),
             linear,
-            accurate * _fade(volatility, 0.5),
+            accurate * _fade(volatility, _QUADRATIC_FADE),
             1.0 * (total > 0),
         )
 
     def at(self, levels: Array) -> "Controls":
-        """With each asset moved to its level, and the moments summed over assets."""
+        """Scale each asset to its level, and add up the moments over the assets."""
         covariance = einsum("a,anbm,b->nm", levels, self.covariance, levels)
         return self._replace(mean=matmul(levels, self.mean), covariance=covariance)
 
     def expand(
         self, nodes: Nodes, weights: Array, strike_weight: Array, found: crossings.Crossings
     ) -> Expansion:
-        """The expansion on each path, about the first, which must be the mean path."""
+        """Expand the price on each path about the first path, which must be the mean path."""
         z, direction = found.z[:_SLOTS, 0], found.direction[:_SLOTS, 0]
         centre = crossings.with_strike(self.mean, strike_weight)
         tails = crossings.signed_tail(nodes, centre[:, None], z, direction)
@@ -72,7 +93,12 @@ class Controls(NamedTuple):
         density = abs(direction) * normal_pdf(z - nodes.centre) / slope
         variance = (terms[:-1] * matmul(self.covariance, terms[:-1])).sum(axis=0)
         # A quadratic describes the price only while the crossing moves little.
-        bend = density / 2 * self.quadratic * _fade(lax.stop_gradient(variance / slope**2), 0.25)
+        bend = (
+            density
+            / 2
+            * self.quadratic
+            * _fade(lax.stop_gradient(variance / slope**2), _CROSSING_FADE)
+        )
 
         value = matmul(centre, chances)
         moves = matmul(jnp.vstack([gradient, terms[:-1].T]), weights - self.mean[:, None])
@@ -84,5 +110,11 @@ class Controls(NamedTuple):
         )
 
 
+def _ramp(x: Array, start: float, end: float) -> Array:
+    """Fall linearly from 1 at `start` to 0 at `end`."""
+    return jnp.clip((end - x) / (end - start), 0, 1)
+
+
 def _fade(x: Array, half: float) -> Array:
-    return 1 / (1 + jnp.minimum(x / half, 1e6) ** 2)
+    """Fall smoothly from 1 at 0, through one half at `half`, to 0."""
+    return 1 / (1 + jnp.minimum(x / half, 1e6) ** 2)  # The cap keeps float32 from overflowing.

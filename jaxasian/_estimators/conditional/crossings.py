@@ -20,11 +20,23 @@ REACH = 8.0
 """Crossings further than this from every node hold less than 1e-15 of the probability."""
 _USUAL_SLOTS = 2
 """Nearly every contract has at most this many crossings on each path."""
-_GRID = 32  # One bit of a word for each point.
+_GRID = 32
+"""The points at which a path is scanned. Their signs are kept as the bits of one word."""
+_DIP_MARGIN = 2.0
+"""A turning point is examined if the slope could reach the strike within this many cells."""
+_LAST_STEP = 2e-4
+"""Halley's method stops at a step this small, after which the error is about the step's cube."""
+_MAX_STEPS = 40
+"""Enough steps for bisection alone to narrow a cell to the precision of float64's square root."""
 
 
 class Crossings(NamedTuple):
-    """The first `used` slots may hold one. By Descartes' rule no more can be needed."""
+    """The places where each path crosses the strike, in slots of shape `(slots, paths)`.
+
+    Only the first `used` slots can hold a crossing. By Descartes' rule of signs, a sum of
+    exponentials with one term for each node and one for the strike has no more roots than there are
+    nodes.
+    """
 
     z: Array
     direction: Array
@@ -50,7 +62,7 @@ def find(nodes: Nodes, weights: Array, strike_weight: Array) -> Crossings:
     values = matmul(grid[:, :-1], weights) + grid[:, -1:] * strike_weight
     slopes = matmul(grid[:, :-1] * loadings[:-1], weights)
     above, rising, near = map(
-        _pack, (values > 0, slopes > 0, abs(values) < 2 * width * abs(slopes))
+        _pack, (values > 0, slopes > 0, abs(values) < _DIP_MARGIN * width * abs(slopes))
     )
     cells = np.uint32(2 ** (_GRID - 1) - 1)
     changes = (above ^ (above >> 1)) & cells
@@ -122,7 +134,7 @@ def _solve(
     Halley's method, with bisection as a safeguard. The error after a step is about its cube.
     """
     powers = jnp.stack([nodes.loadings**k for k in range(4)])
-    tolerance = max(2e-4, epsilon() ** 0.4)
+    tolerance = max(_LAST_STEP, epsilon() ** 0.4)
 
     # One stacked state is one kernel to compile rather than five.
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -138,18 +150,18 @@ def _solve(
         return jnp.stack([z, low, high, active * going, sums[0]]), count + 1
 
     start = jnp.stack([(low + high) / 2, low, high, active, low]), jnp.asarray(0)
-    state = loops.while_loop(lambda s: s[0][3].any() & (s[1] < 40), step, start)[0]
+    state = loops.while_loop(lambda s: s[0][3].any() & (s[1] < _MAX_STEPS), step, start)[0]
     return state[0], state[4]
 
 
 def steepness(nodes: Nodes, weights: Array, terms: Array) -> Array:
-    """The size of the slope at a crossing, kept off 0; weights are of order 1."""
+    """The absolute slope of the sum at a crossing, kept above the rounding of weights near 1."""
     return jnp.maximum(abs(matmul(nodes.loadings, weights * terms)), epsilon())
 
 
 @jax.custom_jvp
 def root(nodes: Nodes, weights: Array, z: Array, direction: Array) -> Array:
-    """A crossing `z` that has been found, differentiable in `weights` to any order."""
+    """Make a crossing `z` that has been found differentiable in `weights`, to any order."""
     return z
 
 

@@ -17,16 +17,24 @@ from jaxasian._base.numerics import einsum, epsilon, matmul, running_sum, safe_d
 MAX_DIRECT = 64
 """Up to this many fixings, every direction is a Sobol coordinate and no dates are merged."""
 _LEADING = 32
-_MERGED_FIXINGS = 128
+"""The directions that get Sobol points when dates are merged. Later ones hold little variance."""
+_MERGED_FIXINGS, _FEWEST_GROUPS, _MOST_GROUPS = 128, 4, 32
+"""Dates are merged until about this many fixings are left, since their covariance is decomposed."""
+_FLIP_GROUPS = 8
+"""Changes of sign each get a group of their own only while there are this many groups for each."""
+_OFF_GRID = 0.0137
+"""An odd offset keeps evenly spaced dates off the groups' edges, where rounding would decide."""
+_UNTYING = 0.05
+"""The relative size of the fixed perturbation that separates equal eigenvalues."""
 
 
 class Directions(NamedTuple):
     """Orthonormal directions in the space of the normals."""
 
     first: Array
-    """The one to integrate, `(N, M)`."""
+    """The direction that is integrated exactly, of shape `(N, M)`."""
     leading: Array
-    """The next ones, `(N, M, count)`."""
+    """The directions that get Sobol points, of shape `(N, M, count)`."""
     shares: Array
     """Each leading direction's share of the weighted variance that the first leaves."""
     groups: Array | None
@@ -87,18 +95,25 @@ def _leading_components(
 
 
 def _merge_dates(times: Array, weights: Array) -> Array:
-    """Runs of dates that each lose about as much by being merged; a change of sign ends one."""
+    """Group neighbouring dates for the cheap level, and return which dates each group holds.
+
+    Each group loses about as much variance by being merged, and a weight that changes sign ends a
+    group.
+    """
     dates, assets = weights.shape
-    count = min(max(4, _MERGED_FIXINGS // assets), 32)
+    count = min(max(_FEWEST_GROUPS, _MERGED_FIXINGS // assets), _MOST_GROUPS)
     if dates <= count:
         return jnp.eye(dates)
     size = abs(weights).sum(axis=1)
     gaps = jnp.sqrt(jnp.diff(times) * (size[1:] + size[:-1]))
     flips = (weights[1:] * weights[:-1] < 0).any(axis=1)
-    gaps = safe_divide(gaps, gaps.sum()) + flips * 2 / jnp.maximum(count, 8 * flips.sum())
+    gaps = safe_divide(gaps, gaps.sum()) + flips * 2 / jnp.maximum(
+        count, _FLIP_GROUPS * flips.sum()
+    )
     place = running_sum(jnp.append(0.0, safe_divide(gaps, gaps.sum())))
-    # The odd factor keeps even grids off the boundaries, where rounding would decide.
-    return (jnp.floor(place * (count - 0.0137)) == jnp.arange(count)[:, None]).astype(times.dtype)
+    return (jnp.floor(place * (count - _OFF_GRID)) == jnp.arange(count)[:, None]).astype(
+        times.dtype
+    )
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:
@@ -106,8 +121,12 @@ def _pattern(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _untie(sizes: Array) -> Array:
-    """Identical assets tie eigenvalues, whose vectors would then jump with the last bit."""
-    return sizes * (1 + 0.05 * _pattern(sizes.shape))
+    """Perturb the sizes a little, since identical assets would tie eigenvalues.
+
+    The eigenvectors of a tie jump with the last bit of the input, and the estimate would jump with
+    them.
+    """
+    return sizes * (1 + _UNTYING * _pattern(sizes.shape))
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
@@ -117,5 +136,5 @@ def _eigen(matrix: Array) -> tuple[Array, Array]:
 
 
 def _signs(vectors: Array) -> Array:
-    """Signs that settle those an eigensolver leaves open."""
+    """Fix the sign of each eigenvector, which an eigensolver leaves open."""
     return jnp.where(matmul(_pattern(vectors.shape[:1]), vectors) < 0, -1.0, 1.0)

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base import loops
-from jaxasian._base.autodiff import only_in_derivatives
+from jaxasian._base.autodiff import displacement, only_in_derivatives
 from jaxasian._base.numerics import einsum, epsilon, matmul, normal_pdf, running_sum
-from jaxasian._base.pytree import choice, record, static
+from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.closed_form import Settlement
@@ -22,12 +22,18 @@ from jaxasian._estimators.conditional.controls import Controls, Expansion
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular
+from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Layout
 from jaxasian._samplers.sobol import Sobol
 
 _BLOCK = 512
+"""The most paths that are worked on at once, so that their weights stay in a CPU's cache."""
+_SINGULAR_BUDGET = 2**17
+"""The most numbers in the whole paths from which a singular covariance's derivative is taken."""
+_NORMALS_ERROR = 1e-6
+"""A bound on the relative bias that float32 normals give the sampled part of the price."""
 _WILD_WITHIN = 1.0
 """The standard deviations from a touch within which the controls' derivatives only add noise."""
 _OUT_OF_REACH = math.erfc(crossings.REACH / math.sqrt(2))
@@ -49,10 +55,25 @@ class Plan:
 
 @choice
 class Conditional(Method):
-    """Integrate the most important direction in closed form, and sample what little is left.
+    """The fast method: integrate the most important direction exactly and sample the rest.
 
-    The integrand is smooth, so derivatives of any order are right, for digitals too. A geometric
-    average has only that one direction, and is priced exactly.
+        price = E[ E[payoff | all normals but one] ]
+
+    The inner mean is a sum of normal distribution functions. The outer one is sampled with Sobol
+    points and control variates, and little variance is left for them. Derivatives of any order are
+    right, for digitals too. A geometric average has only that one direction and is priced exactly.
+    The method needs a weighted average on a lognormal market.
+
+    Args:
+        points: The number of paths in each replication, which must be a power of two.
+        replications: The number of independent repeats, whose scatter gives the error.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
+        >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
+        >>> print(f"{ja.price(option, market, ja.Conditional(points=512), key=key).value:.3f}")
+        6.412
     """
 
     points: int = 512
@@ -72,6 +93,11 @@ class Conditional(Method):
         if isinstance(problem.underlying, Custom):
             raise ValueError(
                 "method is Conditional, which needs a weighted average: for a PathOption leave "
+                "method out or give a Simulation"
+            )
+        if not isinstance(problem, Lognormal):
+            raise ValueError(
+                "method is Conditional, which needs lognormal prices: for this market leave "
                 "method out or give a Simulation"
             )
         settle = Settlement.of(problem)
@@ -108,23 +134,32 @@ class Conditional(Method):
         return plan.settle(Sample(value, floor))
 
     def _covariance_gradient(self, plan: Plan, seed: Array) -> Array:
-        """Half the mean of the payoff's second derivative times two fixings, by period."""
+        """Estimate the derivative of the expected payoff in each period's covariance.
+
+        It is half the mean of the payoff's second derivative times the two assets' later fixings.
+        """
         residual, nodes = plan.residual, plan.residual.nodes
-        points = block_size(self.points, residual.amounts.size, 2**17)
+        points = block_size(self.points, residual.amounts.size, _SINGULAR_BUDGET)
         layout = Layout(residual.directions.leading.shape[-1], points, points, points)
         normals, shares = widened_normals(residual, seed, layout)(0)
-        growth = plan.whole.growth(plan.levels, normals, derive(seed, 2), 0)
-        found = crossings.find(nodes, plan.whole.weights(growth), residual.strike_weight)
+        block = Block(normals[:, :0], normals, shares, derive(seed, 2), 0)
         offsets = residual.loadings[..., None] - nodes.centre
 
         def gradient(strike_weight: Array) -> tuple[Array, None]:
+            moves, log_ratios = jnp.zeros(()), jnp.zeros(())
+            if plan.digital:
+                struck = evolve(plan, residual=residual._replace(strike_weight=strike_weight))
+                moves, log_ratios, _ = _slides(struck, block)
+            growth = plan.whole.growth(plan.levels, normals + moves, block.seed, 0)
+            found = crossings.find(nodes, plan.whole.weights(growth), strike_weight)
             weights = crossings.with_strike(plan.whole.weights(growth), strike_weight)
+            likelihoods = shares * jnp.exp(log_ratios)
 
             def add(slot: Array, total: Array) -> Array:
                 direction = found.direction[slot]
                 z = crossings.root(nodes, weights, found.z[slot], direction)
                 slope = crossings.steepness(nodes, weights, nodes.terms(z))
-                density = abs(direction) * shares * normal_pdf(z - nodes.centre) / slope
+                density = abs(direction) * likelihoods * normal_pdf(z - nodes.centre) / slope
                 terms = jnp.exp(offsets * (z - nodes.centre - offsets / 2))
                 tails = running_sum(residual.amounts[..., None] * growth * terms, reverse=True)
                 return total + einsum("jap,jbp->jab", tails * density, tails)
@@ -205,14 +240,12 @@ def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
     The last result is 1 if the mean path itself nearly touches the strike. The controls'
     derivatives are then wild, and are better left out.
     """
-    axis = touches.second_direction(plan.residual)
     with_mean = block._replace(cheap=jnp.pad(block.cheap, ((0, 0), (1, 0))))
-    places = matmul(axis, with_mean.normals)
-    middles = with_mean.normals - axis[:, None] * places
+    lines = touches.Lines.through(plan.residual, with_mean.normals)
 
     def line(plan: Plan) -> touches.Line:
-        def weights(place: Array) -> Array:
-            moved = with_mean.with_normals(middles + axis[:, None] * place)
+        def weights(places: Array) -> Array:
+            moved = with_mean.with_normals(lines.at(places))
             parts = moved.weights(plan.cheap, plan.whole, plan.levels)
             return crossings.with_strike(jnp.hstack(parts), plan.residual.strike_weight)
 
@@ -220,14 +253,15 @@ def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
 
     frozen = lax.stop_gradient(plan)
     nodes, fixed = frozen.residual.nodes, line(frozen)
-    touch = touches.find(nodes, fixed, jnp.broadcast_to(axis.any(), places.shape))
-    slides, places = touches.slide(nodes, line(plan), fixed, touch)[1:], places[1:]
-    wild = touch.found[0] & (abs(touch.place[0]) < _WILD_WITHIN)
-    return axis[:, None] * slides, -slides * (places + slides / 2), wild.astype(slides.dtype)
+    touch = touches.find(nodes, fixed, lines)
+    places = lines.places + touches.slide(nodes, line(plan), fixed, touch)
+    wild = lines.rays | (touch.found[0] & (abs(touch.place[0]) < _WILD_WITHIN))
+    moves, log_ratios = displacement(lines.at(places)), displacement(lines.log_density(places))
+    return moves[:, 1:], log_ratios[1:], wild.astype(places.dtype)
 
 
 def _for_kind(plan: Plan, call: Callable[[Array], tuple[Array, Any]]) -> tuple[Array, Any]:
-    """A call's figure in money or, for a digital, its derivative in the strike."""
+    """Turn a figure of the call into money or, for a digital, into its derivative in the strike."""
     strike = plan.residual.strike_weight
     if plan.digital:
         return jax.jvp(call, (strike,), (jnp.ones_like(strike),), has_aux=True)[1:]
@@ -236,10 +270,18 @@ def _for_kind(plan: Plan, call: Callable[[Array], tuple[Array, Any]]) -> tuple[A
 
 
 def _floor(plan: Plan, chance: Array, density: Array, sampled: Array) -> Array:
-    """Interpolation, crossings out of reach, imperfect normals and directions, and rounding."""
+    """Bound the errors that all replications share.
+
+    They come from interpolating in the loadings, from crossings out of reach, from imperfect
+    normals and directions, and from rounding.
+    """
     residual = plan.residual
     size = 1 + abs(residual.strike_weight)
-    bias = residual.nodes.error() + _OUT_OF_REACH * size + (1e-6 + epsilon() ** 0.5) * abs(sampled)
+    bias = (
+        residual.nodes.error()
+        + _OUT_OF_REACH * size
+        + (_NORMALS_ERROR + epsilon() ** 0.5) * abs(sampled)
+    )
     rounding = closed_form.rounding(size, chance, density, plan.digital)
     if plan.digital:
         return bias * (1 + 2 * density / (chance + 1e-30)) + rounding

@@ -16,6 +16,11 @@ from jaxasian._base import loops
 from jaxasian._base.numerics import constant, matmul, normal_cdf, normal_pdf
 
 COUNT = 16
+"""The number of nodes. It makes the error of interpolation invisible at usual volatilities."""
+_LEAST_RADIUS = 0.4
+"""Nodes any closer together would make derivatives in the loadings ill-conditioned."""
+_LARGEST_EXPONENT = 60.0
+"""This cap keeps a term and its products finite in float32."""
 _UNIT = chebyshev.chebpts1(COUNT)
 # Column n holds the Chebyshev coefficients of node n's Lagrange polynomial.
 _LAGRANGE = np.linalg.inv(chebyshev.chebvander(_UNIT, COUNT - 1))
@@ -24,12 +29,12 @@ _INTEGRALS = chebyshev.chebval(np.append(_UNIT, 0), chebyshev.chebint(_LAGRANGE)
 
 
 class Tail(NamedTuple):
-    """What the chances of exercise need of a crossing, to be summed over crossings."""
+    """The normal densities and tail probabilities at a crossing, which add up over crossings."""
 
     densities: Array
-    """Under each node's measure."""
+    """The density at the crossing under each node's measure."""
     masses: Array
-    """Beyond the crossing, away from 0, under the centre's measure and under the strike's."""
+    """The probability beyond the crossing, away from 0, for the centre and for the strike."""
 
 
 class Nodes(NamedTuple):
@@ -42,7 +47,7 @@ class Nodes(NamedTuple):
     def around(cls, loadings: Array) -> "Nodes":
         """Nodes that span `loadings`, wide enough apart for well-conditioned derivatives."""
         low, high = lax.stop_gradient((loadings.min(), loadings.max()))
-        return cls((low + high) / 2, jnp.maximum((high - low) / 2, 0.4))
+        return cls((low + high) / 2, jnp.maximum((high - low) / 2, _LEAST_RADIUS))
 
     @property
     def loadings(self) -> Array:
@@ -64,10 +69,10 @@ class Nodes(NamedTuple):
     def terms(self, z: Array) -> Array:
         """Each node's term at `z`, on a new first axis, relative to the centre's."""
         offsets = (self.loadings - self.centre).reshape((-1,) + (1,) * z.ndim)
-        return jnp.exp(jnp.minimum(offsets * (z - self.centre - offsets / 2), 60.0))
+        return jnp.exp(jnp.minimum(offsets * (z - self.centre - offsets / 2), _LARGEST_EXPONENT))
 
     def tail(self, z: Array) -> Tail:
-        """For crossings at `z`, a vector. Small tails keep their relative accuracy."""
+        """Evaluate a vector of crossings. Small tails keep their relative accuracy."""
         side = jnp.where(z < 0, -1.0, 1.0)
         masses = side * normal_cdf(side * (self.centre * np.array([[1], [0]]) - z))
         return Tail(normal_pdf(z - self.loadings[:-1, None]), masses)

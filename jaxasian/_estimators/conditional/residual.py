@@ -11,9 +11,12 @@ from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.conditional import directions
 from jaxasian._estimators.conditional.directions import Directions
 from jaxasian._estimators.conditional.nodes import COUNT, Nodes
-from jaxasian._estimators.paths import noise
-from jaxasian._problems.problem import Problem
+from jaxasian._problems.lognormal import Lognormal
+from jaxasian._samplers.hashing import noise
 from jaxasian._samplers.sampler import to_normal
+
+_LARGEST_COVARIANCE, _LARGEST_PRODUCT = 12.0, 20.0
+"""Caps that keep the moments finite. They bind only where the control that uses them is off."""
 
 
 class CheapLevel(NamedTuple):
@@ -39,7 +42,7 @@ class WholeLevel(NamedTuple):
     compression: Array
 
     def growth(self, levels: Array, leading: Array, seed: Array, block: Array | int) -> Array:
-        """Prices over their means; the normals that `leading` does not set are pseudo-random."""
+        """Compute each price over its mean. The normals beyond `leading` are pseudo-random."""
         bits = noise(seed, block, (len(self.axes), leading.shape[1]))
         normals = to_normal(bits).astype(leading.dtype)
         wanted = jnp.pad(leading, ((1, 0), (0, 0)))
@@ -59,12 +62,12 @@ class Residual(NamedTuple):
 
     scale: Array
     amounts: Array
-    """Signed, weighted forwards, `(N, M)`."""
+    """Each fixing's weight times its forward, with the sign of the option, `(N, M)`."""
     strike_weight: Array
     blocks: Array
     directions: Directions
     loadings: Array
-    """Of each log price on the first direction."""
+    """How far each log price moves for one standard deviation along the first direction."""
     variance: Array
     """What the first direction leaves of each log price's variance."""
     nodes: Nodes
@@ -72,7 +75,7 @@ class Residual(NamedTuple):
     """Each fixing's amount, spread over the nodes, `(N, M, nodes)`."""
 
     @classmethod
-    def of(cls, problem: Problem, blocks: Array) -> "Residual":
+    def of(cls, problem: Lognormal, blocks: Array) -> "Residual":
         """Split an arithmetic problem whose Cholesky factor has these `blocks`."""
         assert isinstance(problem.underlying, Arithmetic)
         weights, accrued = problem.underlying.weights, problem.underlying.accrued
@@ -91,7 +94,10 @@ class Residual(NamedTuple):
         )
 
     def cheap_level(self) -> CheapLevel:
-        """It has the right mean, but may otherwise be as rough as it likes: whole paths mend it."""
+        """Make the coarse level of the two-level estimator.
+
+        Only its mean must be exact, because the whole paths correct the rest.
+        """
         steps = matmul(self.blocks, self.directions.leading)
         if self.directions.groups is None:
             loadings, compression = running_sum(steps).swapaxes(0, 1), self.compression.T
@@ -102,22 +108,23 @@ class Residual(NamedTuple):
         return CheapLevel(loadings, (loadings**2).sum(axis=1, keepdims=True) / 2, compression)
 
     def whole_level(self) -> WholeLevel:
-        """Its matrices are laid out here, once, as the products want them."""
+        """Make the fine level of the two-level estimator, with its matrices laid out for speed."""
         axes = jnp.dstack([self.directions.first, self.directions.leading])
         axes = axes.reshape(self.amounts.size, -1)
         compression = self.compression.reshape(-1, COUNT).T
         return WholeLevel(axes, axes.T, self.blocks, self.variance[..., None] / 2, compression)
 
     def moments(self, by_asset: bool) -> tuple[Array, Array]:
-        """The weights' mean, and their covariance as smooth functions of the nodes see it.
+        """Compute the mean and the covariance of the nodes' weights.
 
-        Their shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, with A the assets or else 1.
-        The elementwise exponential of a boomerang matrix is one too, so this is O(N M^2). The
-        caps bind only where the control that uses the covariance is off.
+        The covariance is right only between smooth functions of the nodes, which is all that the
+        controls need. The shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, where `A` counts the
+        assets if `by_asset` and is otherwise 1. The elementwise exponential of a boomerang matrix
+        is a boomerang matrix too, so this costs O(N M^2).
         """
         increments = matmul(self.blocks, self.blocks.mT)
-        level = jnp.exp(jnp.minimum(running_sum(increments), 12.0))
-        steps = -level * jnp.expm1(-jnp.maximum(increments, -12.0))
+        level = jnp.exp(jnp.minimum(running_sum(increments), _LARGEST_COVARIANCE))
+        steps = -level * jnp.expm1(-jnp.maximum(increments, -_LARGEST_COVARIANCE))
         tails = running_sum(self.compression, reverse=True)
         if by_asset:
             total, mean = (
@@ -128,5 +135,5 @@ class Residual(NamedTuple):
             total = einsum("jan,jam->nm", tails, matmul(steps, tails))[None, :, None]
             mean = tails[0].sum(axis=0, keepdims=True)
         nodes = self.nodes.loadings[:-1]
-        first = jnp.clip(jnp.outer(nodes, nodes), -20.0, 20.0)[:, None]
+        first = jnp.clip(jnp.outer(nodes, nodes), -_LARGEST_PRODUCT, _LARGEST_PRODUCT)[:, None]
         return mean, jnp.exp(-first) * (total - mean[..., None, None] * mean * jnp.expm1(first))

@@ -32,6 +32,10 @@ _LONGEST_STEP = 1.5
 """Newton's method on exponentials overshoots, so a step is cut to this many deviations."""
 _FLATTENING_STEPS, _MAX_STEPS = 4, 24
 """The first few steps only look for a place where the average is flat along the first direction."""
+_FLAT = 0.1
+"""Lines become rays where the opposed fixings' slope is below this share of their curvature."""
+_SMALL_SHARE = 1e-4
+"""A direction with less than this share of the variance is not worth scaling along a ray."""
 _ORDER = 3
 """The order of derivative up to which the touch stays in place."""
 
@@ -44,27 +48,77 @@ class Touch(NamedTuple):
     found: Array
 
 
-def second_direction(residual: Residual) -> Array:
-    """The unit direction to slide along, in the leading normals, or zero if nothing can touch.
+class Lines(NamedTuple):
+    """The line through each path, in the space of the leading normals.
 
-    The average turns back only through fixings that lose along the first direction while the
-    average gains. Where it does, its gradient is mostly the gradient of those fixings.
+    The average turns back only through the fixings that lose along the first direction while the
+    average gains, so the lines normally follow the gradient of those fixings. At a correlation of
+    1 or -1 that gradient vanishes and the touches lie on a sphere about the mean path. The lines
+    are then rays, and a place on one is the logarithm of the distance from the centre.
     """
-    amounts, loadings, blocks, leading = lax.stop_gradient(
-        (residual.amounts, residual.loadings, residual.blocks, residual.directions.leading)
-    )
-    gains = amounts * loadings
-    opposed = jnp.where(gains * gains.sum() < 0, amounts, 0.0)
-    gradient = einsum("jab,ja,jbr->r", blocks, running_sum(opposed, reverse=True), leading)
-    return safe_divide(gradient, jnp.linalg.norm(gradient))
+
+    middles: Array
+    axes: Array
+    places: Array
+    """Where each path itself is on its line."""
+    rays: Array
+    dimensions: Array
+    """The number of normals that a ray scales."""
+    possible: Array
+    """Whether the average can turn back at all."""
+
+    @classmethod
+    def through(cls, residual: Residual, normals: Array) -> "Lines":
+        """Choose the lines through the paths with these leading normals, one in each column."""
+        residual = lax.stop_gradient(residual)
+        gains = residual.amounts * residual.loadings
+        opposed = jnp.where(gains * gains.sum() < 0, residual.amounts, 0.0)
+        tails, leading = running_sum(opposed, reverse=True), residual.directions.leading
+        gradient = einsum("jab,ja,jbr->r", residual.blocks, tails, leading)
+        steepness, curvature = jnp.linalg.norm(gradient), (abs(opposed) * residual.variance).sum()
+        rays = steepness < _FLAT * curvature
+        axis = safe_divide(gradient, steepness)[:, None]
+        scaled = (residual.directions.shares > _SMALL_SHARE)[:, None]
+        radii = jnp.linalg.norm(scaled * normals, axis=0)
+        # A ray's middle is at the typical distance, where the search for its touch starts.
+        typical = jnp.sqrt(jnp.maximum(scaled.sum(), 1.0))
+        along = (axis * normals).sum(axis=0)
+        return cls(
+            middles=normals - jnp.where(rays, scaled * normals, axis * along),
+            axes=jnp.where(rays, scaled * normals * safe_divide(typical, radii), axis),
+            places=jnp.where(rays, jnp.log(jnp.maximum(radii, epsilon()) / typical), along),
+            rays=rays,
+            dimensions=typical**2,
+            possible=(steepness > 0) | rays,
+        )
+
+    def at(self, places: Array) -> Array:
+        """The leading normals at a place on each line."""
+        return self.middles + self.axes * jnp.where(self.rays, jnp.exp(self.rays * places), places)
+
+    def distance(self, places: Array) -> Array:
+        """About how many standard deviations each place is from the likeliest one on its line."""
+        radial = jnp.sqrt(self.dimensions) * jnp.expm1(self.rays * places)
+        return jnp.where(self.rays, jnp.maximum(abs(radial), -places), abs(places))
+
+    def log_density(self, places: Array) -> Array:
+        """The logarithm of the normal density of a place, given its line, up to a constant."""
+        radial = self.dimensions * (places - jnp.exp(2 * self.rays * places) / 2)
+        return jnp.where(self.rays, radial, -(places**2) / 2)
 
 
-def find(nodes: Nodes, line: Line, possible: Array) -> Touch:
-    """Solve for the touch on each line by Newton's method, where one is `possible`.
+def find(nodes: Nodes, line: Line, lines: Lines) -> Touch:
+    """Solve for the touch on each line by Newton's method.
 
     The search starts from the middle of the line, so its result is the same for all paths on it.
     """
     tolerance = epsilon() ** 0.4
+
+    def within(reach: float, z: Array, place: Array) -> Array:
+        return lines.possible & (jnp.hypot(z, lines.distance(place)) < reach)
+
+    def going(z: Array, place: Array, length: Array) -> Array:
+        return (length > tolerance) & within(2 * _REACH, z, place)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, place, length, count = state
@@ -76,19 +130,18 @@ def find(nodes: Nodes, line: Line, possible: Array) -> Touch:
         to_flat = safe_divide(-slope * jnp.stack([bend, twist]), bend**2 + twist**2)
         move = jnp.where(count < _FLATTENING_STEPS, to_flat, to_touch)
         size = jnp.hypot(*move)
-        move *= (
-            _going(z, place, length, tolerance) * _LONGEST_STEP / jnp.maximum(size, _LONGEST_STEP)
-        )
+        move *= going(z, place, length) * _LONGEST_STEP / jnp.maximum(size, _LONGEST_STEP)
         settled = (count >= _FLATTENING_STEPS) & (rise * bend != 0)
         return z + move[0], place + move[1], jnp.where(settled, size, 1.0), count + 1
 
-    zeros = jnp.zeros(possible.shape)
+    zeros = jnp.zeros(lines.places.shape)
+    start: tuple[Array, ...] = zeros, zeros, zeros + 1, jnp.asarray(0)
     z, place, length, _ = loops.while_loop(
-        lambda s: (possible & _going(*s[:3], tolerance)).any() & (s[3] < _MAX_STEPS),
+        lambda s: going(*s[:3]).any() & (s[3] < _MAX_STEPS),
         step,
-        (zeros, zeros, zeros + 1, jnp.asarray(0)),
+        start,
     )
-    found = possible & (length <= tolerance) & (jnp.hypot(z, place) < _REACH)
+    found = (length <= tolerance) & within(_REACH, z, place)
     return Touch(jnp.where(found, z, 0.0), jnp.where(found, place, 0.0), found)
 
 
@@ -108,10 +161,6 @@ def slide(nodes: Nodes, line: Line, fixed: Line, touch: Touch) -> Array:
 
     zeros = jnp.zeros_like(touch.z)
     return loops.scan(step, (zeros, zeros), length=_ORDER)[0][1]
-
-
-def _going(z: Array, place: Array, length: Array, tolerance: float) -> Array:
-    return (length > tolerance) & (jnp.hypot(z, place) < 2 * _REACH)
 
 
 def _sums(nodes: Nodes, weights: Array, z: Array) -> Array:

@@ -1,0 +1,203 @@
+"""Options on a weighted average of several assets over several dates."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.checks import (
+    Check,
+    Numbers,
+    as_array,
+    as_labelled,
+    enforce,
+    finite,
+    inspectable,
+    require_one_of,
+)
+from jaxasian._base.labels import Labelled
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.pytree import record, static
+from jaxasian._base.rows import Rows
+from jaxasian._base.tags import attach
+from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.underlyings import Arithmetic, Geometric
+
+AVERAGES = ("arithmetic", "geometric")
+
+
+@record
+class AsianBasket(Contract):
+    """An option on a weighted average of `M` assets over `N` dates.
+
+        average = sum(w[j, i] * S[i](times[j]))
+
+    A call pays `max(average - strike, 0)` and a put pays `max(strike - average, 0)`. A digital pays
+    1 where these pay anything. Labelled weights and fixings are matched to the market's assets by
+    label, and dated rows are sorted by date.
+
+    Args:
+        times: All fixing times in years from today, sorted, of shape `(N,)`. Past ones are
+            negative.
+        strike: The strike, in the units of the prices.
+        weights: One weight for each asset, by default `1 / M`, or the whole `(N, M)` table `w`.
+            Weights may be zero or negative and are never rescaled.
+        time_weights: One weight for each date, by default `1 / N`, which multiplies those of the
+            assets.
+        kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`.
+        average: `"arithmetic"`, or `"geometric"` for `exp(sum(w * log(S)))`.
+        fixings: The observed prices on the first `P` dates, of shape `(P, M)`. A fixing at time 0
+            that is not among them is the spot.
+        payment_time: When the payoff is paid, in years from today. By default it is the last
+            fixing.
+
+    Example:
+        >>> import jax, jaxasian as ja
+        >>> put = ja.AsianBasket([-0.2, -0.1], 100, kind="put", fixings=[90, 96], payment_time=0)
+        >>> print(ja.price(put, ja.BlackScholes(100, 0.2), key=jax.random.key(0)))
+        7 ± 0
+    """
+
+    times: Numbers
+    strike: Numbers
+    _: dataclasses.KW_ONLY
+    weights: Numbers | None = None
+    time_weights: Numbers | None = None
+    kind: str = static(default="call")
+    average: str = static(default="arithmetic")
+    fixings: Numbers | None = None
+    payment_time: Numbers | None = None
+
+    weighted = True
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        require_one_of("average", self.average, AVERAGES)
+        rows = Rows("times", self._convert())
+        # Each field's ranks, and the ranks at which it has a row for each date or a column each.
+        for name, ranks, dated, by_assets in (
+            ("weights", (0, 1, 2), (2,), (1, 2)),
+            ("time_weights", (0, 1), (1,), ()),
+            ("fixings", (1, 2), (1, 2), (2,)),
+        ):
+            if (value := getattr(self, name)) is not None:
+                given = as_labelled(name, value, *ranks, allow_empty=name == "fixings")
+                rank = given.values.ndim
+                given = rows.arrange(name, given) if rank in dated else given
+                vars(self)[name] = by_asset(
+                    name, given if rank in by_assets else Labelled(given.values, ())
+                )
+        settle_names(self)
+        self.run_checks()
+
+    @classmethod
+    @standard_modes()
+    def floating_strike(
+        cls,
+        times: Numbers,
+        *,
+        final_time: Numbers | None = None,
+        multiplier: Numbers = 1.0,
+        weights: Numbers | None = None,
+        kind: str = "call",
+        fixings: Numbers | None = None,
+        payment_time: Numbers | None = None,
+    ) -> "AsianBasket":
+        """Make an option on a basket's final value, struck at a multiple of its own average.
+
+        A call pays `max(basket(final_time) - multiplier * average, 0)`. The other arguments are
+        those of `AsianBasket`.
+
+        Args:
+            times: The times of the average in years from today, of shape `(N,)`.
+            final_time: When the final value is observed, by default at the last of `times`. If it
+                is given, it is one more date, which gets its own row of `fixings` once it is past.
+            multiplier: The factor on the average.
+            weights: The weight of each asset in the basket, of shape `(M,)`.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> print(ja.AsianBasket.floating_strike([0.5, 1.0], final_time=1.1).time_weights)
+            [-0.5 -0.5  1. ]
+        """
+        times, axes = as_labelled("times", times, 1)
+        multiplier = as_array("multiplier", multiplier, 0)
+        with jax.ensure_compile_time_eval():
+            time_weights = jnp.full(len(times), -multiplier / len(times))
+            if final_time is not None:
+                final = as_array("final_time", final_time, 0)
+                late = "the final price cannot be observed before the last averaging date"
+                enforce([Check(final >= times[-1], "final_time", final, late)])
+                times, time_weights = jnp.append(times, final), jnp.append(time_weights, 0.0)
+            time_weights = time_weights.at[-1].add(1.0)
+        return cls(
+            attach(times, axes),
+            0.0,
+            weights=weights,
+            time_weights=time_weights,
+            kind=kind,
+            fixings=fixings,
+            payment_time=payment_time,
+        )
+
+    def checks(self) -> Iterator[Check]:
+        """Raise for wrong shapes and yield conditions on values."""
+        self.check_shapes(None)
+        yield from self._schedule_checks(self._observed, "give its prices as a row of fixings")
+        for name in ("weights", "time_weights", "fixings"):
+            if getattr(self, name) is not None:
+                yield finite(name, getattr(self, name))
+        if self.fixings is not None and self.average == "geometric":
+            _, fixings = inspectable(self.fixings)
+            yield Check(
+                fixings > 0, "fixings", fixings, "a geometric average needs positive prices"
+            )
+
+    @property
+    def _observed(self) -> int:
+        return 0 if self.fixings is None else len(self.fixings)
+
+    def check_shapes(self, assets: int | None) -> None:
+        dates = len(self.times)
+        if self.time_weights is not None and np.shape(self.time_weights) not in ((), (dates,)):
+            raise ValueError(
+                f"time_weights has shape {self.time_weights.shape}: "
+                f"give one weight for each of the {dates} times"
+            )
+        shape = () if self.weights is None else np.shape(self.weights)
+        if len(shape) == 2 and self.time_weights is not None:
+            raise ValueError("time_weights is given beside a full table of weights: leave it out")
+        if len(shape) == 2 and shape[0] != dates:
+            remedy = "transpose it" if shape[1] == dates else "give one row for each"
+            raise ValueError(
+                f"weights has shape {shape}, but dates go in rows and there are {dates}: {remedy}"
+            )
+        if shape and assets not in (None, shape[-1]):
+            raise ValueError(
+                f"weights has shape {shape} for a market of {assets} assets: give one weight each"
+            )
+        if self.fixings is not None and self._observed:
+            observed, columns = np.shape(self.fixings), assets or (shape[-1] if shape else None)
+            if observed[0] > dates or columns not in (None, (*observed, 1)[1]):
+                raise ValueError(
+                    f"fixings has shape {observed}: give one row for each past date, of at most "
+                    f"{dates}, and one column for each of {columns or 'the'} assets"
+                )
+
+    def terms(self, assets: int) -> Terms:
+        xp, dates, past = self._namespace(), len(self.times), self._observed
+        weights = xp.asarray(1 / assets if self.weights is None else self.weights)
+        if weights.ndim < 2:
+            time_weights = xp.asarray(1 / dates if self.time_weights is None else self.time_weights)
+            weights = xp.broadcast_to(time_weights, (dates,))[:, None] * weights
+        weights = xp.broadcast_to(weights, (dates, assets))
+        fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
+        geometric = self.average == "geometric"
+        accrued = (weights[:past] * (xp.log(fixings) if geometric else fixings)).sum()
+        times, weights = xp.asarray(self.times)[past:], weights[past:]
+        if past == dates:  # One date today with no weight spares estimators an empty path.
+            times, weights = xp.zeros(1), xp.zeros((1, assets))
+        return self._terms_on(times, (Geometric if geometric else Arithmetic)(weights, accrued))

@@ -1,0 +1,119 @@
+"""What all contracts have in common, and the terms that each of them reduces to."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.checks import (
+    Check,
+    Checked,
+    as_array,
+    as_labelled,
+    finite,
+    inspectable,
+    require_one_of,
+)
+from jaxasian._base.labels import Labelled
+from jaxasian._base.pytree import is_traced, record, static
+from jaxasian._contracts.underlyings import Underlying
+
+KINDS = ("call", "put", "digital_call", "digital_put")
+
+
+@record
+class Terms:
+    """What is left of a contract once its past fixings are folded in.
+
+    Attributes:
+        times: The `N` fixing times that are still to come, in years from today.
+        underlying: The function from the `(N, M)` table of prices to the number that is struck.
+        strike: The strike.
+        sign: 1 for a call and -1 for a put.
+        payment_time: When the payoff is paid, in years from today.
+        digital: Whether the payoff is 1 rather than the amount by which it is in the money.
+
+    Example:
+        >>> import numpy as np, jaxasian as ja
+        >>> terms = ja.AsianBasket([-0.5, 0.5], strike=100, fixings=[[90]]).terms(assets=1)
+        >>> print(terms.times, terms.underlying(np.array([[120.0]])))
+        [0.5] 105.0
+    """
+
+    times: Array
+    underlying: Underlying
+    strike: Array
+    sign: Array
+    payment_time: Array
+    digital: bool = static()
+
+
+class Contract(Checked, abc.ABC):
+    """A call, a put or a digital on some function of prices at a list of times."""
+
+    times: Any
+    strike: Any
+    kind: str
+    payment_time: Any
+
+    weighted: ClassVar[bool]
+    """Whether the function is a weighted average, which faster methods can exploit."""
+
+    @abc.abstractmethod
+    def check_shapes(self, assets: int) -> None:
+        """Raise unless the contract fits a market of this many assets."""
+
+    @abc.abstractmethod
+    def terms(self, assets: int) -> Terms:
+        """Fold in the past fixings. This runs in NumPy unless traced, so that nothing compiles."""
+
+    def _convert(self) -> Labelled:
+        """Turn the common fields into arrays, and return the times with any labels."""
+        require_one_of("kind", self.kind, KINDS)
+        times = as_labelled("times", [self.times] if np.isscalar(self.times) else self.times, 1)
+        if np.ndim(strike := as_array("strike", self.strike)):
+            raise ValueError(
+                f"strike has shape {strike.shape}: give one number; jax.vmap prices many"
+            )
+        vars(self).update(times=times.values, strike=strike)
+        if self.payment_time is not None:
+            vars(self).update(payment_time=as_array("payment_time", self.payment_time, 0))
+        return times
+
+    def _schedule_checks(self, observed: int, remedy: str) -> Iterator[Check]:
+        """Yield the conditions on the dates, of which the first `observed` have been fixed."""
+        yield finite("times", self.times)
+        yield finite("strike", self.strike)
+        xp, times = inspectable(self.times)
+        ordered = xp.diff(times, prepend=times[0]) >= 0
+        yield Check(ordered, "times", times, "it is before the time ahead of it; give sorted times")
+        seen = np.arange(len(times)) < observed
+        yield Check(seen | (times >= 0), "times", times, f"this date is past, so {remedy}")
+        future = (
+            "this date is in the future but has a row of fixings; give rows for past dates only"
+        )
+        yield Check(~seen | (times <= 0), "times", times, future)
+        name, payment = "payment_time (by default the last fixing)", times[-1]
+        if self.payment_time is not None:
+            name = "payment_time"
+            yield finite(name, self.payment_time)
+            _, payment, last = inspectable(self.payment_time, times[-1])
+            yield Check(payment >= last, name, payment, "give a time at or after the last fixing")
+        past = "the payment is in the past; give a payment_time of 0 or later if it is still due"
+        yield Check(payment >= 0, name, payment, past)
+
+    def _namespace(self) -> Any:
+        return jnp if is_traced(self) else np
+
+    def _terms_on(self, times: Array, underlying: Underlying) -> Terms:
+        return Terms(
+            times=times,
+            underlying=underlying,
+            strike=self.strike,
+            sign=self._namespace().asarray(1.0 if self.kind.endswith("call") else -1.0),
+            payment_time=times[-1] if self.payment_time is None else self.payment_time,
+            digital=self.kind.startswith("digital"),
+        )

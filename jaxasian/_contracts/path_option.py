@@ -1,0 +1,73 @@
+"""Options on any function of the path."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.checks import (
+    Check,
+    Numbers,
+    require_type,
+)
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.pytree import record, static
+from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.underlyings import Custom
+
+
+@record
+class PathOption(Contract):
+    """An option on any differentiable function of the table of prices.
+
+    A call pays `max(underlying(prices) - strike, 0)`, where `prices` has shape `(N, M)`, with a row
+    for each time and a column for each asset in the market's order.
+
+    Args:
+        times: The fixing times in years from today, sorted, of shape `(N,)`. None may be in the
+            past, so let `underlying` close over any past fixings.
+        underlying: A function from the table to one number, written with `jax.numpy`. Define it
+            once, because each new function object is compiled anew.
+        strike: The strike, in the units of the function's value.
+        kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`.
+        payment_time: When the payoff is paid, in years from today. By default it is the last
+            fixing.
+
+    Example:
+        >>> import numpy as np, jaxasian as ja
+        >>> harmonic = ja.PathOption([0.5, 1.0], lambda s: 1 / (1 / s).mean(), strike=100)
+        >>> print(round(harmonic.underlying(np.array([[80.0], [120.0]])), 6))
+        96.0
+    """
+
+    times: Numbers
+    underlying: Callable[[Array], Array] = static()
+    strike: Numbers
+    _: dataclasses.KW_ONLY
+    kind: str = static(default="call")
+    payment_time: Numbers | None = None
+
+    weighted = False
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        require_type("underlying", self.underlying, Callable, "a function of the table of prices")
+        self._convert()
+        self.run_checks()
+
+    def checks(self) -> Iterator[Check]:
+        """Yield conditions on values."""
+        return self._schedule_checks(0, "leave it out and close over its fixings in underlying")
+
+    def check_shapes(self, assets: int) -> None:
+        table = jax.ShapeDtypeStruct((len(self.times), assets), jnp.result_type(float))
+        if shape := jax.eval_shape(Custom(self.underlying).__call__, table).shape:
+            raise ValueError(f"underlying returns shape {shape}: return one number")
+
+    def terms(self, assets: int) -> Terms:
+        # What the function closes over becomes leaves, so that it can be differentiated too.
+        opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
+        underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
+        return self._terms_on(self.times, underlying)

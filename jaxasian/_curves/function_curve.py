@@ -1,0 +1,79 @@
+"""A curve given by a user's function."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.assets import by_asset, keep_names
+from jaxasian._base.checks import (
+    Check,
+    Numbers,
+    as_array,
+    as_labelled,
+    as_parameters,
+    enforce,
+    finite,
+    require_type,
+)
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.pytree import record, static
+from jaxasian._curves.curve import Curve
+
+
+@record
+class FunctionCurve(Curve):
+    """The curve `function(parameters, t)`, which is integrated by quadrature.
+
+    Args:
+        function: A function of the parameters and one time in years, written with `jax.numpy`.
+        parameters: Any pytree of numbers. Prices can be differentiated in them.
+        breaks: The times at which the function jumps or kinks. If one is left out, the error that
+            the quadrature makes there shows up in `stderr`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.FunctionCurve(lambda slope, t: 0.25 + slope * t, 0.125)([0.0, 2.0]))
+        [0.25 0.5 ]
+    """
+
+    function: Callable[[Any, Array], Any] = static()
+    parameters: Any
+    breaks: Numbers = dataclasses.field(default=None, kw_only=True)
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        require_type("function", self.function, Callable, "a function of (parameters, t)")
+        parameters = as_parameters("parameters", self.parameters)
+        vars(self).update(parameters=jax.tree.map(_square_if_matrix, parameters))
+        if self.breaks is not None:
+            vars(self).update(breaks=as_array("breaks", self.breaks, 1))
+        keep_names(self)
+        enforce(self.checks())
+
+    @standard_modes()
+    def __call__(self, t: Numbers) -> Array:
+        t = jnp.asarray(t, float)
+        values = jax.vmap(lambda s: jnp.asarray(self.function(self.parameters, s), float))(
+            t.ravel()
+        )
+        return values.reshape(t.shape + values.shape[1:])
+
+    def knots(self) -> Array:
+        return super().knots() if self.breaks is None else self.breaks
+
+    def checks(self) -> Iterator[Check]:
+        yield from (finite("parameters", leaf) for leaf in jax.tree.leaves(self.parameters))
+        if self.breaks is not None:
+            yield finite("breaks", self.breaks)
+
+
+def _square_if_matrix(leaf: Array) -> Array:
+    """Line up the rows and columns of a parameter that has the same labels along both."""
+    given = as_labelled("parameters", leaf)
+    if leaf.ndim == 2 and all(given.axes) and set(given.axes[0] or ()) == set(given.axes[1] or ()):
+        return by_asset("parameters", given, matrix=True)
+    return leaf

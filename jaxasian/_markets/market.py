@@ -1,0 +1,123 @@
+"""The interface through which pricing, books and calibration use any market."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.assets import first_names
+from jaxasian._base.checks import Check, Checked
+from jaxasian._base.labels import meaningful
+from jaxasian._base.tags import Names
+from jaxasian._constructions.lt import LT
+from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._estimators.approximation import approximate
+from jaxasian._estimators.job import Job
+from jaxasian._estimators.method import Draw, Method, Sample
+from jaxasian._estimators.quantities import Build
+from jaxasian._estimators.simulation import Simulation
+from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.problem import Problem
+from jaxasian._problems.view import View
+from jaxasian._samplers.sobol import Sobol
+
+
+class Market(Checked, abc.ABC):
+    """A model of how the prices of `M` assets move, as a frozen pytree of its parameters.
+
+    A subclass is decorated with `record` and defines `spots` and `problem`. That is enough for
+    `price`, `delta`, `greeks`, `cross_check`, `calibrate` and `price_book`. The other methods have
+    defaults, which a market overrides where it knows better. The page docs/architecture.md builds a
+    whole market.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> market = ja.BlackScholes(spot=[100, 90], vol=0.2, correlation=0.4)
+        >>> isinstance(market, ja.extend.Market), market.default_method(weighted=True)
+        (True, Conditional(points=512, replications=16))
+    """
+
+    @property
+    @abc.abstractmethod
+    def spots(self) -> Array:
+        """The prices today that deltas and gammas are taken in, as a vector."""
+
+    @abc.abstractmethod
+    def problem(self, terms: Terms, view: View) -> Problem:
+        """Describe what is left of a contract on this market, as the `view` reads the market."""
+
+    @property
+    def assets(self) -> int:
+        """The number of assets, `M`."""
+        return int(np.size(self.spots))
+
+    @property
+    def names(self) -> Names | None:
+        """The assets' labels in order, or None if the market was built from unlabelled input."""
+        return meaningful(first_names(self)[1])
+
+    def checks(self, horizon: Array | None = None) -> Iterator[Check]:
+        """Raise for wrong shapes, and yield the conditions on values up to any `horizon`."""
+        yield from ()
+
+    def default_method(self, weighted: bool) -> Method:
+        """Choose the best method for a `weighted` average, or else for any function of the path."""
+        return Simulation(LT(), Sobol())
+
+    def replicate(self, job: Job, draws: Draw) -> Sample:
+        """Estimate the job's quantity once for each seed of `draws`, along the first axis."""
+        return job.quantity.replicate(job.method, self.builder(job), self.spots_of(job), draws)
+
+    def needs_quadrature(self) -> bool:
+        """Whether `problem` integrates anything numerically, and so heeds `View.rough`."""
+        return False
+
+    def quadrature_error(self, job: Job) -> Any:
+        """Estimate the error of numerical integration in the job's quantity, if there is any.
+
+        It is twice the change of an approximate price under a second rule, or else None.
+        """
+        if not self.needs_quadrature():
+            return None
+        builds = self.builder(job), self.builder(job, rough=True)
+
+        def change(shift: Any) -> Array:
+            fine, rough = (approximate(lognormal_like(build(shift))) for build in builds)
+            return fine - rough
+
+        return jax.tree.map(lambda x: 2 * abs(x), job.exact(change, self.assets))
+
+    def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
+        """The lowest and the highest price that any volatilities and correlations could give.
+
+        For an arithmetic average they are the intrinsic value on the forwards and, if prices stay
+        positive, the value of the legs that are received.
+        """
+        exact = self.problem(terms, View())
+        problem = lognormal_like(exact)
+        if problem.digital or not isinstance(problem.underlying, Arithmetic):
+            return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
+        cash = problem.underlying.accrued - problem.strike
+        legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
+        received = jnp.maximum(legs, 0.0).sum() if exact.positive else jnp.full((), jnp.inf)
+        return jnp.maximum(legs.sum(), 0.0), received
+
+    def with_constant(self, name: str, value: Array) -> Self:
+        """Copy the market with one number for its `"vol"` or its `"correlation"`, unchecked."""
+        raise ValueError(
+            f"market is a {type(self).__name__}, which has no single {name} to solve for: give a "
+            "BlackScholes market"
+        )
+
+    def builder(self, job: Job, *, rough: bool = False) -> Build:
+        """Make the function from a shift to the job's problem."""
+        return lambda shift: self.problem(job.terms, View(shift, job.assets, rough))
+
+    def spots_of(self, job: Job) -> Array:
+        """The spots of the assets that the job is on."""
+        return View(assets=job.assets).per_asset(self.spots, self.assets)

@@ -1,0 +1,102 @@
+"""The map from independent normals to the underlying, for a block of paths at a time."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasian import boomerang
+from jaxasian._base import loops
+from jaxasian._base.pytree import record
+from jaxasian._contracts.underlyings import Underlying
+from jaxasian._samplers.hashing import noise
+from jaxasian._samplers.sampler import to_normal
+
+_PILOT_PATHS = 64
+"""The number of fixed paths from which the spread of the underlying is judged."""
+_DEVIATION_PER_DISTANCE = round(math.sqrt(math.pi / 2), 2)
+"""A normal's standard deviation over its mean distance from its mean, which is more robust."""
+
+
+@record
+class Paths(abc.ABC):
+    """A differentiable map from independent normals to how far the option is in the money.
+
+    Normals have shape `(S, D, P)`, for `S` steps, `D` components and `P` paths. The `blocks` of the
+    Cholesky factor turn them into a Gaussian path of the same shape, called its `returns`, and a
+    subclass turns that into prices. The other fields are those of the `Problem`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> market = ja.BlackScholes(spot=100, vol=0.2)
+        >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)
+        >>> problem = market.problem(option.terms(assets=1), ja.extend.View())
+        >>> paths = problem.paths(ja.boomerang.cholesky(problem.increments))
+        >>> print(f"{paths.excess(0 * problem.increments)[0]:.2f}")  # On the median path.
+        -1.49
+    """
+
+    blocks: Array
+    underlying: Underlying
+    strike: Array
+    sign: Array
+
+    compensated: ClassVar[bool] = False
+    """Whether `prices` takes off each return half the variance that the `blocks` give it."""
+
+    @classmethod
+    def of(cls, problem: Any, blocks: Array, **fields: Any) -> Self:
+        """Make the paths of a `problem`, with the subclass's own `fields`."""
+        return cls(blocks, problem.underlying, problem.strike, problem.sign, **fields)
+
+    @property
+    @abc.abstractmethod
+    def spots(self) -> int:
+        """The number of spots that there are deltas in."""
+
+    @abc.abstractmethod
+    def prices(self, returns: Array, moves: Array | None = None) -> Array:
+        """Compute the prices at the fixings, of shape `(N, M, P)`.
+
+        Args:
+            returns: The Gaussian path, of shape `(S, D, P)`.
+            moves: Changes of the logarithms of the spots on each path, of shape `(spots, P)`, or
+                None for no change.
+        """
+
+    @property
+    def linear_in_spots(self) -> bool:
+        """Whether the underlying is known to be linear in the spots, which saves work on gamma."""
+        return False
+
+    def returns(self, normals: Array) -> Array:
+        """Correlate the normals and add up their steps."""
+        return boomerang.factor_multiply(self.blocks, normals)
+
+    def excess_at(self, returns: Array, moves: Array | None = None) -> Array:
+        """Compute `sign * (underlying - strike)` on each path."""
+        values = jax.vmap(self.underlying, in_axes=-1)(self.prices(returns, moves))
+        return self.sign * (values - self.strike)
+
+    def excess(self, normals: Array) -> Array:
+        """Compute `excess_at` from the normals."""
+        return self.excess_at(self.returns(normals))
+
+    def exposures(self, returns: Array) -> Array:
+        """The gradient of each path's excess in its returns."""
+        return jax.grad(lambda x: self.excess_at(x).sum())(returns)
+
+    def spot_exposures(self, returns: Array, moves: Array | None = None) -> Array:
+        """The gradient of each path's excess in the logarithms of the spots, `(spots, P)`."""
+        start = jnp.zeros((self.spots, returns.shape[-1])) + (0.0 if moves is None else moves)
+        start, returns = loops.vary_alike((start, returns))
+        return jax.grad(lambda x: self.excess_at(returns, x).sum())(start)
+
+    def spread(self) -> Array:
+        """A rough standard deviation of the excess, from a few fixed paths."""
+        bits = noise(jnp.array([1, 2], jnp.uint32), 0, (*self.blocks.shape[:2], _PILOT_PATHS))
+        excess = lax.stop_gradient(self).excess(to_normal(bits).astype(self.blocks.dtype))
+        return _DEVIATION_PER_DISTANCE * abs(excess - excess.mean()).mean()

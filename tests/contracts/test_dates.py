@@ -1,0 +1,70 @@
+"""Dates, schedules and times of day."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import KEY
+
+import jaxasian as ja
+
+
+def test_every_kind_of_date_gives_the_same_times():
+    texts = ["2027-12-30", "2028-03-01"]
+    for dates in (
+        texts,
+        [datetime.date.fromisoformat(text) for text in texts],
+        np.array(texts, "M8[ns]"),
+        pd.to_datetime(texts),
+        pd.Series(pd.to_datetime(texts)),
+        pd.to_datetime(texts).tz_localize("Asia/Tokyo"),
+    ):
+        assert_allclose(ja.year_fractions(dates, "2028-01-01"), [-2 / 365, 60 / 365])
+    assert (
+        ja.year_fractions("2028-03-01", pd.Timestamp("2028-01-01 17:00"), day_count="Act/360")
+        == 1 / 6
+    )
+
+
+@pytest.mark.parametrize("date", ["today", "2026", "01/02/2026", "2026-02-30", 5, None, pd.NaT])
+def test_what_is_not_a_date_is_refused(date):
+    with pytest.raises(ValueError, match="valuation_date"):
+        ja.year_fractions(["2026-01-01"], date)
+
+
+def test_business_days_and_rolling():
+    holidays = {"2026-04-03", "2026-04-06"}
+    days = ja.business_days("2026-04-02", "2026-04-07", holidays=holidays)
+    assert list(map(str, days)) == ["2026-04-02", "2026-04-07"]
+    rolled = ja.roll_dates(["2026-04-03", "2026-04-07"], holidays=holidays)
+    assert list(map(str, rolled)) == ["2026-04-07"] * 2
+
+
+@pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Tokyo", "Asia/Kolkata"])
+def test_midnights_converted_to_utc_get_a_warning(zone):
+    stamps = pd.bdate_range("2023-08-08", "2023-08-16", tz=zone).tz_convert("UTC")
+    for dates in (stamps, stamps.astype(str), stamps.values, stamps[:2]):
+        with pytest.warns(UserWarning, match="a day early"):
+            ja.year_fractions(dates, "2023-08-20")
+
+
+@pytest.mark.filterwarnings("error")
+def test_closing_times_get_no_warning():
+    closes = pd.bdate_range("2023-08-07", "2023-08-18", tz="America/New_York") + pd.Timedelta("16h")
+    for dates in (closes, closes.tz_convert("UTC"), closes.tz_localize(None)):
+        assert ja.year_fractions(dates, "2023-08-07")[-1] == 11 / 365
+
+
+def test_the_time_of_day_can_be_kept():
+    with pytest.warns(UserWarning, match="intraday=True"):
+        assert ja.year_fractions("2026-03-16 16:00", "2026-03-16 10:00") == 0
+    times = ja.year_fractions(["2026-03-16 16:00"], "2026-03-16 10:00", intraday=True)
+    call = ja.AsianBasket(times, 100, average="geometric")
+    price = ja.price(call, ja.BlackScholes(100, 0.2, rate=0.05), key=KEY)
+    assert float(price.value) == pytest.approx(0.210529, abs=1e-6)
+    spring = [pd.Timestamp(f"2026-03-{day} 12:00", tz="Europe/London") for day in (29, 28)]
+    assert ja.year_fractions(*spring, intraday=True) == pytest.approx(23 / 24 / 365)
+    with pytest.raises(ValueError, match="time zone"):
+        ja.year_fractions(spring[0], "2026-03-16 10:00", intraday=True)
