@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Two workers on two cores: a BLAS that spins on both only slows them down.
@@ -13,6 +14,8 @@ if jax.__version_info__ < (0, 11):  # The quicker compiler that plain calls get,
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of long-lived objects, which the collector would keep scanning.
+gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture(scope="session", autouse=True)

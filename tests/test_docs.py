@@ -29,7 +29,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_blocks(page, capsys):
     with jax.enable_x64(False):
         exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
@@ -47,6 +57,7 @@ def test_links_lead_somewhere():
                 ]
 
 
+@pytest.mark.slow
 def test_documented_commands(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (block,) = blocks(ROOT / "docs/command-line.md", "sh")
@@ -61,6 +72,7 @@ def example(name, *arguments, x64=False):
         return runpy.run_path(str(ROOT / "examples" / name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["oil_roll.py", "crack_spread.py", "quanto_basket.py"])
 def test_a_desk_example_agrees_with_dense_simulation(name):
     found = example(name)
@@ -76,18 +88,21 @@ def test_a_desk_example_agrees_with_dense_simulation(name):
     assert_agrees(found["price"], value * np.exp(-0.04 * option.times[-1]), tolerance, within=1e-3)
 
 
+@pytest.mark.slow
 def test_the_seasoned_example_is_worth_more_than_its_forward():
     found = example("seasoned_basket.py")
     average = (np.sum(found["option"].fixings, axis=0) + 3 * found["market"].spot) / 6
     assert 0 < 100 - average @ found["option"].weights < found["price"].value < 4
 
 
+@pytest.mark.slow
 def test_a_mixture_smiles():
     smile = example("mixture_smile.py")["smile"]
     assert 0.45 > smile[60] > smile[80] > smile[100] < smile[125] < smile[160]
     assert smile[80] == pytest.approx(float(smile[125]), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_calibration_examples_fit():
     found = example("calibrate_term_structure.py")
     assert found["result"].converged and abs(found["result"].residuals).max() < 1e-3
@@ -100,6 +115,7 @@ def test_the_calibration_examples_fit():
     assert example("optax_loop.py")["miss"] < 1e-5
 
 
+@pytest.mark.slow
 def test_the_studies_on_small_settings(tmp_path, capsys):
     example("paper.py", "--points", "1", "--dates", "2", "--constructions", "Cholesky", x64=True)
     assert capsys.readouterr().out.count("###") == 5

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from jaxasian._base.checks import as_array
-from jaxasian._base.devices import is_staging
 from jaxasian._base.labels import Labelled, matching_order, meaningful
 from jaxasian._base.pytree import evolve, is_record, set_tags, tags_of
-from jaxasian._base.tags import Names, Tag, Tags, Use, attach, attached
+from jaxasian._base.tags import Names, Tag, Tags, attach, attached
 
 T = TypeVar("T")
 
@@ -87,21 +86,10 @@ def align(tree: T, source: str, names: Names | None, prefix: str = "") -> T:
 
 
 def align_to_market(contract: T, market: Any) -> T:
-    """Put a contract's assets in the market's order.
-
-    A user's `jit` keys its programs without the names, so one that relies on them is marked.
-    """
-    own = {tag.names for tag in _own(contract)}
-    if not own:
+    """Put a contract's labelled fields in the order of the market's names."""
+    if not _own(contract):
         return contract
-    names = first_names(market)[1]
-    if names is None:
-        return align(contract, *first_names(contract))
-    if is_staging():
-        for instance in (contract, *_records(market)):
-            if tags := tags_of(instance):
-                tags.use = max(tags.use, Use.MATCHED if own == {names} else Use.REORDERED)
-    return contract if own == {names} else align(contract, "the market", names)
+    return align(contract, "the market", first_names(market)[1])
 
 
 def without_names(tree: T) -> T:

@@ -59,9 +59,10 @@ class Rows:
             return order
         known = np.isclose(values[:, None], times, 1e-6, _SAME_TIME).any(axis=1)
         if (known & (values % 1 != 0)).any():
+            rounded = np.round(times.astype(float), 6).tolist()
             raise ValueError(
                 f"the rows of {name} are labelled by the times {listed(labels)}, but {self._name} "
-                f"has {listed(f'{time:g}' for time in times)}: give the same times to both"
+                f"has {listed(rounded)}: give the same times to both"
             )
         return None
 

@@ -19,6 +19,24 @@ Axes = tuple[Names | None, ...]
 _AXES: dict[int, Axes] = {}
 
 
+class Use(enum.IntEnum):
+    """How far a program that a user's `jit` has compiled relies on some labels."""
+
+    NONE = 0
+    MATCHED = 1
+    """It found them in matching order, so it suits unlabelled input too."""
+    REORDERED = 2
+    """It contains a reordering, so it suits these labels alone."""
+
+
+class Labels(tuple):
+    """The labels along one axis, with what has become known about them on their way."""
+
+    use = Use.NONE
+    mixed = False
+    """Whether they come from a list in which some rows had no labels."""
+
+
 def attach(array: Any, axes: Axes) -> Any:
     """Remember the labels of an array's last axes for as long as the array lives."""
     if not (any(axes) and isinstance(array, jax.Array | np.ndarray) and array.ndim >= len(axes)):
@@ -50,26 +68,17 @@ class Tag(NamedTuple):
     axes: int
 
 
-class Use(enum.IntEnum):
-    """How far a program that a user's `jit` has compiled relies on a record's names."""
-
-    NONE = 0
-    MATCHED = 1
-    """It found the names in matching order, so it suits unlabelled input too."""
-    REORDERED = 2
-    """It contains a reordering, so it suits these names alone."""
-
-
 class Tags:
     """The tags of one record, shared by all the copies that JAX makes of it."""
 
     def __init__(self, *tags: Tag) -> None:
-        self.tags, self.use = tags, Use.NONE
+        self.tags = tags
 
     def interchangeable(self, other: "Tags") -> bool:
         """Whether a program compiled for a record with these tags is right for the other."""
         limit = Use.MATCHED if self.tags and other.tags else Use.REORDERED
-        return max(self.use, other.use) < limit or self.tags == other.tags
+        uses = (getattr(tag.names, "use", Use.NONE) for tag in self.tags + other.tags)
+        return max(uses, default=Use.NONE) < limit or self.tags == other.tags
 
 
 class Choices(tuple):

@@ -77,7 +77,7 @@ MARKETS = {
         SPOT, 0.2, 0, 0, ja.Piecewise.from_zero_rates([0.5, 1], f(TABLE))
     ),
     "matrices": lambda f: ja.BlackScholes(
-        SPOT, 0.2, ja.Piecewise([1, 2], [f(CORRELATION), np.eye(3)])
+        SPOT, 0.2, ja.Piecewise([1, 2], [f(CORRELATION), CORRELATION**2])
     ),
     "function": lambda f: ja.BlackScholes(
         SPOT, ja.FunctionCurve(lambda p, t: p["level"], {"level": f(VOL)}), 0.1
@@ -152,6 +152,7 @@ MISMATCHES = {
         fixings=INPUTS["fixings"],
     ),
     r"times 0.5, 2.0, but times has 0.5, 1": lambda: ja.Piecewise([0.5, 1], {0.5: 0.1, 2.0: 0.2}),
+    "only some of its rows": lambda: trade(vol=ja.Piecewise([1, 2], [VOL[CAB], [0.1, 0.2, 0.3]])),
     "day or the month": lambda: ja.Piecewise([0.5, 1], {"01/02/2026": 0.1, "02/01/2026": 0.2}),
 }
 

@@ -100,6 +100,7 @@ def test_undetermined_parameters_are_named(quotes):
     }
 
 
+@pytest.mark.slow
 def test_the_fit_is_differentiable_in_quotes_that_it_cannot_match(quotes):
     prices, move = quotes + np.array([0.5, -0.4, 0.6, -0.5]), np.array([1.0, 0.5, -1.0, 2.0])
 
@@ -132,6 +133,7 @@ def test_any_optimizer_in_either_precision(optimizer, x64):
     assert_allclose(result.parameters, 0.25, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_calibration_composes_with_jit_vmap_and_grad_but_only_once():
     def fitted(scale):
         return fit_vanillas(

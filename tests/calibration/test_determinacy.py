@@ -26,6 +26,7 @@ def sweep():
             yield ja.AsianBasket([life], strike), quote, distance
 
 
+@pytest.mark.slow
 def test_implied_volatilities_across_strikes_and_maturities(x64):
     refused = 0
     for option, quote, distance in sweep():
@@ -39,6 +40,7 @@ def test_implied_volatilities_across_strikes_and_maturities(x64):
     assert refused >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.1, 1.0, 2.5])
 def test_calibrate_flags_what_it_misses(start, x64):
     def make(vol):
@@ -54,6 +56,7 @@ def test_calibrate_flags_what_it_misses(start, x64):
     assert flagged >= 5
 
 
+@pytest.mark.slow
 def test_implied_correlations_across_strikes(x64):
     market, outcomes = ja.BlackScholes([100, 100], 0.2, 0.0), set()
     for strike in (0.3, 0.5, 0.7, 0.8, 0.9, 1.0, 1.1):
@@ -69,6 +72,12 @@ def test_implied_correlations_across_strikes(x64):
             assert strike < 0.9
             outcomes.add("refused")
     assert outcomes == {"found", "refused"}
+
+
+def test_a_quote_on_the_flat_floor_of_the_price_is_refused():
+    option = ja.AsianBasket(np.arange(-17, 4) / 365, 72, fixings=np.full(18, 80))
+    with pytest.raises(ValueError, match="hardly depends on vol"):
+        ja.implied_volatility(option, MARKET, ja.price(option, MARKET, key=KEY).value, key=KEY)
 
 
 def test_a_very_high_volatility_is_found_and_bounds_move_the_range():

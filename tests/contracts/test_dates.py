@@ -45,7 +45,7 @@ def test_business_days_and_rolling():
 @pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Tokyo", "Asia/Kolkata"])
 def test_midnights_converted_to_utc_get_a_warning(zone):
     stamps = pd.bdate_range("2023-08-08", "2023-08-16", tz=zone).tz_convert("UTC")
-    for dates in (stamps, stamps.astype(str), stamps.values, stamps[:2]):
+    for dates in (stamps, stamps.astype(str), stamps.tz_localize(None), stamps[:2]):
         with pytest.warns(UserWarning, match="a day early"):
             ja.year_fractions(dates, "2023-08-20")
 

@@ -57,6 +57,7 @@ def test_interpolation_error_is_reported_at_absurd_volatilities():
     assert_agrees(ja.price(ja.AsianBasket([1], 100), on, key=KEY), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("atol", [None, 1e-4])
 def test_the_interval_covers_where_rare_paths_matter(atol):
     option, on, price, tolerance = three_asset_spread()
@@ -68,6 +69,7 @@ def test_the_interval_covers_where_rare_paths_matter(atol):
     assert np.mean([low <= truth.value <= high for low, high in intervals]) >= 0.88
 
 
+@pytest.mark.slow
 def test_tolerances_are_met_lane_by_lane_under_jit_and_vmap():
     @jax.jit
     @jax.vmap

@@ -55,7 +55,9 @@ def assert_greeks(result, expected, precision, tolerance=2e-6):
         assert_agrees(getattr(result, name), value, tolerance * size, within=precision * size)
 
 
-@pytest.mark.parametrize("kind", ["call", "put", "digital_call"])
+@pytest.mark.parametrize(
+    "kind", ["call", "put", pytest.param("digital_call", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     ("method", "precision"), [(None, 1e-3), (SIMULATION, 0.3)], ids=["conditional", "simulation"]
 )
@@ -90,6 +92,7 @@ def test_greeks_of_a_path_option():
     assert_greeks(ja.greeks(option, market(), SIMULATION, key=KEY), shifted(geometric), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False], indirect=True)
 def test_greeks_in_float32_are_within_their_errors(x64):
     assert_greeks(ja.greeks(basket(), market(), key=KEY), by_quadrature("call"), 1e-3)
@@ -106,6 +109,7 @@ def test_theta_on_curves_satisfies_the_pricing_equation():
     assert float(g.theta.value) == pytest.approx(float(expected), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_gradient_and_hessian_in_every_number():
     """Each input is perturbed in the package and, separately, in the dense pricer."""
     knots, times = [0.5, 9.0], np.array([0.4, 1.0])
@@ -158,6 +162,7 @@ def test_the_gradient_and_hessian_in_every_number():
         assert a @ hessian @ b == pytest.approx(expected, rel=1e-3, abs=0.02)
 
 
+@pytest.mark.slow
 def test_reverse_mode_twice_gives_blacks_gamma():
     def value(spot):
         return ja.price(ja.AsianBasket([1.0], 100), ja.BlackScholes(spot, 0.2), key=KEY).value
@@ -166,6 +171,7 @@ def test_reverse_mode_twice_gives_blacks_gamma():
     assert_allclose(jax.jit(jax.grad(jax.grad(value)))(100.0), gamma, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_with_merged_dates():
     """Enough dates for two levels; a weight on the last alone makes it Margrabe's option."""
     option = ja.AsianBasket(
@@ -176,6 +182,7 @@ def test_derivatives_with_merged_dates():
         assert_greeks(result, shifted(margrabe, correlation), 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("construction", [ja.PCA(), ja.KPA()], ids=repr)
 def test_gradients_are_right_at_repeated_eigenvalues(construction):
     method, option = ja.Simulation(construction, ja.Sobol()), ja.AsianBasket([1.0], 100)
@@ -206,6 +213,7 @@ def test_a_second_derivative_of_the_plain_payoff_is_an_error(kind, outer, inner)
         jax.eval_shape(outer(inner(value)), jnp.array([100.0, 90.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [ja.Conditional(1024), ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), 2**13)],

@@ -7,6 +7,8 @@ from support import KEY, assert_agrees
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.slow
+
 BEST = ja.Simulation(ja.LT(), ja.Sobol())
 
 

@@ -43,6 +43,7 @@ def test_greeks_agree_with_quadrature_for_every_key(name):
             assert_agrees(getattr(result, field), value, 2e-4 * size, within=1e-2 * size)
 
 
+@pytest.mark.slow
 def test_forward_mode_twice_gives_the_same_gamma():
     option = ja.AsianBasket([1.0], 54, weights=[1, -0.45], kind="digital_call")
 

@@ -68,6 +68,7 @@ CHANCES = np.linspace([0.99, 0.01], [0.4, 0.6], 10).T
 MANY = ja.Mixture.from_asset_scenarios([100] * 10, VOLS, CHANCES, correlation=0.4)
 
 
+@pytest.mark.slow
 def test_many_combinations_are_sampled_with_their_deltas_and_gradient():
     assert_agrees(
         ja.price(GEOMETRIC, MANY, key=KEY), enumerated(geometric, VOLS, CHANCES), within=0.02
@@ -86,6 +87,7 @@ def test_many_combinations_are_sampled_with_their_deltas_and_gradient():
     assert_agrees(ja.Estimate(slopes.mean(), slopes.std() / 16), expected, within=0.1 * expected)
 
 
+@pytest.mark.slow
 def test_a_sampled_arithmetic_mixture_reaches_a_tolerance():
     rng = np.random.default_rng(0)
     vols = np.where(rng.random((10**6, 10)) < CHANCES[0], *VOLS)

@@ -17,7 +17,9 @@ def mesh(count):
     return jax.make_mesh((count,), ("devices",), devices=jax.devices()[:count])
 
 
-@pytest.mark.parametrize(("count", "atol"), [(2, None), (3, 1e-6)])
+@pytest.mark.parametrize(
+    ("count", "atol"), [(2, None), pytest.param(3, 1e-6, marks=pytest.mark.slow)]
+)
 def test_a_mesh_gives_the_single_device_price(count, atol):
     alone, spread = (
         ja.price(basket(), market(), key=KEY, atol=atol, mesh=m) for m in (None, mesh(count))
@@ -26,6 +28,7 @@ def test_a_mesh_gives_the_single_device_price(count, atol):
     assert_allclose(spread.samples, alone.samples, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_single_device_gradient():
     def gradient(on):
         slope = jax.jit(jax.grad(lambda m: ja.price(basket(), m, key=KEY, mesh=on).value))
@@ -39,6 +42,7 @@ def risk(option, on, key, method=None):
     return ja.price(option, on, method, key=key), ja.delta(option, on, method, key=key), gradient
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False], indirect=True)
 @pytest.mark.parametrize(
     "method", [None, ja.Simulation(ja.LT(), ja.Sobol())], ids=["conditional", "simulation"]
@@ -54,6 +58,7 @@ def test_price_deltas_and_gradient_lower_for_accelerators(method, x64):
     assert "f64" not in text and "lapack" not in text and "callback" not in text
 
 
+@pytest.mark.slow
 def test_a_serialized_export_runs_in_a_fresh_process_without_the_package(tmp_path):
     def value(spot):
         return ja.price(basket(), market(spot), key=jax.random.key(0)).value

@@ -22,6 +22,7 @@ def test_paper_price_and_deltas(correlation, strike):
     assert_agrees(ja.delta(*inputs, key=KEY), deltas, delta_tolerance, within=3e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False], indirect=True)
 @pytest.mark.parametrize(("correlation", "strike"), PAPER)
 def test_paper_price_in_float32(correlation, strike, x64):

@@ -96,6 +96,7 @@ def test_a_percentage_given_as_a_number_warns():
         market(vol=20)
 
 
+@pytest.mark.slow
 def test_bad_traced_values_give_nan_in_the_price_and_every_derivative():
     def value(x):
         option = ja.AsianBasket(jnp.stack([x[0], 1.0]), x[1], payment_time=x[2])
