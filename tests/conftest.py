@@ -46,13 +46,6 @@ def x64(request):
         yield request.param
 
 
-@pytest.fixture
-def strict():
-    """JAX's strict rules of promotion, under which a user's own code may be written."""
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        yield
-
-
 @pytest.fixture(scope="module")
 def cluster():
     """Two Dask workers on this machine, in processes of their own."""

@@ -47,6 +47,8 @@ def switch(index: Array, branches: Sequence[Callable[..., Any]], *operands: Any)
     """Call the branch with this index, like `lax.switch`. An index may also be a boolean."""
     axes = _varying_axes(lambda: (index, [branch(*operands) for branch in branches]))
     cast = [lambda *x, branch=branch: _vary(branch(*x), axes) for branch in branches]
+    if axes:  # Under vmap a branch's constants would come to vary, unless they stay inside a jit.
+        cast = list(map(jax.jit, cast))
     return lax.switch(jnp.asarray(index, jnp.int32), cast, *operands)
 
 

@@ -40,7 +40,9 @@ def test_greeks_agree_with_quadrature_for_every_key(name):
         result = ja.greeks(option, market, key=jax.random.key(seed))
         for field, value in expected.items():
             size = max(np.max(abs(value)), 0.1 * (field != "gamma"), 1e-3)
-            assert_agrees(getattr(result, field), value, 2e-4 * size, within=1e-2 * size)
+            # A correlation has only 1 - |correlation| to move in, which magnifies its noise.
+            usual = max(size, (field == "correlation") * 0.01 / (1 - abs(correlation)))
+            assert_agrees(getattr(result, field), value, 2e-4 * size, within=1e-2 * usual)
 
 
 @pytest.mark.slow

@@ -123,7 +123,8 @@ def test_strikes_sharded_over_a_users_mesh(transform):
     ids=["gradient", "tolerance", "simulation", "digital"],
 )
 def test_more_inside_a_users_shard_map(function):
-    assert_allclose(in_shard_map(function)(sharded(STRIKES))[1], function(95.0), rtol=1e-6)
+    results = np.asarray(in_shard_map(function)(sharded(STRIKES)))
+    assert_allclose(results[1], function(95.0), rtol=1e-6)
 
 
 def test_a_result_can_be_used_on_the_mesh_that_made_it():
