@@ -20,6 +20,7 @@ from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.correlation import nearest_correlation
+from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
 from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
@@ -33,11 +34,16 @@ from jaxasian._results.greeks import Greeks
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
 from jaxasian._samplers.sobol import Sobol
+from jaxasian._smiles.function_smile import FunctionSmile
+from jaxasian._smiles.lognormal_mixture import LognormalMixture
+from jaxasian._smiles.spline_smile import SplineSmile
+from jaxasian._smiles.ssvi import SSVI
 
 __all__ = [
     "KPA",
     "LT",
     "PCA",
+    "SSVI",
     "AsianBasket",
     "BlackScholes",
     "Book",
@@ -49,8 +55,11 @@ __all__ = [
     "Estimate",
     "ExponentialDecay",
     "FunctionCurve",
+    "FunctionSmile",
     "Greeks",
     "LatinHypercube",
+    "LocalVolatility",
+    "LognormalMixture",
     "Malliavin",
     "Mixture",
     "MonteCarlo",
@@ -59,6 +68,7 @@ __all__ = [
     "Piecewise",
     "Simulation",
     "Sobol",
+    "SplineSmile",
     "boomerang",
     "business_days",
     "calibrate",

@@ -1,4 +1,4 @@
-"""What you need to add a curve, a construction, a sampler or a market of your own.
+"""What you need to add a curve, a smile, a construction, a sampler or a market of your own.
 
 Subclass one of the base classes and decorate it with `record` if it holds arrays, or with `choice`
 if it does not. The page docs/extending.md has an example of each.
@@ -15,6 +15,7 @@ from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
 from jaxasian._samplers.sampler import Layout, Sampler
+from jaxasian._smiles.smile import Smile, Steps
 
 __all__ = [
     "Check",
@@ -28,6 +29,8 @@ __all__ = [
     "Rotation",
     "Sampler",
     "Shift",
+    "Smile",
+    "Steps",
     "Terms",
     "View",
     "choice",

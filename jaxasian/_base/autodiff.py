@@ -77,8 +77,15 @@ def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
     When JAX 0.10 splits a loop for reverse mode, it discards the custom derivative rules inside it,
     which the next order of differentiation needs.
     """
+    return differentiated_as(function, function, *arguments)
+
+
+def differentiated_as(
+    function: Callable[..., Any], twin: Callable[..., Any], *arguments: Any
+) -> Any:
+    """Call `function(*arguments)`, or under differentiation a `twin` that has the same value."""
     whole = jax.custom_jvp(function)
-    whole.defjvp(partial(_differentiate, function), symbolic_zeros=True)
+    whole.defjvp(partial(_differentiate, twin), symbolic_zeros=True)
     return whole(*arguments)
 
 

@@ -1,7 +1,7 @@
 """Input checks, written once: they raise on concrete values and give NaN on traced ones."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ Numbers = Any
 
 MAX_DENSE = 10_000
 """The most rows of a dense square matrix: 800 MB in float64."""
+_PROBABILITY_ROUNDING = 1e-6
+"""How far from 1 probabilities may add up, which allows for float32."""
 
 
 class Check(NamedTuple):
@@ -98,6 +100,16 @@ def finite(name: str, value: Any) -> Check:
     """The check that `value` holds no NaN or infinity."""
     xp, value = inspectable(value)
     return Check(xp.isfinite(value), name, value, "give a finite number")
+
+
+def probability_checks(probabilities: Array) -> Iterator[Check]:
+    """Yield the conditions on probabilities that add up to 1 along their first axis."""
+    yield finite("probabilities", probabilities)
+    _, chances = inspectable(probabilities)
+    yield Check(chances >= 0, "probabilities", chances, "a probability cannot be negative")
+    total = chances.sum(axis=0)
+    whole = abs(total - 1) <= _PROBABILITY_ROUNDING
+    yield Check(whole, "the sum of probabilities", total, "make them sum to 1")
 
 
 @standard_modes()

@@ -12,6 +12,8 @@ _CHUNK, _SMALLEST_CHUNK = 25, 8
 """A long running sum is cut into chunks of about this many rows, evenly if a size divides it."""
 _ONE_PRODUCT = 2**20
 """Up to this many multiplications, a single triangular product is the fastest running sum."""
+_LARGEST_LOG_ODDS = 30.0
+"""This cap keeps float32 finite. Only an outcome with a prior of 0 can reach it."""
 
 # GPUs and TPUs lower the precision of a product unless it is asked for.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -52,6 +54,13 @@ def safe_sqrt(x: Array) -> Array:
     """The square root, or 0 with finite derivatives where `x` is not positive."""
     zero = x <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def posterior(priors: Array, log_likelihoods: Array) -> Array:
+    """Apply Bayes' rule along the first axis, with finite derivatives even in a prior of 0."""
+    top = lax.stop_gradient(jnp.where(priors > 0, log_likelihoods, -jnp.inf).max(axis=0))
+    weights = priors * jnp.exp(jnp.minimum(log_likelihoods - top, _LARGEST_LOG_ODDS))
+    return weights / weights.sum(axis=0)
 
 
 @partial(jax.jit, static_argnames="reverse", inline=True)

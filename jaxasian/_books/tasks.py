@@ -14,7 +14,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Pathwise
 from jaxasian._markets.market import Market
-from jaxasian._pricing import engine
+from jaxasian._pricing import replications
 from jaxasian._pricing.arguments import as_floats, checked_option, default_method
 
 REPLICATIONS = 16
@@ -67,7 +67,9 @@ def standardize(
     terms = jax.device_get(option.terms(market.assets))
     count = len(terms.times)
     dates = _FEW_DATES if count <= _FEW_DATES else round_up(count, _MANY_DATES, 2)
-    terms, assets = select_assets(pad_dates(terms, dates), _FEW_ASSETS, _ASSET_GROWTH)
+    terms, assets = pad_dates(terms, dates), None
+    if market.splits_by_asset():
+        terms, assets = select_assets(terms, _FEW_ASSETS, _ASSET_GROWTH)
     leaves, structure = jax.tree.flatten(terms)
     shape = Shape(method, structure, tuple(map(np.shape, leaves)))
     return shape, Trade(place, [np.asarray(leaf, np.float64) for leaf in leaves], assets)
@@ -102,6 +104,6 @@ def _evaluate(
     terms: Terms, market: Market, assets: Array, seeds: Array, *, method: Method, cpu_only: bool
 ) -> Any:
     terms, market = as_floats((terms, market))
-    return engine.run(
+    return replications.run(
         Job(Pathwise(), method, terms, assets), market, Draw(seeds, cpu_only=cpu_only)
     )

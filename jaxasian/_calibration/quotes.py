@@ -20,7 +20,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Price
 from jaxasian._markets.market import Market
-from jaxasian._pricing import engine
+from jaxasian._pricing import replications
 from jaxasian._pricing.arguments import as_floats, default_method
 from jaxasian._samplers.sampler import seeds_from
 
@@ -89,7 +89,7 @@ def _value(
 
     def one(terms: Terms) -> Valuation:
         def price(market: Market) -> tuple[Array, Array]:
-            result = engine.run(Job(Price(), method, terms), market, draws, valid)
+            result = replications.run(Job(Price(), method, terms), market, draws, valid)
             return result.value, result.stderr
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)

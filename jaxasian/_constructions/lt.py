@@ -43,7 +43,7 @@ class LT(Construction):
 
         def underlying(normals: Array) -> Array:
             returns = paths.returns(normals.reshape(*blocks.shape[:2], 1))
-            return problem.underlying(paths.prices(returns)[..., 0])
+            return paths.underlying(paths.prices(returns)[..., 0])
 
         # An incremental Householder QR, kept as I - left' right. Unlike Gram-Schmidt it stays
         # orthogonal when little or nothing is left of a gradient.

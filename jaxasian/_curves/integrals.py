@@ -17,12 +17,12 @@ from jaxasian._curves.curve import Curve, Term
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
 # volatility curves change fastest.
 _PANELS = np.concatenate([2.0 ** np.arange(-24, -7), np.arange(1, 128) / 128])
-_GAUSS = legendre.leggauss(8)
+TWO_POINTS, GAUSS = legendre.leggauss(2), legendre.leggauss(8)
 # Lobatto's nine points lie between Gauss's eight and err the other way, so the two rules bracket a
 # smooth integral and differ wherever a jump falls. The ends are drawn in, off any declared jump.
 _P8 = legendre.Legendre.basis(8)
 _ENDS = np.concatenate([[-1], _P8.deriv().roots(), [1]])
-_LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
+LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
 _SERIES_BELOW = 0.02
 """Below this, seven terms of the series of `(1 - exp(-x)) / x` are exact in float64."""
 
@@ -55,11 +55,11 @@ def integrate(factors: Sequence[Factor], start: Array, ends: Array, *, rough: bo
     exact = all(factor.curve.terms(probe) is not None for factor in factors)
     if not exact:
         knots.append(lax.stop_gradient(ends[-1]) * constant(_PANELS))
-    left, width, (period, *pieces) = _cells(start, ends, knots)
+    left, width, (period, *pieces) = cut_time(start, ends, knots)
     if exact:
         cells = _closed_form(factors, left, width, pieces)
     else:
-        cells = _quadrature(factors, left, width, _LOBATTO if rough else _GAUSS)
+        cells = _quadrature(factors, left, width, LOBATTO if rough else GAUSS)
     if len(cells) == len(ends):
         return cells
     return jax.ops.segment_sum(cells, period, len(ends), indices_are_sorted=True)
@@ -70,7 +70,7 @@ def sample_times(horizon: Array) -> Array:
     return horizon * np.append(_PANELS, 1.0)
 
 
-def _cells(start: Array, ends: Array, knots: list[Array]) -> tuple[Array, Array, list[Array]]:
+def cut_time(start: Array, ends: Array, knots: list[Array]) -> tuple[Array, Array, list[Array]]:
     """Cut time at all `ends` and `knots`, and count how many of each lie before each cell.
 
     Counting, rather than looking up times, keeps derivatives right where two cuts coincide.

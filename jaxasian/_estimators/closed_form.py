@@ -64,7 +64,7 @@ class Settlement(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Settlement":
         """Settle a problem. Its outcome is certain if nothing is random or exercise is decided."""
-        positive, problem = problem.positive, lognormal_like(problem)
+        positive, problem = problem.stays_positive(), lognormal_like(problem)
         underlying, moving = problem.underlying, (problem.increments != 0).any(axis=2)
         if not isinstance(underlying, Custom):
             moving = (running_sum(moving * 1.0) > 0) & (underlying.weights != 0)
@@ -80,7 +80,7 @@ class Settlement(NamedTuple):
         return cls(problem.discount, certain, Sample(value, error))
 
     def __call__(self, payoff: Sample) -> Sample:
-        pairs = zip(self.exact, payoff, strict=True)
+        pairs = (self.exact.value, payoff.value), (self.exact.floor, payoff.floor)
         return Sample(*(self.discount * jnp.where(self.certain, x, y) for x, y in pairs))
 
 

@@ -71,11 +71,13 @@ class Sample(NamedTuple):
     """One replication's `value`, and the `floor` under its error.
 
     The floor is the part of the error that all replications share, such as rounding, so that their
-    scatter cannot show it.
+    scatter cannot show it. The `bias` of any time steps is sampled, with a sign, and it is its
+    mean over the replications that counts as an error.
     """
 
     value: Any
     floor: Any
+    bias: Any = None
 
 
 class Method(abc.ABC):
@@ -83,6 +85,7 @@ class Method(abc.ABC):
 
     points: int
     replications: int
+    refinement: int = 1
     # A pricer is hundreds of small kernels, which the older emitters compile a third faster.
     cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
 

@@ -154,10 +154,10 @@ class FiniteDifference(Delta):
         bumps = 1 + jnp.array([1, -1, 2, -2])[:, None, None] * jnp.diag(step)
 
         def block_sum(weights: malliavin.Weights, normals: Array) -> tuple[Any, Array]:
-            returns = plan.paths.returns(normals)
+            returns = weights.paths.returns(normals)
 
             def payoff(bump: Array) -> Array:
-                excess = plan.paths.excess_at(returns, jnp.log(bump)[:, None])
+                excess = weights.paths.excess_at(returns, jnp.log(bump)[:, None])
                 return jnp.where(excess > 0, 1.0 if problem.digital else excess, 0.0)
 
             up, down, far_up, far_down = jax.vmap(jax.vmap(payoff))(bumps)

@@ -1,5 +1,6 @@
 """The paper's estimator: the plain payoff on whole paths."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,9 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
-from jaxasian._base.checks import require_type
+from jaxasian._base.checks import require_count, require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import safe_divide
+from jaxasian._base.numerics import epsilon, safe_divide
 from jaxasian._base.pytree import choice, record, static
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._estimators import closed_form, malliavin
@@ -52,6 +53,8 @@ class Simulation(Method):
         sampler: Where the points come from, such as `Sobol()`.
         points: The number of paths in each replication.
         replications: The number of independent repeats, whose scatter gives the error.
+        refinement: The factor on the usual number of time steps under `LocalVolatility`. Doubling
+            it doubles the work and quarters the bias of the steps. Other markets take no steps.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -66,10 +69,13 @@ class Simulation(Method):
     sampler: Sampler
     points: int = 8192
     replications: int = 10
+    refinement: int = dataclasses.field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         require_type("construction", self.construction, Construction, "one such as LT()")
         require_type("sampler", self.sampler, Sampler, "one such as Sobol()")
+        require_count("refinement", self.refinement, 1)
+        vars(self).update(refinement=int(self.refinement))
         super().__post_init__()
         self.sampler.check_points(self.points)
 
@@ -101,13 +107,15 @@ class Simulation(Method):
             count = _digitals(weights.paths, (weights.spread, weights.width, weights.bits, normals))
             return count, lax.stop_gradient(count)
         excess = weights.paths.excess(normals)
-        return _hinge(excess).sum(), (excess > 0).sum(dtype=excess.dtype)
+        payoffs = _hinge(excess) - weights.paths.control(excess)
+        return payoffs.sum(), (excess > 0).sum(dtype=excess.dtype)
 
     def settle(self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array) -> Sample:
         """The price from the mean payoff and the share of paths that were exercised."""
         # Replications that only count paths, or never see one side of the strike, can agree by
         # chance. Then one path is the resolution.
-        unit = 1.0 if plan.digital else jnp.where(exercised % 1 == 0, plan.spread, 0.0)
+        one_sided = abs(exercised - jnp.round(exercised)) <= 4 * epsilon()
+        unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
         resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
         rounding = closed_form.rounding(
             plan.size, 1.0, safe_divide(_PEAK_DENSITY, plan.spread), plan.digital
@@ -132,8 +140,12 @@ class Simulation(Method):
             # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
             normals = plan.rotation(to_normal(stream(index))).astype(dtype)
             bits = noise(derive(draw.seed, 1), index, (*shape, block))
-            weights = Weights(plan.paths, plan.spread, width, plan.digital, bits)
-            return block_sum(weights, normals.reshape(bits.shape))
+            return plan.paths.blend(
+                lambda paths: block_sum(
+                    Weights(paths, plan.spread, width, plan.digital, bits),
+                    normals.reshape(bits.shape),
+                )
+            )
 
         return draw.average(one_block, layout)
 

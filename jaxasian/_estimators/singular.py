@@ -29,6 +29,8 @@ class Singular(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, blocks: Array) -> "Singular":
         """Find what is left out of a problem whose Cholesky factor has these `blocks`."""
+        if problem.takes_steps and blocks.shape[1] == 1:  # There is no correlation to lose.
+            return cls(jnp.zeros((1, 1, 1)), jnp.asarray(False))
         singular = ~boomerang.regular_columns(problem.increments, blocks)
         if isinstance(problem, Lognormal) and not isinstance(problem.underlying, Custom):
             singular &= running_sum(abs(problem.underlying.weights), reverse=True) > 0

@@ -11,7 +11,8 @@ from jaxasian._base.assets import by_asset
 from jaxasian._base.checks import Check, as_labelled, finite, inspectable
 from jaxasian._base.numerics import running_sum
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._curves.integrals import Factor, integrate, sample_times
+from jaxasian._curves.integrals import Factor, integrate
+from jaxasian._curves.validation import values_to_check, vol_checks
 from jaxasian._markets.correlation import correlation_checks
 from jaxasian._problems.view import View
 
@@ -51,21 +52,18 @@ def curve_checks(
 ) -> Iterator[Check]:
     """Yield the conditions on curves. One that names no extremes is sampled up to any `horizon`."""
     for name, curve in curves.items():
+        if name == "vol":
+            yield from vol_checks(name, curve, horizon)
+            continue
         yield from curve.checks()
-        extremes = curve.extremes()
-        if extremes is None and horizon is not None:
-            extremes = {" at sample time": curve(sample_times(horizon))}
-        for suffix, value in (extremes or {}).items():
-            yield finite(name + suffix, value)
-            if name == "vol":
-                _, vol = inspectable(value)
-                yield Check(vol >= 0, name + suffix, vol, "a volatility cannot be negative")
-            elif name == "correlation":
+        for label, value in values_to_check(name, curve, horizon).items():
+            yield finite(label, value)
+            if name == "correlation":
                 matrix = len(curve.shape) == 2
                 if matrix and np.ndim(value) < 2:
                     xp, pairs = inspectable(value)
                     value = xp.where(np.eye(assets), 1.0, pairs)
-                yield from correlation_checks(name + suffix, value, assets, matrix=matrix)
+                yield from correlation_checks(label, value, assets, matrix=matrix)
 
 
 def growth(rate: Any, dividend: Any, assets: int, times: Array, view: View) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxasian._base.checks import Check, Checked
 from jaxasian._base.labels import meaningful
 from jaxasian._base.tags import Names
 from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.approximation import approximate
 from jaxasian._estimators.job import Job
@@ -42,6 +42,9 @@ class Market(Checked, abc.ABC):
         (True, Conditional(points=512, replications=16))
     """
 
+    takes_steps: ClassVar[bool] = False
+    """Whether prices are simulated in time steps, which a tolerance may have to refine."""
+
     @property
     @abc.abstractmethod
     def spots(self) -> Array:
@@ -64,6 +67,14 @@ class Market(Checked, abc.ABC):
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         """Raise for wrong shapes, and yield the conditions on values up to any `horizon`."""
         yield from ()
+
+    def contract_checks(self, contract: Contract) -> Iterator[Check]:
+        """Yield the conditions under which this market can price the contract."""
+        yield from ()
+
+    def splits_by_asset(self) -> bool:
+        """Whether a contract can be priced on its own assets alone, through `View.assets`."""
+        return True
 
     def default_method(self, weighted: bool) -> Method:
         """Choose the best method for a `weighted` average, or else for any function of the path."""
@@ -104,7 +115,7 @@ class Market(Checked, abc.ABC):
             return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
         cash = problem.underlying.accrued - problem.strike
         legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
-        received = jnp.maximum(legs, 0.0).sum() if exact.positive else jnp.full((), jnp.inf)
+        received = jnp.where(exact.stays_positive(), jnp.maximum(legs, 0.0).sum(), jnp.inf)
         return jnp.maximum(legs.sum(), 0.0), received
 
     def with_constant(self, name: str, value: Array) -> Self:
@@ -116,7 +127,8 @@ class Market(Checked, abc.ABC):
 
     def builder(self, job: Job, *, rough: bool = False) -> Build:
         """Make the function from a shift to the job's problem."""
-        return lambda shift: self.problem(job.terms, View(shift, job.assets, rough))
+        refinement = job.method.refinement
+        return lambda shift: self.problem(job.terms, View(shift, job.assets, rough, refinement))
 
     def spots_of(self, job: Job) -> Array:
         """The spots of the assets that the job is on."""

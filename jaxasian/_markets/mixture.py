@@ -16,8 +16,7 @@ from jaxasian._base.checks import (
     Numbers,
     as_array,
     as_labelled,
-    finite,
-    inspectable,
+    probability_checks,
     require_type,
 )
 from jaxasian._base.labels import matching_order, split_items
@@ -34,9 +33,6 @@ from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import AssetScenarios, weighted_sum
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import View
-
-_ROUNDING = 1e-6
-"""How far from 1 the probabilities may add up, which allows for float32."""
 
 
 @record
@@ -136,13 +132,7 @@ class Mixture(Market):
                 f"probabilities has shape {shape}: give one row for each of {len(sizes)} "
                 f"scenarios, and in a table one column for each of {sizes[0]} assets"
             )
-        yield finite("probabilities", self.probabilities)
-        _, chances = inspectable(self.probabilities)
-        yield Check(chances >= 0, "probabilities", chances, "a probability cannot be negative")
-        total = chances.sum(axis=0)
-        yield Check(
-            abs(total - 1) <= _ROUNDING, "the sum of probabilities", total, "make them sum to 1"
-        )
+        yield from probability_checks(self.probabilities)
         for market in self.markets:
             yield from market.checks(horizon)
 

@@ -82,7 +82,7 @@ class AssetScenarios(NamedTuple):
         def missed(picks: Array, seed: Array) -> Sample:
             # With one seed there is nothing to run together, so one schedule suits every platform.
             one = self.combination(picks).replicate(job, Draw(seed[None], cpu_only=True))
-            value, floor = jax.tree.map(lambda x: x[0], one)
+            value, floor, _ = jax.tree.map(lambda x: x[0], one)
             return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)
 
         def one_round(block: Any) -> Sample:

@@ -40,6 +40,7 @@ def checked_option(option: Contract, market: Market, method: Method | None = Non
     aligned.check_shapes(market.assets)
     if not option.checked and not is_traced(option):
         enforce(option.checks())
+    enforce(market.contract_checks(aligned))
     return aligned
 
 

@@ -21,13 +21,16 @@ from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import default_method, require_inputs
-from jaxasian._pricing.engine import Tolerance, estimate
+from jaxasian._pricing.engine import estimate
+from jaxasian._pricing.tolerance import Tolerance, power_of_two_within
 from jaxasian._results.estimate import Estimate
 from jaxasian._samplers.sampler import MAX_POINTS
 
-_FIRST_POINTS = 128
+_FIRST_POINTS, _FIRST_WHOLE_PATHS = 128, 512
 """The points that a tolerance starts from. With fewer, rare paths are missed too often."""
 _DEFAULT_MAX_POINTS = 2**17
+_STEPPED_MAX_POINTS = 2**21
+"""A steep smile leaves so much noise that one asset may need this many. Assets share them."""
 _PATHWISE = Pathwise()
 
 
@@ -72,19 +75,19 @@ def price(
         return estimate(Price(), option, market, method, key, mesh)
     tolerance = Tolerance(_read_tolerance("atol", atol), _read_tolerance("rtol", rtol))
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
+    require_inputs(option, market)
     if max_points is None:
-        max_points = max(_DEFAULT_MAX_POINTS, method.points if method else 0)
+        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps else 0
+        max_points = max(_DEFAULT_MAX_POINTS, most, method.points if method else 0)
     require_count("max_points", max_points, 1)
     max_points = min(max_points, MAX_POINTS)
     if method is None:
-        require_inputs(option, market)
         method = default_method(option, market, Price())
-        if isinstance(method, Conditional):
-            method = method.resized(points=min(_FIRST_POINTS, _power_of_two_within(max_points)))
+        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
+        method = method.resized(points=min(first, power_of_two_within(max_points)))
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
-    rounds = _power_of_two_within(max_points // method.points)
-    return estimate(Price(), option, market, method, key, mesh, tolerance, rounds)
+    return estimate(Price(), option, market, method, key, mesh, tolerance, max_points)
 
 
 @standard_modes()
@@ -146,7 +149,3 @@ def _read_tolerance(name: str, value: Numbers | None) -> Numbers:
     _, number = inspectable(value := as_array(name, value, 0))
     enforce([finite(name, value), Check(number >= 0, name, number, "give a positive tolerance")])
     return value
-
-
-def _power_of_two_within(count: int) -> int:
-    return 1 << (int(count).bit_length() - 1)

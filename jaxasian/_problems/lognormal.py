@@ -36,12 +36,13 @@ class Lognormal(Problem):
     base_forwards: Array
     levels: Array = dataclasses.field(default_factory=lambda: jnp.ones(1))
 
-    positive = True
-
     @property
     def forwards(self) -> Array:
         """The mean of each price, of shape `(N, M)`."""
         return self.base_forwards * self.levels
+
+    def stays_positive(self) -> bool:
+        return True
 
     def paths(self, blocks: Array) -> "LognormalPaths":
         medians = self.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -71,6 +72,14 @@ class Paths(abc.ABC):
     def linear_in_spots(self) -> bool:
         """Whether the underlying is known to be linear in the spots, which saves work on gamma."""
         return False
+
+    def control(self, excess: Array) -> Array | float:
+        """A term with mean 0 that is subtracted from the payoff of a call or a put on each path."""
+        return 0.0
+
+    def blend(self, function: Callable[["Paths"], Any]) -> Any:
+        """Compute `function(self)`, or a weighted sum of it if there are several grids of steps."""
+        return function(self)
 
     def returns(self, normals: Array) -> Array:
         """Correlate the normals and add up their steps."""

@@ -47,8 +47,8 @@ class Problem(abc.ABC):
     digital: bool = static()
     separable: bool = static()
 
-    positive: ClassVar[bool] = False
-    """Whether prices always stay positive, so that the signs of weights can decide exercise."""
+    takes_steps: ClassVar[bool] = False
+    """Whether the steps are the problem's own choice, rather than the periods between fixings."""
 
     @classmethod
     def of(cls, payoff: Any, **fields: Any) -> Self:
@@ -60,6 +60,10 @@ class Problem(abc.ABC):
         shared = "times", "underlying", "strike", "sign", "digital", "discount"
         defaults = {name: getattr(payoff, name) for name in shared if hasattr(payoff, name)}
         return cls(**{"separable": False} | defaults | fields)
+
+    def stays_positive(self) -> Array | bool:
+        """Whether no price can be negative, so that the signs of weights can decide exercise."""
+        return False
 
     @abc.abstractmethod
     def paths(self, blocks: Array) -> Paths:

@@ -48,6 +48,7 @@ class View(NamedTuple):
         assets: The indices of the assets that the contract is on, or None for all of them.
         rough: Whether to integrate curves by the second rule, whose difference from the first
             estimates the error of the quadrature.
+        refinement: The factor on the usual number of time steps, for a market that takes any.
 
     Example:
         >>> import numpy as np, jaxasian as ja
@@ -58,6 +59,7 @@ class View(NamedTuple):
     shift: Shift = Shift()
     assets: Array | None = None
     rough: bool = False
+    refinement: int = 1
 
     def per_asset(self, value: Array, count: int) -> Array:
         """Turn one number, or one for each of `count` assets, into one for each asset in view."""

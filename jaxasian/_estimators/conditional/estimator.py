@@ -129,7 +129,7 @@ class Conditional(Method):
             value, figures = average(plan, controls, draw_block(index), block)
             return Sample(block * value, block * _floor(plan, *lax.stop_gradient(figures)))
 
-        value, floor = draw.average(block_sum, layout)
+        value, floor, _ = draw.average(block_sum, layout)
         value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
         return plan.settle(Sample(value, floor))
 

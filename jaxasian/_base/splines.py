@@ -1,0 +1,45 @@
+"""Cubic B-splines on even cells, and a map that lets a few cells cover the whole line."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def squeeze(x: Array) -> Array:
+    """Map the real line onto the interval from -1 to 1, with slope 1 at 0."""
+    return x * lax.rsqrt(1 + x * x)
+
+
+def stretch(u: Array) -> Array:
+    """The inverse of `squeeze`."""
+    return u * lax.rsqrt(1 - u * u)
+
+
+def locate(place: Array, cells: int) -> tuple[Array, Array]:
+    """Split places from 0 to `cells` into the number of the cell and the share of it."""
+    cell = jnp.clip(lax.stop_gradient(place).astype(jnp.int32), 0, cells - 1)
+    return cell, place - cell
+
+
+def weights(share: Array) -> tuple[Array, Array, Array, Array]:
+    """The weights of coefficients `cell` to `cell + 3` at this share of a cell."""
+    rest = 1 - share
+    return (
+        rest**3 / 6,
+        2 / 3 - share**2 * (1 - share / 2),
+        2 / 3 - rest**2 * (1 - rest / 2),
+        share**3 / 6,
+    )
+
+
+def evaluate(coefficients: Array, place: Array) -> Array:
+    """Evaluate the spline with a vector of `cells + 3` coefficients."""
+    cell, share = locate(place, len(coefficients) - 3)
+    return jnp.asarray(sum(w * coefficients[cell + i] for i, w in enumerate(weights(share))))
+
+
+def coefficients(values: Array) -> Array:
+    """Find the coefficients that give these values to fourth order, along the last axis.
+
+    The values are at places -2 to `cells + 2`, so there are two more of them than coefficients.
+    """
+    return (8 * values[..., 1:-1] - values[..., :-2] - values[..., 2:]) / 6

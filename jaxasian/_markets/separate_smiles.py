@@ -1,0 +1,201 @@
+"""Assets that each have a smile of their own, turned into steps of the cubic scheme."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.checks import Check
+from jaxasian._base.numerics import safe_divide, safe_sqrt
+from jaxasian._base.pytree import is_traced
+from jaxasian._curves.curve import as_curve
+from jaxasian._curves.integrals import cut_time, integrate
+from jaxasian._markets import inputs
+from jaxasian._problems.view import View
+from jaxasian._schemes import cubic
+from jaxasian._schemes.cubic import Cubic
+from jaxasian._schemes.grid import Grid
+from jaxasian._schemes.stepped import merge_steps, strides
+from jaxasian._smiles.smile import Smile, Steps
+from jaxasian._smiles.survey import Survey
+
+_PARTS = 4
+"""Covariances are added up over this many parts of each step, so that their error is negligible."""
+_NUDGE = 1 + 1e-5
+"""Knots are moved off the fixings by this factor, since an empty cell would lose a derivative."""
+_SEARCHED = np.append(0.0, np.append(np.geomspace(1e-9, 1 / 64, 25)[:-1], np.arange(1, 65) / 64))
+"""The edges of the steps that are searched for a negative variance, as shares of the horizon."""
+_LOWEST_LOG = -30.0
+"""This floor keeps the vega of a shifted price finite in float32."""
+
+
+class SeparateSmiles(NamedTuple):
+    """The smiles of a market of `count` assets, as a `view` reads them.
+
+    Attributes:
+        smiles: One smile for all assets, or a tuple with one for each.
+        count: The number of the market's assets.
+        forwards: A function from sorted times to the forwards of the assets in view, `(N, M)`.
+        view: The shifts, and the assets that the contract is on.
+    """
+
+    smiles: Smile | tuple[Smile, ...]
+    count: int
+    forwards: Callable[[Array], Array]
+    view: View
+
+    def shifts(self) -> Array:
+        """The displacement of each asset in view."""
+        values = jnp.array([smile.displacement() for smile in listed(self.smiles)], float)
+        return self.view.per_asset(values, self.count)
+
+    def absolute(self) -> Array | None:
+        """Mark the assets in view whose smiles do not follow the forward, if there are any."""
+        marks = [not smile.follows_forward() for smile in listed(self.smiles)]
+        return self.view.per_asset(jnp.array(marks, float), self.count) if any(marks) else None
+
+    def increments(self, grid: Grid, correlation: Any) -> Array:
+        """Compute each step's covariance of the log prices, were they to stay at the forwards.
+
+        Time is also cut at every knot, so that a volatility or correlation may jump within a step.
+        """
+        left, width = grid.edges[:-1, None], jnp.diff(grid.edges)[:, None]
+        inner = left + width * np.arange(1, _PARTS) / _PARTS
+        ends = jnp.hstack([inner, grid.edges[1:, None]]).ravel()
+        curves = [*listed(self.smiles), as_curve(0.0 if correlation is None else correlation)]
+        knots = _NUDGE * jnp.concatenate([curve.knots() for curve in curves])
+        starts, widths, (part, _) = cut_time(grid.edges[0], ends, [knots])
+        edges = jnp.append(starts, ends[-1])
+
+        def deviations(smile: Smile, forwards: Array, vol: Array | None) -> Array:
+            steps = Steps(edges, forwards, precise=True, rough=self.view.rough)
+            return safe_sqrt(_shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0])
+
+        sizes = self._each(deviations, self.forwards(edges).T, self.view.shift.vol).T
+        cells = sizes[:, :, None] * sizes[:, None]
+        if self.count > 1:
+            pairs = inputs.correlation_factor(correlation, self.count, self.view)
+            total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
+            cells *= safe_divide(total, widths[:, None, None])
+        return jax.ops.segment_sum(cells, part // _PARTS, len(left), indices_are_sorted=True)
+
+    def schemes(self, grid: Grid, increments: Array) -> tuple[Cubic, Array]:
+        """Tabulate the scheme on each grid, and say whether every local variance is valid."""
+        cells, forwards = cubic.cell_count(self.view.refinement), self.forwards(grid.edges)
+        variances = jnp.diagonal(increments, axis1=1, axis2=2)
+
+        def on_grid(stride: Array) -> tuple[Cubic, Array]:
+            kept = grid.kept(stride)
+            tabulate = partial(_tabulate, grid.edges[kept], cells, stride)
+            rows = forwards[kept].T, merge_steps(variances, stride).T, self.view.shift.vol
+            scheme, valid = self._each(tabulate, *rows)
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), scheme), valid
+
+        schemes, valid = jax.vmap(on_grid)(strides(Cubic))
+        return schemes, valid.all()
+
+    def search(self, horizon: Array) -> tuple[Array, Array, Array, Array]:
+        """Look for each asset's first invalid local variance up to the horizon.
+
+        The results say for each asset whether there is one, and give its value, time and price.
+        """
+        edges = horizon * _SEARCHED
+
+        def first_fault(smile: Smile, forwards: Array) -> tuple[Array, Array, Array, Array]:
+            steps, nodes = Steps(edges, forwards), cubic.standard_nodes(cubic.cell_count(1))
+            at_forward = smile.variance(steps, jnp.zeros((len(edges) - 1, 1)))[:, 0]
+            survey = Survey.of(smile, steps, at_forward, nodes)
+            step = survey.faults.any(axis=1).argmax()
+            node = jnp.where(survey.faults[step], abs(nodes), jnp.inf).argmin()
+            rate = survey.variances[step, node] / (edges[step + 1] - edges[step])
+            shift = smile.displacement()
+            price = forwards[step + 1] * (shift + (1 - shift) * jnp.exp(survey.logs[step, node]))
+            return survey.faults.any(), rate, edges[step + 1], price
+
+        return self._each(first_fault, self.forwards(edges).T)
+
+    def _each(self, function: Callable[..., Any], *rows: Array | None) -> Any:
+        """Stack `function(smile, *row)` for each asset in view. Smiles of one form share code."""
+        if isinstance(self.smiles, Smile):
+            return jax.vmap(partial(function, self.smiles))(*rows)
+        forms = defaultdict(list)
+        for asset, smile in enumerate(self.smiles):
+            forms[jax.tree.structure(smile), *map(np.shape, jax.tree.leaves(smile))].append(asset)
+        groups, chosen = list(map(np.array, forms.values())), self.view.assets
+        parts = []
+        for members in groups:
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(self.smiles[i] for i in members))
+            if chosen is None:
+                parts.append(jax.vmap(function)(stacked, *_take(rows, members)))
+            else:  # Each group runs for every chosen asset, and only its own results are kept.
+                places = (chosen[:, None] == members).argmax(axis=1)
+                parts.append(jax.vmap(function)(_take(stacked, places), *rows))
+        if chosen is None:
+            order = np.argsort(np.concatenate(groups))
+        else:
+            group = jnp.stack([jnp.isin(chosen, members) for members in groups]).argmax(axis=0)
+            order = group * len(chosen) + np.arange(len(chosen))
+        return _take(jax.tree.map(lambda *x: jnp.concatenate(x), *parts), order)
+
+
+def listed(smiles: Smile | tuple[Smile, ...]) -> tuple[Smile, ...]:
+    """The smiles as a tuple, which has one entry if one smile serves all assets."""
+    return smiles if isinstance(smiles, tuple) else (smiles,)
+
+
+def variance_checks(found: tuple[Array, ...], names: Any) -> Iterator[Check]:
+    """Turn the results of `SeparateSmiles.search` into conditions that say where they fail."""
+    if is_traced(found):
+        yield Check(~found[0], "the local variance", found[1], "")
+        return
+    for asset, (fault, rate, time, price) in enumerate(zip(*jax.device_get(found), strict=True)):
+        which = f" of asset {names[asset] if names else asset}" if len(found[0]) > 1 else ""
+        remedy = (
+            "it is 0 at the forward, so it must be 0 everywhere"
+            if rate > 0
+            else "the smile's parameters imply an arbitrage or an invalid volatility there, "
+            "within reach of the paths; give a milder smile"
+        )
+        where = f"the local variance{which} at time {time:.3g} and price {price:.7g}"
+        yield Check(~fault, where, rate, remedy)
+
+
+def _tabulate(
+    edges: Array,
+    cells: int,
+    stride: Array,
+    smile: Smile,
+    forwards: Array,
+    variances: Array,
+    vol: Array | None,
+) -> tuple[Cubic, Array]:
+    """Tabulate one asset on one grid. Beyond what paths can reach, the smile is held flat."""
+    steps = Steps(edges, forwards)
+    survey = Survey.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
+
+    def relative(logs: Array) -> Array:
+        logs = jnp.pad(jnp.clip(logs, survey.low, survey.high), ((0, 0), (1, 0)))
+        centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
+        return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
+
+    scheme = Cubic.for_asset(relative, variances, survey.deviations, cells, stride)
+    return scheme, ~survey.faults.any() & jnp.isfinite(scheme.tables).all()
+
+
+def _shifted(smile: Smile, steps: Steps, vol: Array | None, logs: Array) -> Array:
+    """The variance of each step once `vol` is added to the local volatility of the whole price."""
+    variances = smile.variance(steps, logs)
+    if vol is None:
+        return variances
+    shift = smile.displacement()
+    leverage = 1 + shift / (1 - shift) * jnp.exp(-jnp.maximum(logs, _LOWEST_LOG))
+    return (safe_sqrt(variances) + vol * leverage * safe_sqrt(jnp.diff(steps.edges))[:, None]) ** 2
+
+
+def _take(tree: Any, indices: Any) -> Any:
+    return jax.tree.map(lambda x: x[indices], tree)

@@ -1,0 +1,234 @@
+"""The problem of a market that is simulated in steps, on several grids at once."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base import loops
+from jaxasian._base.numerics import einsum, matmul, normal_cdf, safe_divide, safe_sqrt
+from jaxasian._base.pytree import evolve, record, static
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
+from jaxasian._problems.lognormal import Lognormal, covariance_of
+from jaxasian._problems.paths import Paths
+from jaxasian._problems.problem import Problem
+from jaxasian._schemes.grid import Grid
+
+
+class Scheme(abc.ABC):
+    """A rule that moves the log prices over each step. Its arrays have one row for each step."""
+
+    rules: ClassVar[tuple[tuple[float, ...], tuple[float, ...]]]
+    """Two weighted sums of the results on the grids, finest first.
+
+    The first is Richardson's extrapolation. The second is one order lower, and the difference
+    between the two is reported as the bias of the steps.
+    """
+
+    @abc.abstractmethod
+    def advance(self, logs: Array, step: Array) -> Array:
+        """Move log prices by one Gaussian step, both `(M, P)`. This is called on a single row."""
+
+
+class Prices(NamedTuple):
+    """How a scheme's log prices `x` become prices: `forward * (shift + (1 - shift) * exp(x))`.
+
+    Attributes:
+        forwards: The forwards at the fixings, of shape `(N, M)`.
+        shifts: The shift of each asset.
+        absolute: For each asset, 1 if its smile stays where it is when the spot moves, and 0 if it
+            moves with the forward. It is None if all of them move.
+    """
+
+    forwards: Array
+    shifts: Array
+    absolute: Array | None
+
+
+class Level(NamedTuple):
+    """A scheme on one grid, and the underlying as a function of that grid's prices."""
+
+    scheme: Scheme
+    kept: Array
+    rows: Array | None
+    underlying: Underlying
+
+
+@record
+class Stepped(Problem):
+    """A problem whose Gaussian path drives a scheme on each of several nested grids.
+
+    Attributes:
+        levels: The grids, stacked along a first axis, finest first.
+        prices: How log prices become prices.
+        lognormal: The approximation.
+        rule: Which of the scheme's two `rules` combines the grids.
+    """
+
+    levels: Level
+    prices: Prices
+    lognormal: Lognormal
+    rule: Array | int = 0
+
+    takes_steps = True
+
+    @classmethod
+    def on(
+        cls,
+        grid: Grid,
+        payoff: Any,
+        increments: Array,
+        prices: Prices,
+        schemes: Scheme,
+        **fields: Any,
+    ) -> "Stepped":
+        """Make the problem of a `payoff`, given the finest grid's `increments` and all schemes."""
+        sizes = jnp.outer(1 - prices.shifts, 1 - prices.shifts)
+        lognormal = Lognormal.of(
+            payoff,
+            increments=grid.between_fixings(increments) * sizes,
+            base_forwards=prices.forwards,
+            discount=fields["discount"],
+        )
+
+        def level(stride: Array, scheme: Scheme) -> Level:
+            own, underlying = grid.coarsened(stride), lognormal.underlying
+            if own.rows is None:
+                steps = merge_steps(increments, stride) * sizes
+                underlying = _interpolated(lognormal, own.elapsed(), steps, stride == 1)
+            return Level(scheme, grid.kept(stride), own.rows, underlying)
+
+        return cls.of(
+            payoff,
+            times=grid.edges[1:],
+            increments=increments,
+            levels=jax.vmap(level)(strides(type(schemes)), schemes),
+            prices=prices,
+            lognormal=lognormal,
+            **fields,
+        )
+
+    def stays_positive(self) -> Array:
+        return (self.prices.shifts >= 0).all()
+
+    def approximation(self) -> Lognormal:
+        return self.lognormal
+
+    def paths(self, blocks: Array) -> "SteppedPaths":
+        finest = jax.tree.map(lambda x: x[0], self.levels)
+        forward_excess = self.sign * (self.underlying(self.prices.forwards) - self.strike)
+        chance = normal_cdf(safe_divide(forward_excess, self.lognormal.scales()[1]))
+        linear = isinstance(self.underlying, Arithmetic)
+        return SteppedPaths(
+            blocks=blocks,
+            underlying=lax.stop_gradient(finest.underlying),
+            strike=self.strike,
+            sign=self.sign,
+            level=lax.stop_gradient(finest),
+            levels=self.levels,
+            shares=jnp.asarray(finest.scheme.rules)[self.rule],
+            reading=self.prices,
+            forward_excess=forward_excess,
+            hedge=lax.stop_gradient(chance) * linear,
+            linear=linear and self.prices.absolute is None,
+        )
+
+
+@record
+class SteppedPaths(Paths):
+    """The paths on one `level`, which is the finest outside `blend`.
+
+    Attributes:
+        level: The grid that `prices` uses.
+        levels: All grids.
+        shares: The weight of each grid's result.
+        reading: How log prices become prices.
+        forward_excess: The excess at the forwards, which for an arithmetic average is its mean.
+        hedge: How much of the excess, less that mean, is subtracted from each payoff.
+        linear: Whether the underlying is linear in the spots.
+    """
+
+    level: Level
+    levels: Level
+    shares: Array
+    reading: Prices
+    forward_excess: Array
+    hedge: Array
+    linear: bool = static()
+
+    @property
+    def spots(self) -> int:
+        return len(self.reading.shifts)
+
+    @property
+    def linear_in_spots(self) -> bool:
+        return self.linear
+
+    def prices(self, returns: Array, moves: Array | None = None) -> Array:
+        forwards, shifts, absolute = self.reading
+        path = jnp.pad(returns, ((1, 0), (0, 0), (0, 0)))[self.level.kept]
+        start = jnp.zeros(returns.shape[1:])
+        if moves is not None and absolute is not None:
+            start, moves = start + absolute[:, None] * moves, (1 - absolute[:, None]) * moves
+
+        def step(logs: Array, row: tuple[Scheme, Array]) -> tuple[Array, Array]:
+            logs = row[0].advance(logs, row[1])
+            return logs, logs
+
+        rows = self.level.scheme, jnp.diff(path, axis=0)
+        logs = loops.scan(jax.checkpoint(step, prevent_cse=False), start, rows)[1]
+        logs = jnp.concatenate([start[None], logs])
+        if self.level.rows is not None:
+            logs = logs[self.level.rows]
+        growth = shifts[:, None] + (1 - shifts[:, None]) * jnp.exp(logs)
+        growth = growth if moves is None else growth * jnp.exp(moves)
+        return growth if self.level.rows is None else forwards[..., None] * growth
+
+    def control(self, excess: Array) -> Array:
+        return self.hedge * (excess - self.forward_excess)
+
+    def blend(self, function: Callable[[Paths], Any]) -> Any:
+        def on(level: Level) -> Any:
+            return function(evolve(self, level=level, underlying=level.underlying))
+
+        results = jax.vmap(on)(self.levels)
+        return jax.tree.map(lambda x: einsum("l,l...->...", self.shares, x), results)
+
+
+def strides(scheme: type[Scheme]) -> np.ndarray:
+    """How many steps of the finest grid make one step of each of the scheme's grids."""
+    return 2 ** np.arange(len(scheme.rules[0]))
+
+
+def merge_steps(increments: Array, stride: Array) -> Array:
+    """Add up each `stride` rows, and fill the rest with zeros, as `Grid.coarsened` does."""
+    return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
+
+
+def _interpolated(
+    problem: Lognormal, elapsed: Array, increments: Array, finest: Array
+) -> Arithmetic | Geometric:
+    """Rewrite an average over the fixings as one over each price's growth at a grid's edges.
+
+    Interpolation loses the variance within each step, so the average is stretched about its forward
+    to make up for it. Only the finest grid is stretched in full. The others are stretched to first
+    order, so that the grids disagree, and the error shows, wherever much variance is lost.
+    """
+    underlying = problem.underlying
+    assert not isinstance(underlying, Custom)
+    if isinstance(underlying, Geometric):
+        amounts = underlying.weights
+        accrued = underlying.accrued + (amounts * jnp.log(problem.forwards)).sum()
+    else:
+        amounts, accrued = underlying.weights * problem.forwards, underlying.accrued
+    tails = matmul(elapsed, amounts)
+    whole = covariance_of(amounts, problem.increments, amounts).sum()
+    kept = einsum("ja,jab,jb", tails, increments, tails)
+    exact, rough = safe_sqrt(safe_divide(whole, kept)), 1 + safe_divide(whole - kept, 2 * whole)
+    tails *= jnp.where(finest & (kept > 0), exact, rough)
+    weights = -jnp.diff(tails, axis=0, prepend=amounts.sum(axis=0)[None], append=0.0)
+    return type(underlying)(weights, accrued)

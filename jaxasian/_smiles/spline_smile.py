@@ -1,0 +1,101 @@
+"""The smile that `fit_smile` returns: a spline of the local volatility between each two expiries."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base import splines
+from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.pytree import record
+from jaxasian._smiles.smile import Smile, Steps
+
+
+@record
+class SplineSmile(Smile):
+    """A local volatility that is constant in time between expiries, and smooth in the strike.
+
+        log(local volatility) = spline(k / sqrt(k^2 + widths[e]^2)),    k = log(price / forward)
+
+    The spline is a cubic B-spline on even cells from -1 to 1. So the local volatility is positive,
+    which rules out arbitrage, and levels off far from the money. `fit_smile` makes such a smile.
+
+    Args:
+        expiries: The end of each of `E` periods in years, positive and increasing. The last period
+            goes on for ever.
+        widths: The scale of `k` in each period, of shape `(E,)`.
+        coefficients: The spline's coefficients in each period, of shape `(E, cells + 3)`.
+
+    Example:
+        >>> import numpy as np, jaxasian as ja
+        >>> flat = ja.SplineSmile([1.0], [0.6], np.log(np.full((1, 5), 0.25)))
+        >>> print(f"{flat.local_vol(0.5, 0.1):.2f}")
+        0.25
+    """
+
+    expiries: Numbers
+    widths: Numbers
+    coefficients: Numbers
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        for name, rank in ("expiries", 1), ("widths", 1), ("coefficients", 2):
+            vars(self)[name] = as_array(name, getattr(self, name), rank)
+        enforce(self.checks())
+
+    def checks(self, horizon: Array | None = None) -> Iterator[Check]:
+        periods, size = np.shape(self.coefficients)
+        if not len(self.expiries) == len(self.widths) == periods or size < 4:
+            raise ValueError(
+                f"there are {len(self.expiries)} expiries, {len(self.widths)} widths and {periods} "
+                f"rows of {size} coefficients: give a width and a row of 4 or more for each expiry"
+            )
+        for name in ("expiries", "widths", "coefficients"):
+            yield finite(name, getattr(self, name))
+        xp, expiries, widths = inspectable(self.expiries, self.widths)
+        rising = xp.diff(expiries, prepend=0.0) > 0
+        yield Check(rising, "expiries", expiries, "give positive times in increasing order")
+        yield Check(widths > 0, "widths", widths, "give a positive number")
+
+    @standard_modes()
+    def local_vol(self, t: Numbers, k: Numbers) -> Array:
+        """Evaluate the local volatility at times `t` in years and at `k = log(price / forward)`.
+
+        Example:
+            >>> import numpy as np, jaxasian as ja
+            >>> smile = ja.SplineSmile([1.0, 2.0], [0.6, 0.9], np.log([[0.2] * 4, [0.3] * 4]))
+            >>> print([f"{x:.2f}" for x in smile.local_vol([0.5, 1.5, 9.0], 0.0)])
+            ['0.20', '0.30', '0.30']
+        """
+        t, k = jnp.broadcast_arrays(as_array("t", t), as_array("k", k))
+        period = jnp.searchsorted(self.knots(), t)
+        return jnp.take_along_axis(self.in_each_period(k), period[None], axis=0)[0]
+
+    def in_each_period(self, k: Array) -> Array:
+        """The local volatility at `k` in every period, along a new first axis."""
+        return jax.vmap(slice_vol, (0, 0, None))(self.coefficients, self.widths, k)
+
+    def surely_valid(self) -> bool:
+        return True
+
+    def knots(self) -> Array:
+        return self.expiries[:-1]
+
+    def needs_quadrature(self) -> bool:
+        return False
+
+    def variance(self, steps: Steps, k: Array) -> Array:
+        knots = self.knots()[:, None]
+        # The time spent before each knot, of which differences give the time in each period.
+        before = jnp.diff(jnp.where(steps.edges <= knots, steps.edges, knots), axis=1)
+        spent = jnp.diff(before, axis=0, prepend=0.0, append=jnp.diff(steps.edges)[None])
+        return (spent[..., None] * self.in_each_period(k) ** 2).sum(axis=0)
+
+
+def slice_vol(coefficients: Array, width: Array, k: Array) -> Array:
+    """The local volatility at `k` in the period with these `coefficients` and this `width`."""
+    place = (1 + splines.squeeze(k / width)) * (len(coefficients) - 3) / 2
+    return jnp.exp(splines.evaluate(coefficients, place))
