@@ -15,7 +15,11 @@ from jaxasian._base.modes import standard_modes
 def forbid_derivative(tree: Any, message: str) -> Any:
     """Return `tree` unchanged, and raise `ValueError(message)` if it is differentiated."""
     # Inside a user's loop JAX may discard the rule below; `nextafter` has none and still raises.
-    return jax.tree.map(lambda x: jax.lax.nextafter(x, x), tree)
+    return jax.tree.map(lambda x: jax.lax.nextafter(x, x) if _is_float(x) else x, tree)
+
+
+def _is_float(x: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.numpy.floating)
 
 
 @forbid_derivative.defjvp

@@ -85,7 +85,7 @@ class Method(abc.ABC):
 
     points: int
     replications: int
-    refinement: int = 1
+    refinement: float = 1
     # A pricer is hundreds of small kernels, which the older emitters compile a third faster.
     cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
 
@@ -102,8 +102,8 @@ class Method(abc.ABC):
 
         return _replicate(self.sample, self.prepare(problem), draws)
 
-    def resized(self, **sizes: int) -> Self:
-        """Copy the method with other numbers of `points` or `replications`."""
+    def resized(self, **sizes: float) -> Self:
+        """Copy the method with other `points`, `replications` or `refinement`."""
         return type(self)(**vars(self) | sizes)
 
     def __post_init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,10 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
-from jaxasian._base.checks import require_count, require_type
+from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, safe_divide
-from jaxasian._base.pytree import choice, record, static
+from jaxasian._base.numerics import epsilon, matmul, safe_divide, safe_sqrt
+from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.closed_form import Settlement
@@ -36,6 +37,9 @@ _BLOCK_BUDGET = 2**18
 """The most normals in one block of paths, so that a block stays in a CPU's cache."""
 _UNSEEN_PATHS = 1.5
 """An event that no path shows may have the chance of three paths, which is two of these errors."""
+_PROBE = 0.02
+"""The noise that probes a singular correlation, as a share of each step's. It biases a derivative
+by about its square, and leaves a far larger sampling error."""
 _PEAK_DENSITY = 0.4
 """The peak of the standard normal density, which bounds that of the underlying at the strike."""
 
@@ -69,13 +73,13 @@ class Simulation(Method):
     sampler: Sampler
     points: int = 8192
     replications: int = 10
-    refinement: int = dataclasses.field(default=1, kw_only=True)
+    refinement: float = dataclasses.field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         require_type("construction", self.construction, Construction, "one such as LT()")
         require_type("sampler", self.sampler, Sampler, "one such as Sobol()")
-        require_count("refinement", self.refinement, 1)
-        vars(self).update(refinement=int(self.refinement))
+        if not (isinstance(self.refinement, numbers.Real) and 0.25 <= self.refinement < math.inf):
+            raise ValueError(f"refinement is {self.refinement!r}: give a number of at least 0.25")
         super().__post_init__()
         self.sampler.check_points(self.points)
 
@@ -93,6 +97,7 @@ class Simulation(Method):
             singular=Singular.of(problem, blocks),
             settle=Settlement.of(problem),
             digital=problem.digital,
+            takes_steps=problem.takes_steps,
         )
 
     def sample(self, plan: "SimulationPlan", draw: Draw) -> Sample:
@@ -150,7 +155,23 @@ class Simulation(Method):
         return draw.average(one_block, layout)
 
     def _covariance_gradient(self, plan: "SimulationPlan", seed: Array) -> Array:
-        return self.average(plan, Draw(seed), malliavin.covariance_gradient)
+        """Estimate the expected payoff's derivative in the increments, where they are singular."""
+        if not plan.takes_steps:
+            return self.average(plan, Draw(seed), malliavin.covariance_gradient)
+        # Malliavin weights through a scheme would treble the time to compile every derivative. So
+        # the idle normals are given a little noise to carry, first with one sign and then the other.
+        blocks, paths = plan.paths.blocks, plan.paths.finest()
+        increments = matmul(blocks, blocks.mT)
+        idle = ~boomerang.regular_columns(increments, blocks)
+        sizes = _PROBE * idle * safe_sqrt(jnp.diagonal(increments, axis1=1, axis2=2))
+
+        def payoff(blocks: Array) -> Array:
+            moved = evolve(plan, paths=evolve(paths, blocks=blocks))
+            return self.average(moved, Draw(seed), self.payoffs)[0]
+
+        probe = sizes[:, None] * jnp.eye(blocks.shape[1])
+        up, down = lax.map(jax.grad(payoff), jnp.stack([blocks + probe, blocks - probe]))
+        return safe_divide(up - down, 4 * sizes[:, None])
 
 
 @record
@@ -165,6 +186,7 @@ class SimulationPlan:
         singular: What a singular covariance leaves out of the derivatives.
         settle: The discounting, and the exact price if nothing is uncertain.
         digital: Whether the option is a digital.
+        takes_steps: Whether the prices come from a scheme.
     """
 
     paths: Paths
@@ -174,6 +196,7 @@ class SimulationPlan:
     singular: Singular
     settle: Settlement
     digital: bool = static()
+    takes_steps: bool = static()
 
 
 @jax.custom_jvp

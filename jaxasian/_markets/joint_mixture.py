@@ -73,7 +73,7 @@ class JointMixture:
             covariances = jax.vmap(lambda x: increments(scenarios.combination(x)), 0, 1)(picks)
 
         def on_grid(stride: Array) -> MixtureEuler:
-            edges = grid.coarsened(stride).edges
+            edges = grid.edges[grid.kept(stride)]
             return MixtureEuler.of(chances, merge_steps(covariances, stride), edges, view.shift)
 
         mean = einsum("c,scab->sab", chances, covariances)

@@ -22,7 +22,7 @@ from jaxasian._base.labels import matching_order, meaningful, split_items
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import evolve, is_traced, record
 from jaxasian._base.tags import attach, labelled_like
-from jaxasian._constructions.kpa import KPA
+from jaxasian._constructions.lt import LT
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
@@ -45,6 +45,10 @@ from jaxasian._smiles.lognormal_mixture import LognormalMixture
 from jaxasian._smiles.smile import Smile
 
 _CURVES = ("correlation", "rate", "dividend")
+_COLUMNS = 12
+"""Each of LT's columns costs a gradient through the scheme, and more than these gain nothing."""
+_POINTS = 8192, 2048
+"""The default points for one asset and for several, whose noise partly cancels."""
 _A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each asset"
 
 
@@ -162,7 +166,7 @@ class LocalVolatility(Market):
         return not isinstance(self.smile, JointMixture)
 
     def default_method(self, weighted: bool) -> Method:
-        return Simulation(KPA(), Sobol(None), 8192 if self.assets == 1 else 2048, 16)
+        return Simulation(LT(_COLUMNS), Sobol(None), _POINTS[self.assets > 1], 16)
 
     def needs_quadrature(self) -> bool:
         sampled = any(curve.extremes() is None for curve in self._curves().values())

@@ -28,6 +28,8 @@ from jaxasian._samplers.sampler import MAX_POINTS
 
 _FIRST_POINTS, _FIRST_WHOLE_PATHS = 128, 512
 """The points that a tolerance starts from. With fewer, rare paths are missed too often."""
+_FIRST_REFINEMENT = 0.5
+"""A tolerance starts from half the usual time steps, which are enough for a mild smile."""
 _DEFAULT_MAX_POINTS = 2**17
 _STEPPED_MAX_POINTS = 2**21
 """A steep smile leaves so much noise that one asset may need this many. Assets share them."""
@@ -85,6 +87,8 @@ def price(
         method = default_method(option, market, Price())
         first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
         method = method.resized(points=min(first, power_of_two_within(max_points)))
+        if market.takes_steps:
+            method = method.resized(refinement=_FIRST_REFINEMENT)
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     return estimate(Price(), option, market, method, key, mesh, tolerance, max_points)

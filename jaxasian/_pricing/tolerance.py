@@ -13,6 +13,7 @@ from jaxasian._base import loops
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
+from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._pricing import replications
 from jaxasian._results.estimate import Estimate, quantile, sampling_error
@@ -22,8 +23,10 @@ _NOISE_SHARE = 0.05
 _MOST_BIAS, _AIMED_BIAS = 0.7, 0.6
 """Steps are refined once their bias surely takes the first share of the allowed error, and by as
 much as should bring it down to the second."""
-_REFINEMENTS = {1: 2**15, 2: 2**19, 4: 2**23, 8: 2**30}
-"""The factors on the steps, each with the most points that it is given. The limits keep the steps
+_REFINEMENTS = 1, 2, 4, 8
+"""The factors on the method's own steps that are tried in turn."""
+_POINTS_AT_USUAL_STEPS = 2**15
+"""Past this many points the steps are doubled, and again at each 16 times as many. That keeps them
 in proportion to the sampling error, even where the estimate of their bias happens to vanish."""
 
 
@@ -58,13 +61,17 @@ Attempt = tuple[Estimate, Array]
 def stages(method: Method, market: Market, max_points: int) -> list[Stage]:
     """Plan the attempts at a tolerance."""
     rounds = power_of_two_within(max_points // method.points)
-    if not (market.takes_steps and hasattr(method, "construction")):
+    if not (market.takes_steps and isinstance(method, Simulation)):
         return [Stage(method, rounds)]
     plan = []
-    for factor, points in _REFINEMENTS.items():
-        most = min(rounds, power_of_two_within(max(1, points // method.points)))
-        finer = method.resized(refinement=factor * method.refinement)
-        plan.append(Stage(finer, most, factor == max(_REFINEMENTS), most == rounds))
+    for factor in _REFINEMENTS:
+        finer, last = (
+            method.resized(refinement=factor * method.refinement),
+            factor == _REFINEMENTS[-1],
+        )
+        fitting = int(_POINTS_AT_USUAL_STEPS * finer.refinement**4) // method.points
+        most = rounds if last else min(rounds, power_of_two_within(max(1, fitting)))
+        plan.append(Stage(finer, most, last, exhaustive=most == rounds))
     return plan
 
 

@@ -81,6 +81,10 @@ class Paths(abc.ABC):
         """Compute `function(self)`, or a weighted sum of it if there are several grids of steps."""
         return function(self)
 
+    def finest(self) -> Self:
+        """The paths on the finest grid of steps alone."""
+        return self
+
     def returns(self, normals: Array) -> Array:
         """Correlate the normals and add up their steps."""
         return boomerang.factor_multiply(self.blocks, normals)

@@ -59,7 +59,7 @@ class View(NamedTuple):
     shift: Shift = Shift()
     assets: Array | None = None
     rough: bool = False
-    refinement: int = 1
+    refinement: float = 1
 
     def per_asset(self, value: Array, count: int) -> Array:
         """Turn one number, or one for each of `count` assets, into one for each asset in view."""

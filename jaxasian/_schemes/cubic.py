@@ -46,7 +46,7 @@ def _gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
 _MIDWAY, _WHOLE_STEP = _gauss_hermite(5), _gauss_hermite(8)
 
 
-def cell_count(refinement: int) -> int:
+def cell_count(refinement: float) -> int:
     """The number of cells. Their error is of fourth order, so they grow more slowly than steps."""
     return 4 * round(_CELLS * refinement**0.5 / 4)
 
@@ -151,21 +151,19 @@ def _limit(share: Array, most: float, largest: float, size: Array) -> Array:
     return share * lax.rsqrt(jnp.sqrt(1 + ratio**4))
 
 
-def _windows(tables: Array, place: Array) -> tuple[Array, Array]:
-    """Gather the 16 numbers that each place needs, and return them with its share of its cell."""
+def _first_entries(tables: Array, place: Array) -> tuple[Array, Array]:
+    """Find the first of the four rows that each place needs, and its share of its cell."""
     assets, rows, _ = tables.shape
     cell, share = splines.locate(place, rows - 3)
-    first = 4 * (cell + rows * np.arange(assets, dtype=np.int32)[:, None])
-    axes = lax.GatherDimensionNumbers((2,), (), (0,))
-    return lax.gather(
-        tables.ravel(), first[..., None], axes, (16,), mode="promise_in_bounds"
-    ), share
+    return (cell + rows * np.arange(assets, dtype=np.int32)[:, None])[..., None], share
 
 
 def _evaluate(tables: Array, place: Array, z: Array) -> Array:
-    windows, share = _windows(tables, place)
+    first, share = _first_entries(tables, place)
+    axes = lax.GatherDimensionNumbers((2, 3), (), (0,))
+    found = lax.gather(tables.reshape(-1, 4), first, axes, (4, 4), mode="promise_in_bounds")
     weights = splines.weights(share)
-    a, b, c, d = (sum(w * windows[..., 4 * i + n] for i, w in enumerate(weights)) for n in range(4))
+    a, b, c, d = (sum(w * found[..., i, n] for i, w in enumerate(weights)) for n in range(4))
     return a + z * (b + z * (c + z * d))
 
 
@@ -185,9 +183,11 @@ def _look_up_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
     if table_change is None:
         return value, change
-    windows, share = _windows(table_change, primals[1])
+    first, share = _first_entries(table_change, primals[1])
+    axes = lax.GatherDimensionNumbers((2,), (), (0,))
+    found = lax.gather(table_change.ravel(), 4 * first, axes, (16,), mode="promise_in_bounds")
     z, entry = primals[2][..., None], np.arange(16)
     a, b, c, d = splines.weights(share[..., None])
     weights = jnp.where(entry < 8, jnp.where(entry < 4, a, b), jnp.where(entry < 12, c, d))
     powers = jnp.where(entry & 1, z, 1.0) * jnp.where(entry & 2, z * z, 1.0)
-    return value, change + (windows * (weights * powers)).sum(axis=-1)
+    return value, change + (found * (weights * powers)).sum(axis=-1)

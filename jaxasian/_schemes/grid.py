@@ -11,7 +11,7 @@ from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._problems.view import View
 
-STEPS = 32
+_STEPS = 32
 """The steps of the coarsest grid before any refinement, unless the fixings need more."""
 _SPARE = 8
 """The fewest steps beyond one for each fixing. Nearly all go before the first fixing."""
@@ -38,7 +38,8 @@ class Grid(NamedTuple):
     def of(cls, terms: Terms, view: View, grids: int) -> "Grid":
         """Make the finest of so many grids."""
         start, times = view.span(terms.times)
-        steps, spare, parts = STEPS * view.refinement, _SPARE * view.refinement, 2 ** (grids - 1)
+        steps, spare = (round(x * view.refinement) for x in (_STEPS, _SPARE))
+        parts = 2 ** (grids - 1)
         if isinstance(terms.underlying, Custom) or len(times) + spare <= steps:
             edges, rows = _graded(start, times, max(steps, len(times) + spare), parts)
             return cls(edges, times, rows)
@@ -46,13 +47,8 @@ class Grid(NamedTuple):
         anchors = _anchors(*lax.stop_gradient((times, sizes)), steps // 2)
         return cls(_graded(start, times[anchors], steps, parts)[0], times, None)
 
-    def coarsened(self, stride: Array) -> "Grid":
-        """Keep one edge in `stride`. The last is repeated, so that all grids have one shape."""
-        rows = None if self.rows is None else self.rows // stride
-        return Grid(self.edges[self.kept(stride)], self.fixings, rows)
-
     def kept(self, stride: Array) -> Array:
-        """The numbers of the edges that `coarsened` keeps."""
+        """Number the edges of a coarser grid. The last repeats, so that all have one shape."""
         return jnp.minimum(stride * np.arange(len(self.edges)), len(self.edges) - 1)
 
     def elapsed(self) -> Array:

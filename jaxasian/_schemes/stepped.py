@@ -53,7 +53,6 @@ class Level(NamedTuple):
     """A scheme on one grid, and the underlying as a function of that grid's prices."""
 
     scheme: Scheme
-    kept: Array
     rows: Array | None
     underlying: Underlying
 
@@ -63,13 +62,13 @@ class Stepped(Problem):
     """A problem whose Gaussian path drives a scheme on each of several nested grids.
 
     Attributes:
-        levels: The grids, stacked along a first axis, finest first.
+        levels: The grids, finest first.
         prices: How log prices become prices.
         lognormal: The approximation.
         rule: Which of the scheme's two `rules` combines the grids.
     """
 
-    levels: Level
+    levels: tuple[Level, ...]
     prices: Prices
     lognormal: Lognormal
     rule: Array | int = 0
@@ -86,7 +85,10 @@ class Stepped(Problem):
         schemes: Scheme,
         **fields: Any,
     ) -> "Stepped":
-        """Make the problem of a `payoff`, given the finest grid's `increments` and all schemes."""
+        """Make the problem of a `payoff`, given the finest grid's `increments`.
+
+        The `schemes` are stacked along a first axis, and each is padded to the finest's length.
+        """
         sizes = jnp.outer(1 - prices.shifts, 1 - prices.shifts)
         lognormal = Lognormal.of(
             payoff,
@@ -95,18 +97,21 @@ class Stepped(Problem):
             discount=fields["discount"],
         )
 
-        def level(stride: Array, scheme: Scheme) -> Level:
-            own, underlying = grid.coarsened(stride), lognormal.underlying
-            if own.rows is None:
-                steps = merge_steps(increments, stride) * sizes
-                underlying = _interpolated(lognormal, own.elapsed(), steps, stride == 1)
-            return Level(scheme, grid.kept(stride), own.rows, underlying)
+        def level(index: int) -> Level:
+            stride, underlying = 2**index, lognormal.underlying
+            steps = len(increments) // stride
+            if grid.rows is None:
+                elapsed = grid._replace(edges=grid.edges[::stride]).elapsed()
+                merged = increments.reshape(steps, stride, *sizes.shape).sum(axis=1) * sizes
+                underlying = _interpolated(lognormal, elapsed, merged, finest=index == 0)
+            scheme = jax.tree.map(lambda x: x[index, :steps], schemes)
+            return Level(scheme, None if grid.rows is None else grid.rows // stride, underlying)
 
         return cls.of(
             payoff,
             times=grid.edges[1:],
             increments=increments,
-            levels=jax.vmap(level)(strides(type(schemes)), schemes),
+            levels=tuple(map(level, range(len(schemes.rules[0])))),
             prices=prices,
             lognormal=lognormal,
             **fields,
@@ -119,7 +124,7 @@ class Stepped(Problem):
         return self.lognormal
 
     def paths(self, blocks: Array) -> "SteppedPaths":
-        finest = jax.tree.map(lambda x: x[0], self.levels)
+        finest = self.levels[0]
         forward_excess = self.sign * (self.underlying(self.prices.forwards) - self.strike)
         chance = normal_cdf(safe_divide(forward_excess, self.lognormal.scales()[1]))
         linear = isinstance(self.underlying, Arithmetic)
@@ -153,7 +158,7 @@ class SteppedPaths(Paths):
     """
 
     level: Level
-    levels: Level
+    levels: tuple[Level, ...]
     shares: Array
     reading: Prices
     forward_excess: Array
@@ -170,7 +175,8 @@ class SteppedPaths(Paths):
 
     def prices(self, returns: Array, moves: Array | None = None) -> Array:
         forwards, shifts, absolute = self.reading
-        path = jnp.pad(returns, ((1, 0), (0, 0), (0, 0)))[self.level.kept]
+        stride = len(returns) // len(jax.tree.leaves(self.level.scheme)[0])
+        path = returns[stride - 1 :: stride]
         start = jnp.zeros(returns.shape[1:])
         if moves is not None and absolute is not None:
             start, moves = start + absolute[:, None] * moves, (1 - absolute[:, None]) * moves
@@ -179,7 +185,7 @@ class SteppedPaths(Paths):
             logs = row[0].advance(logs, row[1])
             return logs, logs
 
-        rows = self.level.scheme, jnp.diff(path, axis=0)
+        rows = self.level.scheme, jnp.diff(path, axis=0, prepend=0.0)
         logs = loops.scan(jax.checkpoint(step, prevent_cse=False), start, rows)[1]
         logs = jnp.concatenate([start[None], logs])
         if self.level.rows is not None:
@@ -191,12 +197,12 @@ class SteppedPaths(Paths):
     def control(self, excess: Array) -> Array:
         return self.hedge * (excess - self.forward_excess)
 
-    def blend(self, function: Callable[[Paths], Any]) -> Any:
-        def on(level: Level) -> Any:
-            return function(evolve(self, level=level, underlying=level.underlying))
+    def finest(self) -> "SteppedPaths":
+        return evolve(self, levels=self.levels[:1], shares=jnp.ones(1))
 
-        results = jax.vmap(on)(self.levels)
-        return jax.tree.map(lambda x: einsum("l,l...->...", self.shares, x), results)
+    def blend(self, function: Callable[[Paths], Any]) -> Any:
+        results = [function(evolve(self, level=x, underlying=x.underlying)) for x in self.levels]
+        return jax.tree.map(lambda *x: einsum("l,l...->...", self.shares, jnp.stack(x)), *results)
 
 
 def strides(scheme: type[Scheme]) -> np.ndarray:
@@ -205,12 +211,12 @@ def strides(scheme: type[Scheme]) -> np.ndarray:
 
 
 def merge_steps(increments: Array, stride: Array) -> Array:
-    """Add up each `stride` rows, and fill the rest with zeros, as `Grid.coarsened` does."""
+    """Add up each `stride` rows, and fill the rest with zeros, to match `Grid.kept`."""
     return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
 
 
 def _interpolated(
-    problem: Lognormal, elapsed: Array, increments: Array, finest: Array
+    problem: Lognormal, elapsed: Array, increments: Array, *, finest: bool
 ) -> Arithmetic | Geometric:
     """Rewrite an average over the fixings as one over each price's growth at a grid's edges.
 
@@ -228,7 +234,6 @@ def _interpolated(
     tails = matmul(elapsed, amounts)
     whole = covariance_of(amounts, problem.increments, amounts).sum()
     kept = einsum("ja,jab,jb", tails, increments, tails)
-    exact, rough = safe_sqrt(safe_divide(whole, kept)), 1 + safe_divide(whole - kept, 2 * whole)
-    tails *= jnp.where(finest & (kept > 0), exact, rough)
+    tails *= safe_sqrt(safe_divide(whole, kept)) if finest else 1.5 - safe_divide(kept, 2 * whole)
     weights = -jnp.diff(tails, axis=0, prepend=amounts.sum(axis=0)[None], append=0.0)
     return type(underlying)(weights, accrued)
