@@ -4,6 +4,7 @@ from jaxasian import boomerang, extend, transforms
 from jaxasian._books.book import price_book
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
+from jaxasian._calibration.smile_fit import fit_smile
 from jaxasian._constructions.brownian_bridge import BrownianBridge
 from jaxasian._constructions.construction import Cholesky
 from jaxasian._constructions.kpa import KPA
@@ -31,6 +32,7 @@ from jaxasian._results.calibration import Calibration
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import Greeks
+from jaxasian._results.smile_fit import SmileFit
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
 from jaxasian._samplers.sobol import Sobol
@@ -67,6 +69,7 @@ __all__ = [
     "Pathwise",
     "Piecewise",
     "Simulation",
+    "SmileFit",
     "Sobol",
     "SplineSmile",
     "boomerang",
@@ -78,6 +81,7 @@ __all__ = [
     "effective_dimension",
     "extend",
     "factor",
+    "fit_smile",
     "greeks",
     "implied_correlation",
     "implied_volatility",

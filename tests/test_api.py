@@ -37,7 +37,18 @@ def public(name):
     return functools.reduce(getattr, name.split("."), ja)
 
 
-SLOW_EXAMPLES = ("cross_check", "CrossCheck", "Malliavin", "Simulation")
+SLOW_EXAMPLES = (
+    "cross_check",
+    "CrossCheck",
+    "Malliavin",
+    "Simulation",
+    "SSVI",
+    "LognormalMixture",
+    "FunctionSmile",
+    "LocalVolatility",
+    "fit_smile",
+    "SmileFit",
+)
 
 
 @pytest.mark.usefixtures("unoptimized")
@@ -58,7 +69,7 @@ def test_only_markets_and_file_readers_name_a_market_class():
     classes = {
         cls.__name__ for cls in ja.extend.Market.__subclasses__() if cls.__name__ in ja.__all__
     }
-    assert {"BlackScholes", "Mixture"} <= classes
+    assert {"BlackScholes", "LocalVolatility", "Mixture"} <= classes
     for path in (ROOT / "jaxasian").rglob("*.py"):
         if path.parent.name not in ("_markets", "_files") and path.name != "__init__.py":
             nodes = list(ast.walk(ast.parse(path.read_text())))

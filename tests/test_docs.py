@@ -29,7 +29,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md")
+SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md")
 
 
 @pytest.mark.parametrize(
@@ -121,3 +121,13 @@ def test_the_studies_on_small_settings(tmp_path, capsys):
     assert capsys.readouterr().out.count("###") == 5
     example("delta_study.py", "--points", "64", "--constructions", "Cholesky", x64=True)
     assert (tmp_path / "convergence.png").exists() and (tmp_path / "delta_study.png").exists()
+
+
+@pytest.mark.slow
+def test_the_smile_example(tmp_path):
+    found = example("smile_risk.py")
+    assert found["fit"].converged and abs(found["fit"].residuals).mean() < 2e-4
+    assert found["with_smile"].value > 1.2 * found["without"].value
+    vegas, late = np.asarray(found["vegas"]), found["expiries"] > 1
+    assert abs(vegas[late].sum()) < 0.01 * vegas.sum()
+    assert (tmp_path / "smile_fit.png").exists() and (tmp_path / "smile_vega.png").exists()

@@ -18,8 +18,6 @@ from jaxasian._base.autodiff import allow_one_derivative, displacement, forbid_d
 from jaxasian._base.checks import (
     Check,
     Numbers,
-    as_array,
-    as_labelled,
     as_parameters,
     enforce,
     finite,
@@ -32,12 +30,12 @@ from jaxasian._base.labels import LabelError, matching_order, meaningful, split,
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import Names, attach, labelled_like
+from jaxasian._base.tags import attach, labelled_like
 from jaxasian._calibration import least_squares
 from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
 from jaxasian._calibration.optimizers import with_optax
-from jaxasian._calibration.quotes import Quotes
+from jaxasian._calibration.quotes import ONCE, Quotes, per_quote
 from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
@@ -57,7 +55,6 @@ _FIXED = (
     "calibrate can be differentiated in prices, weights and what make_market closes over, "
     "but not in the options or the bounds"
 )
-_ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
 
 
 @standard_modes()
@@ -116,10 +113,10 @@ def calibrate(
     require_count("max_steps", max_steps, 0)
     source = "options" if meaningful(names) else "prices"
     names = meaningful(names) or split("prices", prices).labels(0)
-    per_quote = functools.partial(_per_quote, len(options), source, names)
-    prices = per_quote("prices", prices, broadcast=False)
-    weights = per_quote("weights", 1.0 if weights is None else weights)
-    tolerance = per_quote("tolerance", _MISS * abs(prices) if tolerance is None else tolerance)
+    read = functools.partial(per_quote, len(options), source, names)
+    prices = read("prices", prices, broadcast=False)
+    weights = read("weights", 1.0 if weights is None else weights)
+    tolerance = read("tolerance", _MISS * abs(prices) if tolerance is None else tolerance)
     parameters = as_parameters("parameters", parameters)
     start, unlabelled = ravel_pytree(lax.stop_gradient(parameters))
 
@@ -178,26 +175,6 @@ def calibrate(
         undetermined=jax.tree.map(lambda x: x > 0, unravel(loose.astype(fitted.dtype))),
         steps=state.steps,
     )
-
-
-def _per_quote(
-    count: int,
-    source: str,
-    names: Names | None,
-    name: str,
-    numbers: Numbers,
-    *,
-    broadcast: bool = True,
-) -> Array:
-    """Read one number for each of `count` quotes, in the order of the `names` of `source`."""
-    given = as_labelled(name, numbers, 0, 1)
-    values = as_array(
-        name, given.take(matching_order(name, given.labels(0), source, names), 0).values
-    )
-    if values.shape != (count,) and not (values.ndim == 0 and (broadcast or count == 1)):
-        raise ValueError(f"{name} has shape {values.shape}: give one for each of {count} options")
-    enforce([finite(name, values)])
-    return jnp.broadcast_to(values, (count,))
 
 
 def _box(parameters: Any, start: Array, bounds: tuple[Any, Any] | None) -> Box:
@@ -302,4 +279,4 @@ def _differentiable(
     reduced = lax.stop_gradient(matmul(basis.T, matmul(hessian, basis)))
     values, vectors = linalg.eigh(reduced + jnp.diag(spectrum.values == 0))
     basis = matmul(basis, vectors)
-    return x - allow_one_derivative(_linear(matmul(basis / values, basis.T), gradient), _ONCE)
+    return x - allow_one_derivative(_linear(matmul(basis / values, basis.T), gradient), ONCE)

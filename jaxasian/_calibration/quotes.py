@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxasian._base.checks import validity
+from jaxasian._base.checks import Numbers, as_array, as_labelled, enforce, finite, validity
 from jaxasian._base.compilation import compiled
+from jaxasian._base.labels import matching_order
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
+from jaxasian._base.tags import Names
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._estimators.job import Job
@@ -24,6 +26,7 @@ from jaxasian._pricing import replications
 from jaxasian._pricing.arguments import as_floats, default_method
 from jaxasian._samplers.sampler import seeds_from
 
+ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
 _FEW_DATES, _DATE_GROWTH = 64, 4
 """Contracts of up to 64, 256, 1024, ... dates share a program, padded to the longest of them."""
 _ROUNDINGS = 4
@@ -66,6 +69,26 @@ class Quotes:
     def __call__(self, market: Market) -> Valuation:
         parts = [_value(terms, market, self._key, method=method) for method, terms in self._groups]
         return _in_order(parts, self._order)
+
+
+def per_quote(
+    count: int,
+    source: str,
+    names: Names | None,
+    name: str,
+    numbers: Numbers,
+    *,
+    broadcast: bool = True,
+) -> Array:
+    """Read one number for each of `count` quotes, in the order of the `names` of `source`."""
+    given = as_labelled(name, numbers, 0, 1)
+    values = as_array(
+        name, given.take(matching_order(name, given.labels(0), source, names), 0).values
+    )
+    if values.shape != (count,) and not (values.ndim == 0 and (broadcast or count == 1)):
+        raise ValueError(f"{name} has shape {values.shape}: give one for each of {count} options")
+    enforce([finite(name, values)])
+    return jnp.broadcast_to(values, (count,))
 
 
 def _stack(terms: list[Terms]) -> Terms:

@@ -1,10 +1,10 @@
 """Estimating a quantity of a stepped problem together with the bias of its steps."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.autodiff import differentiated_as
@@ -12,43 +12,55 @@ from jaxasian._base.pytree import evolve
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._estimators.quantities import Build, Price
+from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
+
+STRIKES = np.array([0.0, -0.6, 0.6])
+"""A price's bias is sampled at its own strike, and so many standard deviations either side."""
 
 
 def replicate(job: Job, build: Build, spots: Array, draws: Draw) -> Sample:
     """Estimate the job's quantity under both rules of extrapolation, and compare the two.
 
-    A rule only weighs the results of the grids, so under `vmap` the two share all paths.
+    A rule only weighs the results of the grids, so under `vmap` the two share all paths. The last
+    axis of each bias runs over the strikes at which it was sampled.
     """
 
-    def by_rule(rule: Any) -> Sample:
+    def by_rule(rule: Array) -> Sample:
         def ruled(shift: Shift) -> Problem:
             return evolve(build(shift), rule=rule)
 
         return job.quantity.replicate(job.method, ruled, spots, draws)
 
-    def price(problem: Problem, draws: Draw, rule: Any) -> Sample:
-        return job.method.replicate(evolve(problem, rule=rule), draws)
+    def price(problem: Problem, draws: Draw) -> Sample:
+        def one(strike: Array, rule: Array) -> Sample:
+            return job.method.replicate(evolve(problem, strike=strike, rule=rule), draws)
 
-    def together(*arguments: Any) -> Sample:
-        return _compare(*_both(partial(price, *arguments)))
+        strikes = problem.strike + lognormal_like(problem).scales()[1] * STRIKES.astype(spots.dtype)
+        return _compare(jax.vmap(jax.vmap(one, (0, None), -1), (None, 0))(strikes, jnp.arange(2)))
 
-    def apart(*arguments: Any) -> Sample:
-        # The error needs no derivative, and is not even computed if only the value is used.
-        return _compare(price(*arguments, 0), price(*lax.stop_gradient(arguments), 1))
+    def price_apart(problem: Problem, draws: Draw) -> Sample:
+        # The bias needs no derivative, and is not even computed if only the value is used.
+        bias = price(lax.stop_gradient(problem), draws).bias
+        return job.method.replicate(problem, draws)._replace(bias=bias)
 
     if isinstance(job.quantity, Price):
-        return differentiated_as(together, apart, build(Shift()), draws)
-    return _compare(*_both(by_rule))
+        return differentiated_as(price, price_apart, build(Shift()), draws)
+    return _compare(jax.tree.map(lambda x: x[..., None], jax.vmap(by_rule)(jnp.arange(2))))
 
 
-def _both(by_rule: Any) -> list[Sample]:
-    samples = jax.vmap(by_rule)(jnp.arange(2))
-    return [jax.tree.map(lambda x, rule=rule: x[rule], samples) for rule in range(2)]
+def bias_size(bias: Array) -> Array:
+    """Turn the sampled biases, with replications along the first axis, into one error.
+
+    At some strikes the two rules agree by chance, though both are biased. The lesser of the biases
+    on either side still shows that.
+    """
+    sizes = abs(bias.mean(axis=0))
+    return sizes[..., 0] if sizes.shape[-1] == 1 else jnp.maximum(sizes[0], sizes[1:].min())
 
 
-def _compare(best: Sample, other: Sample) -> Sample:
-    return best._replace(
-        bias=lax.stop_gradient(jax.tree.map(jnp.subtract, best.value, other.value))
-    )
+def _compare(samples: Any) -> Sample:
+    """Keep the first rule's result at the first strike, and the differences between the rules."""
+    bias = jax.tree.map(lambda x: lax.stop_gradient(x[0] - x[1]), samples.value)
+    return jax.tree.map(lambda x: x[0, ..., 0], samples)._replace(bias=bias)

@@ -71,8 +71,8 @@ class Sample(NamedTuple):
     """One replication's `value`, and the `floor` under its error.
 
     The floor is the part of the error that all replications share, such as rounding, so that their
-    scatter cannot show it. The `bias` of any time steps is sampled, with a sign, and it is its
-    mean over the replications that counts as an error.
+    scatter cannot show it. The `bias` of any time steps is sampled with its sign, because
+    it is the mean over the replications that counts as an error.
     """
 
     value: Any

@@ -159,7 +159,7 @@ class Simulation(Method):
         if not plan.takes_steps:
             return self.average(plan, Draw(seed), malliavin.covariance_gradient)
         # Malliavin weights through a scheme would treble the time to compile every derivative. So
-        # the idle normals are given a little noise to carry, first with one sign and then the other.
+        # the idle normals are given a little noise to carry, once with each sign.
         blocks, paths = plan.paths.blocks, plan.paths.finest()
         increments = matmul(blocks, blocks.mT)
         idle = ~boomerang.regular_columns(increments, blocks)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxasian._base.pytree import evolve
+from jaxasian._estimators.extrapolation import bias_size
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._markets.market import Market
@@ -32,7 +33,7 @@ def summarize(samples: Sample, quadrature: Any, valid: Array | float) -> Any:
     if quadrature is not None:
         floors = jax.tree.map(jnp.add, floors, quadrature)
     if samples.bias is not None:
-        floors = jax.tree.map(lambda x, bias: x + abs(bias.mean(axis=0)), floors, samples.bias)
+        floors = jax.tree.map(lambda x, bias: x + bias_size(bias), floors, samples.bias)
     return jax.tree.map(
         lambda x, floor: from_samples(valid * jnp.moveaxis(x, 0, -1), floor), samples.value, floors
     )

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxasian._base import loops
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._estimators.extrapolation import STRIKES
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
 from jaxasian._estimators.simulation import Simulation
@@ -117,7 +118,7 @@ def double_points(
         settled, growth = met | ~jnp.isfinite(result.value), jnp.zeros(())
         if not stage.last:
             shared = jnp.sqrt(jnp.maximum(result.stderr**2 - noise**2, 0.0))
-            biased = shared - 2 * sampling_error(bias) > _MOST_BIAS * allowed
+            biased = shared - 2 * sampling_error(bias.T).max() > _MOST_BIAS * allowed
             # Finer steps are of no use once the user's limit on the points holds the error.
             spent = (stop == draws.rounds) & ((shared > noise) | (not stage.exhaustive))
             factor = jnp.where(biased, jnp.sqrt(shared / (_AIMED_BIAS * allowed)), 2.0)
@@ -128,7 +129,9 @@ def double_points(
 
     zero, zeros = jnp.zeros(()), jnp.zeros(count)
     empty = Estimate(zero, zero, jnp.asarray(False), zeros)
-    start = _State(jnp.asarray(0), empty, zeros, zero, ~jnp.asarray(aim.needed))
+    start = _State(
+        jnp.asarray(0), empty, jnp.zeros((count, len(STRIKES))), zero, ~jnp.asarray(aim.needed)
+    )
     end = loops.while_loop(lambda state: ~state.done & (state.rounds < draws.rounds), double, start)
     return end.result, end.growth * job.method.refinement
 

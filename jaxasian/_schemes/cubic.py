@@ -173,7 +173,7 @@ _look_up = jax.custom_jvp(_evaluate)
 @partial(_look_up.defjvp, symbolic_zeros=True)
 @standard_modes()
 def _look_up_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Write the derivative in the tables as one product, whose transpose runs three times faster."""
+    """Write the derivative in the tables as one product, whose transpose is far faster."""
     changes = moving(tangents)
     table_change = changes.pop(0, None)
     value, change = jax.jvp(

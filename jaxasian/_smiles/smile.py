@@ -52,7 +52,7 @@ class Steps(NamedTuple):
     def variances(self, vol: Curve) -> tuple[Array, Array]:
         """Integrate `vol^2` over each step, and from today to halfway through that variance.
 
-        The second result is 1 rather than 0 where there has been no variance, so that it can divide.
+        The second result is 1 where there has been no variance, so that one can divide by it.
         """
         factor = Factor(vol, jnp.asarray)
         within = integrate([factor, factor], self.edges[0], self.edges[1:], rough=self.rough)

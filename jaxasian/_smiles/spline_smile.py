@@ -1,4 +1,4 @@
-"""The smile that `fit_smile` returns: a spline of the local volatility between each two expiries."""
+"""The smile that `fit_smile` returns: a spline of local volatility for each period."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,8 @@ from jax import Array
 from jaxasian._base import splines
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record
+from jaxasian._base.pytree import is_traced, record
+from jaxasian._smiles import dupire
 from jaxasian._smiles.smile import Smile, Steps
 
 
@@ -74,9 +75,31 @@ class SplineSmile(Smile):
         period = jnp.searchsorted(self.knots(), t)
         return jnp.take_along_axis(self.in_each_period(k), period[None], axis=0)[0]
 
+    @standard_modes()
+    def implied_vol(self, t: Numbers, k: Numbers) -> Array:
+        """Compute Black's volatility for expiries `t` in years and `k = log(strike / forward)`.
+
+        It solves Dupire's forward equation, to about 1e-5 within three standard deviations of the
+        forward. Beyond about six it returns the volatility at that distance. The expiries cannot be
+        traced.
+
+        Example:
+            >>> import numpy as np, jaxasian as ja
+            >>> smile = ja.SplineSmile([1.0, 2.0], [0.6, 0.9], np.log([[0.1] * 4, [0.7] * 4]))
+            >>> print(f"{smile.implied_vol(2.0, 0.1):.3f}")  # The root of (0.1^2 + 0.7^2) / 2.
+            0.500
+        """
+        t, k = as_array("t", t), as_array("k", k)
+        if is_traced(t):
+            raise ValueError("t is traced, but it decides the time steps: give plain numbers")
+        enforce([finite("t", t), Check(np.asarray(t) > 0, "t", t, "give a positive expiry")])
+        shape = np.broadcast_shapes(t.shape, k.shape)
+        times, which = np.unique(np.broadcast_to(t, shape).ravel(), return_inverse=True)
+        return _implied_vols(self, times, which, jnp.broadcast_to(k, shape).ravel()).reshape(shape)
+
     def in_each_period(self, k: Array) -> Array:
         """The local volatility at `k` in every period, along a new first axis."""
-        return jax.vmap(slice_vol, (0, 0, None))(self.coefficients, self.widths, k)
+        return jax.vmap(_period_vol, (0, 0, None))(self.coefficients, self.widths, k)
 
     def surely_valid(self) -> bool:
         return True
@@ -95,7 +118,16 @@ class SplineSmile(Smile):
         return (spent[..., None] * self.in_each_period(k) ** 2).sum(axis=0)
 
 
-def slice_vol(coefficients: Array, width: Array, k: Array) -> Array:
+@jax.jit
+def _implied_vols(smile: SplineSmile, times: Array, which: Array, k: Array) -> Array:
+    ends = jnp.sort(jnp.append(times, jnp.minimum(smile.knots(), times[-1])))
+    period, step = jnp.searchsorted(smile.knots(), ends), jnp.searchsorted(ends, times)[which]
+    rates = smile.in_each_period(jnp.zeros(()))[period] ** 2
+    deviations = jnp.sqrt(jnp.cumsum(rates * jnp.diff(ends, prepend=0.0)))[step]
+    return dupire.implied_vols(lambda x: smile.in_each_period(x)[period], ends, step, k, deviations)
+
+
+def _period_vol(coefficients: Array, width: Array, k: Array) -> Array:
     """The local volatility at `k` in the period with these `coefficients` and this `width`."""
     place = (1 + splines.squeeze(k / width)) * (len(coefficients) - 3) / 2
     return jnp.exp(splines.evaluate(coefficients, place))
