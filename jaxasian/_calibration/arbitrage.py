@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxasian._smiles import black
@@ -39,4 +38,4 @@ def arbitrages(expiries: Array, period: Array, k: Array, vols: Array, used: Arra
         broken = used & (period <= expiry) & (values > chord + slack)
         return broken.at[legs].max(broken & found)
 
-    return jax.vmap(against)(np.arange(len(expiries))).any(axis=0)
+    return jax.vmap(against)(jnp.arange(len(expiries))).any(axis=0)

@@ -128,7 +128,7 @@ def fit_smile(
     fixed = lax.stop_gradient(quotes)
 
     first = _evaluate(_first_guess(fixed), fixed)
-    box = Box(*(np.full(first.x.shape, x, first.x.dtype) for x in (-np.inf, np.inf, 1.0)))
+    box = Box(*(jnp.full_like(first.x, x) for x in (-np.inf, np.inf, 1.0)))
     solver = least_squares.levenberg_marquardt(lambda x: _evaluate(x, fixed), first, box)
     state = least_squares.solve(*solver, _MAX_STEPS, lambda _: None)
     x = state.point.x
@@ -217,5 +217,5 @@ def _response(point: Point, box: Box, quotes: _Quotes) -> Array:
 
 @jax.jit
 def _summarize(x: Array, quotes: _Quotes) -> tuple[SplineSmile, Array, Array]:
-    *fixed, weights = lax.stop_gradient(quotes)
-    return quotes.smile(x), quotes.misses(x), arbitrages(*fixed, weights > 0)
+    expiries, period, k, vols, weights = lax.stop_gradient(quotes)
+    return quotes.smile(x), quotes.misses(x), arbitrages(expiries, period, k, vols, weights > 0)

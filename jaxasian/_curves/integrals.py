@@ -65,7 +65,7 @@ def integrate(factors: Sequence[Factor], start: Array, ends: Array, *, rough: bo
     return jax.ops.segment_sum(cells, period, len(ends), indices_are_sorted=True)
 
 
-def sample_times(horizon: Array) -> Array:
+def sample_times(horizon: Any) -> Array:
     """Times at which to check a curve that names no extremes."""
     return horizon * np.append(_PANELS, 1.0)
 

@@ -1,6 +1,6 @@
 """The market in which volatility depends on time and price."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -80,7 +80,7 @@ class LocalVolatility(Market):
     """
 
     spot: Numbers
-    smile: Smile | Sequence[Smile] | Any
+    smile: Any
     correlation: Numbers | Curve | None = None
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0

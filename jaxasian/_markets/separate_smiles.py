@@ -35,29 +35,29 @@ _LOWEST_LOG = -30.0
 
 
 class SeparateSmiles(NamedTuple):
-    """The smiles of a market of `count` assets, as a `view` reads them.
+    """The smiles of a market, as a `view` reads them.
 
     Attributes:
         smiles: One smile for all assets, or a tuple with one for each.
-        count: The number of the market's assets.
+        assets: The number of the market's assets.
         forwards: A function from sorted times to the forwards of the assets in view, `(N, M)`.
         view: The shifts, and the assets that the contract is on.
     """
 
     smiles: Smile | tuple[Smile, ...]
-    count: int
+    assets: int
     forwards: Callable[[Array], Array]
     view: View
 
     def shifts(self) -> Array:
         """The displacement of each asset in view."""
         values = jnp.array([smile.displacement() for smile in listed(self.smiles)], float)
-        return self.view.per_asset(values, self.count)
+        return self.view.per_asset(values, self.assets)
 
     def absolute(self) -> Array | None:
         """Mark the assets in view whose smiles do not follow the forward, if there are any."""
         marks = [not smile.follows_forward() for smile in listed(self.smiles)]
-        return self.view.per_asset(jnp.array(marks, float), self.count) if any(marks) else None
+        return self.view.per_asset(jnp.array(marks, float), self.assets) if any(marks) else None
 
     def increments(self, grid: Grid, correlation: Any) -> Array:
         """Compute each step's covariance of the log prices, were they to stay at the forwards.
@@ -67,7 +67,10 @@ class SeparateSmiles(NamedTuple):
         left, width = grid.edges[:-1, None], jnp.diff(grid.edges)[:, None]
         inner = left + width * np.arange(1, _PARTS) / _PARTS
         ends = jnp.hstack([inner, grid.edges[1:, None]]).ravel()
-        curves = [*listed(self.smiles), as_curve(0.0 if correlation is None else correlation)]
+        curves: list[Any] = [
+            *listed(self.smiles),
+            as_curve(0.0 if correlation is None else correlation),
+        ]
         knots = _NUDGE * jnp.concatenate([curve.knots() for curve in curves])
         starts, widths, (part, _) = cut_time(grid.edges[0], ends, [knots])
         edges = jnp.append(starts, ends[-1])
@@ -78,8 +81,8 @@ class SeparateSmiles(NamedTuple):
 
         sizes = self._each(deviations, self.forwards(edges).T, self.view.shift.vol).T
         cells = sizes[:, :, None] * sizes[:, None]
-        if self.count > 1:
-            pairs = inputs.correlation_factor(correlation, self.count, self.view)
+        if self.assets > 1:
+            pairs = inputs.correlation_factor(correlation, self.assets, self.view)
             total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
             cells *= safe_divide(total, widths[:, None, None])
         return jax.ops.segment_sum(cells, part // _PARTS, len(left), indices_are_sorted=True)
@@ -135,6 +138,7 @@ class SeparateSmiles(NamedTuple):
             else:  # Each group runs for every chosen asset, and only its own results are kept.
                 places = (chosen[:, None] == members).argmax(axis=1)
                 parts.append(jax.vmap(function)(_take(stacked, places), *rows))
+        order: Any
         if chosen is None:
             order = np.argsort(np.concatenate(groups))
         else:

@@ -1,7 +1,7 @@
 """Reaching a tolerance, by doubling the points and, where there are any, the time steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def climb(
     """Try the stages in turn. On concrete values, one that is not needed is not even compiled."""
     result, wanted = attempt(plan[0], aim)
     for stage in plan[1:]:
-        wanted = wanted if is_traced(wanted) else np.asarray(wanted)
+        wanted = wanted if is_traced(wanted) else jax.device_get(wanted)
         needed = (wanted > 0) & ((wanted <= stage.method.refinement) | stage.last)
         if is_traced(needed):
             new = attempt(stage, aim._replace(needed=needed))
@@ -107,7 +107,7 @@ def double_points(
     def double(state: _State) -> _State:
         stop = jnp.maximum(2 * state.rounds, 1)
         new = replications.spread(job, market, evolve(draws, span=(state.rounds, stop)), mesh)
-        pairs = (state.result.samples, new.value), (state.bias, new.bias)
+        pairs: Any = (state.result.samples, new.value), (state.bias, new.bias)
         samples, bias = (
             old if x is None else jnp.where(state.rounds == 0, x, (old + x) / 2) for old, x in pairs
         )

@@ -59,7 +59,8 @@ class Problem(abc.ABC):
         """
         shared = "times", "underlying", "strike", "sign", "digital", "discount"
         defaults = {name: getattr(payoff, name) for name in shared if hasattr(payoff, name)}
-        return cls(**{"separable": False} | defaults | fields)
+        arguments: dict[str, Any] = {"separable": False} | defaults | fields
+        return cls(**arguments)
 
     def stays_positive(self) -> Array | bool:
         """Whether no price can be negative, so that the signs of weights can decide exercise."""

@@ -205,7 +205,7 @@ class SteppedPaths(Paths):
         return jax.tree.map(lambda *x: einsum("l,l...->...", self.shares, jnp.stack(x)), *results)
 
 
-def strides(scheme: type[Scheme]) -> np.ndarray:
+def strides(scheme: type[Scheme]) -> Any:
     """How many steps of the finest grid make one step of each of the scheme's grids."""
     return 2 ** np.arange(len(scheme.rules[0]))
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Steps(NamedTuple):
         left, width = self.edges[:-1, None], jnp.diff(self.edges)[:, None]
         growth = (self.forwards[1:] / self.forwards[:-1])[:, None]
 
-        def at_node(node: Array, weight: Array) -> Array:
+        def at_node(node: Any, weight: Any) -> Array:
             share = (1 + node) / 2
             # The floor spares functions such as sqrt(t) an evaluation at 0, on an empty step.
             t = jnp.maximum(left + share * width, 1e-12)

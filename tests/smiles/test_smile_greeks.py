@@ -1,4 +1,4 @@
-"""Derivatives under smiles, against Black-Scholes where they are flat and closed forms elsewhere."""
+"""Derivatives under smiles, against Black-Scholes and closed forms."""
 
 import jax
 import numpy as np
