@@ -64,6 +64,14 @@ def vary_alike(tree: Any) -> Any:
     return _vary(tree, _varying_axes(lambda: tree))
 
 
+def vary_like(point: State, function: Callable[[State], Any]) -> State:
+    """Cast the point at which a function is differentiated so that it varies as the result does.
+
+    JAX would otherwise add up the gradients of all devices, as it does for a shared parameter.
+    """
+    return _vary(point, _varying_axes(lambda: function(point)))
+
+
 def _varying_axes(compute: Callable[[], Any]) -> frozenset[str]:
     """The mesh axes over which any result of `compute` varies. It is traced only if needed."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -62,7 +62,8 @@ class LT(Construction):
             return left, right, signs.at[p].set(-side), point + column
 
         empty = jnp.zeros((count, size))
-        start: tuple[Array, ...] = empty, empty, jnp.ones(size), jnp.zeros(size)
+        origin = loops.vary_like(jnp.zeros(size), underlying)
+        start: tuple[Array, ...] = empty, empty, jnp.ones(size), origin
         left, right, signs, _ = loops.fori_loop(0, count, add_column, start)
         return Rotation(_rotate, left.T, right, signs[:, None])
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasian._base import loops
 from jaxasian._base.autodiff import forbid_derivative
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.numerics import einsum, safe_divide
@@ -55,7 +56,8 @@ class Delta(Quantity):
     """The price and its derivatives in the spots, as a dictionary."""
 
     def exact(self, price: Callable[[Shift], Array], assets: int) -> dict[str, Array]:
-        value, delta = jax.value_and_grad(lambda x: price(Shift(spot=x)))(jnp.zeros(assets))
+        origin = loops.vary_like(_no_shift(assets), price)
+        value, delta = jax.value_and_grad(lambda x: price(Shift(spot=x)))(origin.spot)
         return {"price": value, "delta": delta}
 
 
@@ -183,12 +185,13 @@ class AllGreeks(Quantity):
     """The price, its derivative in every shift, and gamma, as a dictionary."""
 
     def exact(self, price: Callable[[Shift], Array], assets: int) -> dict[str, Array]:
-        value, first = jax.value_and_grad(price)(_no_shift(assets))
-        gamma = jax.hessian(lambda x: price(Shift(spot=x)))(jnp.zeros(assets))
+        origin = loops.vary_like(_no_shift(assets), price)
+        value, first = jax.value_and_grad(price)(origin)
+        gamma = jax.hessian(lambda x: price(Shift(spot=x)))(origin.spot)
         return _named(value, first, gamma)
 
     def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
-        zero = _no_shift(len(spot))
+        zero = loops.vary_like(_no_shift(len(spot)), lambda _: spot)
         if isinstance(method, Simulation):
             first, price = _jacobian(method, build, draws)(zero)
             gamma = _malliavin_gamma(method, build, spot, draws)

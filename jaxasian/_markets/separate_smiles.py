@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.checks import Check
-from jaxasian._base.numerics import safe_divide, safe_sqrt
+from jaxasian._base.numerics import constant, safe_divide, safe_sqrt
 from jaxasian._base.pytree import is_traced
 from jaxasian._curves.curve import as_curve
 from jaxasian._curves.integrals import cut_time, integrate
@@ -107,7 +107,7 @@ class SeparateSmiles(NamedTuple):
 
         The results say for each asset whether there is one, and give its value, time and price.
         """
-        edges = horizon * _SEARCHED
+        edges = horizon * constant(_SEARCHED)
 
         def first_fault(smile: Smile, forwards: Array) -> tuple[Array, Array, Array, Array]:
             steps, nodes = Steps(edges, forwards), cubic.standard_nodes(cubic.cell_count(1))

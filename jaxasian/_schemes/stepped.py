@@ -125,8 +125,6 @@ class Stepped(Problem):
 
     def paths(self, blocks: Array) -> "SteppedPaths":
         finest = self.levels[0]
-        forward_excess = self.sign * (self.underlying(self.prices.forwards) - self.strike)
-        chance = normal_cdf(safe_divide(forward_excess, self.lognormal.scales()[1]))
         linear = isinstance(self.underlying, Arithmetic)
         return SteppedPaths(
             blocks=blocks,
@@ -137,8 +135,8 @@ class Stepped(Problem):
             levels=self.levels,
             shares=jnp.asarray(finest.scheme.rules)[self.rule],
             reading=self.prices,
-            forward_excess=forward_excess,
-            hedge=lax.stop_gradient(chance) * linear,
+            forward_excess=self.sign * (self.underlying(self.prices.forwards) - self.strike),
+            hedge=_hedge(lax.stop_gradient(self.lognormal)) if linear else jnp.zeros(()),
             linear=linear and self.prices.absolute is None,
         )
 
@@ -213,6 +211,22 @@ def strides(scheme: type[Scheme]) -> Any:
 def merge_steps(increments: Array, stride: Array) -> Array:
     """Add up each `stride` rows, and fill the rest with zeros, to match `Grid.kept`."""
     return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
+
+
+def _hedge(problem: Lognormal) -> Array:
+    """Estimate the slope of the regression of the payoff on the excess.
+
+    For a normal average that is the chance of exercise. An average of one sign is nearer to
+    lognormal, and there the long tail decides the slope.
+    """
+    level, amounts = problem.exposures()
+    deviation, forward = problem.scales()[1], amounts.sum()
+    needed, spread = problem.strike - (level - forward), safe_divide(deviation, forward)
+    skewed = ((amounts >= 0).all() | (amounts <= 0).all()) & (forward * needed > 0)
+    log_ratio = jnp.log(jnp.where(skewed, safe_divide(forward, needed), 1.0))
+    normal = safe_divide(level - problem.strike, deviation)
+    distance = jnp.where(skewed, safe_divide(log_ratio, spread) + 1.5 * spread, normal)
+    return normal_cdf(problem.sign * distance)
 
 
 def _interpolated(

@@ -12,6 +12,8 @@ from support import KEY, TIMES, assert_agrees, assert_same, basket, market
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 slow = pytest.mark.slow
 SMALL = ja.Simulation(ja.LT(4), ja.Sobol(None), 1024, 16, refinement=0.5)
 SKEW, CALL = ja.SSVI(0.3, -0.6, 0.8), ja.AsianBasket([0.5, 1.0], 100)

@@ -127,6 +127,28 @@ def test_more_inside_a_users_shard_map(function):
     assert_allclose(results[1], function(95.0), rtol=1e-6)
 
 
+SMALL = ja.Simulation(ja.LT(2), ja.Sobol(2), 64, 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "kind"), [(None, "call"), (None, "digital_put"), (SMALL, "digital_call")]
+)
+def test_no_derivative_is_summed_over_the_devices_of_a_users_shard_map(method, kind):
+    def vega(vol):
+        on = market(vol=ja.FunctionCurve(lambda level, t: level, vol))
+        return ja.greeks(basket(kind=kind), on, method, key=KEY).vega.stderr
+
+    assert "psum" not in str(in_shard_map(vega).trace(sharded(STRIKES / 400)).jaxpr)
+
+
+def test_greeks_inside_a_users_shard_map():
+    def vega(strike):
+        return ja.greeks(basket(strike, average="geometric"), market(), key=KEY).vega.value
+
+    assert_allclose(in_shard_map(vega)(sharded(STRIKES)), list(map(vega, STRIKES)), rtol=1e-10)
+
+
 def test_a_result_can_be_used_on_the_mesh_that_made_it():
     option = basket(average="geometric")
 

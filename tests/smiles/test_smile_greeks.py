@@ -9,7 +9,7 @@ from support import KEY, TIMES, assert_agrees, assert_same, basket
 
 import jaxasian as ja
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 
 SMALL = ja.Simulation(ja.LT(4), ja.Sobol(None), 1024, 16, refinement=0.5)
 
