@@ -123,6 +123,22 @@ def quantlib_basket_ladder(basket: Basket) -> Ladder:
             yield f"ChoiBasketEngine, lambda={fineness}", partial(price, fineness)
 
 
+def turnbull_wakeman(trades: list[tuple[np.ndarray, float]], vol: float, rate: float) -> np.ndarray:
+    """QuantLib's formula for calls on fixing days and a strike, with each delta computed too."""
+    engine, prices = ql.TurnbullWakemanAsianEngine(_process(100.0, rate, vol)), []
+    for days, strike in trades:
+        fixings, call = (
+            [_TODAY + day for day in days.tolist()],
+            ql.PlainVanillaPayoff(ql.Option.Call, strike),
+        )
+        option = ql.DiscreteAveragingAsianOption(
+            ql.Average.Arithmetic, 0.0, 0, fixings, call, ql.EuropeanExercise(fixings[-1])
+        )
+        option.setPricingEngine(engine)
+        prices.append((option.NPV(), option.delta()))
+    return np.array(prices)[:, 0]
+
+
 def quantlib_asian_ladders(dates: int, vol: float, rate: float) -> list[Ladder]:
     """For one year of even fixings at the money. Time is rescaled so that they are a day apart."""
 

@@ -1,6 +1,7 @@
 """A differentiable pricer of Asian basket options in JAX."""
 
 from jaxasian import boomerang, extend, transforms
+from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
@@ -91,5 +92,6 @@ __all__ = [
     "price_book",
     "roll_dates",
     "transforms",
+    "use_cache",
     "year_fractions",
 ]

@@ -125,7 +125,7 @@ def as_array(name: str, value: Numbers, *ranks: int, allow_empty: bool = False) 
             if host.dtype.kind not in "biuf" and not _holds_numbers(host):
                 raise TypeError
             with jax.ensure_compile_time_eval():  # Constants stay checkable under jit.
-                array = jnp.asarray(host.astype(dtype))
+                array = jax.device_put(host.astype(dtype))  # `asarray` compiles for each shape.
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} is {value!r:.80}: give a real number or a rectangular array of them"

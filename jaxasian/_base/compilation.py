@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxasian._base.devices import is_staging, surely_on_cpu
+from jaxasian._base import cache
+from jaxasian._base.devices import is_staging, on_one_device, surely_on_cpu
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
@@ -22,23 +23,43 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
 
     The caller gives `method`, which brings options for the CPU compiler. JAX accepts options only
     on the outermost `jit`, so under a transformation there are none. The decorator itself gives
-    `cpu_only`, which says that no code for accelerators needs to be traced.
+    `cpu_only`, which says that no code for accelerators needs to be traced. After `use_cache`,
+    the traces of plain calls are kept on disk.
     """
 
     def decorate(function: Function) -> Function:
         @functools.cache
         def jitted(options: tuple[tuple[str, Any], ...]) -> Function:
-            known = dict(filter(_is_known, options))
             names = "method", "cpu_only", *static_argnames
-            return jax.jit(function, static_argnames=names, compiler_options=known)
+            return jax.jit(function, static_argnames=names, compiler_options=_known(options))
+
+        @functools.cache
+        def stored(structure: Any, types: Any, options: Any, *statics: Any) -> Function | None:
+            if not cache.is_our_own((structure, statics)):
+                return None
+
+            def flat(*leaves: Any) -> Any:
+                return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
+
+            name = function.__module__, function.__name__, structure, types, statics
+            exported = cache.stored_trace(name, lambda: jax.export.export(jax.jit(flat))(*types))
+            return jax.jit(exported.call, compiler_options=_known(options))
 
         @functools.wraps(function)
         def call(*args: Any, method: Any, **kwargs: Any) -> Any:
             cpu_only = surely_on_cpu()
             # A user's function can close over tracers that no argument shows.
-            plain = cpu_only and get_opaque_trace_state() == _UNTRANSFORMED
-            run = jitted(method.cpu_options if plain else ())
-            return run(*args, method=method, cpu_only=cpu_only, **kwargs)
+            plain = get_opaque_trace_state() == _UNTRANSFORMED
+            options = method.cpu_options if plain and cpu_only else ()
+            kwargs |= {"method": method, "cpu_only": cpu_only}
+            if plain and cache.keeps_traces() and on_one_device(args):
+                leaves, structure = jax.tree.flatten(args)
+                types = tuple(
+                    jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)
+                )
+                if run := stored(structure, types, options, *kwargs.items()):
+                    return run(*leaves)
+            return jitted(options)(*args, **kwargs)
 
         return call
 
@@ -50,6 +71,10 @@ def map_rows(function: Callable[[Any], Any], rows: jax.Array) -> Any:
     if is_traced(rows) or is_staging():
         return jax.lax.map(function, rows)
     return jax.tree.map(lambda *x: jax.numpy.stack(x), *map(function, rows))
+
+
+def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    return dict(filter(_is_known, options))
 
 
 @functools.cache

@@ -25,6 +25,12 @@ def surely_on_cpu() -> bool:
     return list(jax.extend.backend.backends()) == ["cpu"] and not is_staging()
 
 
+def on_one_device(arguments: Any) -> bool:
+    """Whether no mesh is set, and none of the concrete `arguments` is spread over devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array))
+    return _mesh_in_use(arguments).empty and all(len(array.devices()) == 1 for array in arrays)
+
+
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:
     """Call one of two equivalent functions. The choice is made when the code is compiled."""
     return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)

@@ -1,31 +1,20 @@
 """Many contracts on one market."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import without_names
-from jaxasian._base.checks import Numbers, as_array, enforce, finite, require_type
-from jaxasian._base.labels import matching_order, meaningful, split, split_items
+from jaxasian._base.checks import Numbers, require_type
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import Names
-from jaxasian._books import runners
-from jaxasian._books.tasks import REPLICATIONS, Setting, standardize
+from jaxasian._books.position import Holdings, value_position
 from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
+from jaxasian._estimators.quantities import AllGreeks, Pathwise
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import check_market
 from jaxasian._results.book import Book
-from jaxasian._results.estimate import Estimate, sampling_error
-from jaxasian._samplers.sampler import require_key, seeds_from
-
-_BATCH_SIZE = 16
-"""Enough trades to outweigh the cost of a Dask task, and few enough to keep all workers busy."""
+from jaxasian._results.greeks import NAMES, Greeks, greek_axes
 
 
 @standard_modes()
@@ -39,6 +28,9 @@ def price_book(
     quantities: Numbers | None = None,
     client: Any = None,
     progress: Callable[[int], None] | None = None,
+    atol: Numbers | None = None,
+    rtol: Numbers | None = None,
+    greeks: bool = False,
 ) -> Book:
     """Price every contract of a book with its deltas, and add up the position.
 
@@ -55,6 +47,11 @@ def price_book(
             and the contracts are labelled, they are matched by label.
         client: A `distributed.Client` whose workers do the pricing. The results are the same.
         progress: A function that is called with the number of trades that have just been finished.
+        atol: A tolerance for the price of one unit, as in `price`. Give one for all trades or one
+            for each, with None or NaN for a trade that should get the usual accuracy. A loose
+            tolerance is far quicker than none. `price.converged` says which trades met theirs.
+        rtol: The same as a share of the price.
+        greeks: Whether to compute every Greek rather than the deltas alone.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -65,78 +62,25 @@ def price_book(
         >>> print(f"{book.total_price.value:.3f}")  # By put-call parity it is 100 - 90.
         10.000
     """
-    options, names = split_items(options)
-    if is_traced((market, key, quantities)):
-        raise ValueError("price_book cannot be traced: under jit or grad, vmap price instead")
-    require_key(key)
-    check_market(market, np.zeros(1))
-    require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    held, names = _read_quantities(quantities, len(options), names)
-    errors, groups = {}, defaultdict(list)
-    for place, option in enumerate(options):
-        try:
-            shape, trade = standardize(place, option, market, method)
-            groups[shape].append(trade)
-        except ValueError as error:
-            errors[place] = str(error)
-    report = progress or (lambda _: None)
-    report(len(errors))
-
-    replications = method.replications if method else REPLICATIONS
-    setting = Setting(
-        market=jax.device_get(without_names(market)),
-        seeds=np.asarray(seeds_from(key, replications)),
-        float64=jax.numpy.result_type(float) == np.float64,
-    )
-    batches = [
-        (shape, trades[i : i + _BATCH_SIZE])
-        for shape, trades in groups.items()
-        for i in range(0, len(trades), _BATCH_SIZE)
-    ]
-    rows = np.full((len(options), 1 + market.assets, replications + 1), np.nan)
-    for outcomes in (
-        runners.run_here(setting, batches)
-        if client is None
-        else runners.run_on_dask(setting, batches, client)
-    ):
-        for place, outcome in outcomes:
-            if isinstance(outcome, str):
-                errors[place] = outcome
-            else:
-                rows[place] = outcome
-        report(len(outcomes))
-
-    priced = np.isfinite(rows).all(axis=(1, 2))
-    total = np.einsum("t,t...->...", held[priced], rows[priced])
-    # The last column holds biases rather than noise, so they cannot be trusted to cancel.
-    total[:, -1] = abs(held[priced]) @ rows[priced, :, -1]
+    holdings = Holdings.read(options, quantities, atol, rtol)
+    require_type("market", market, Market, "a market, such as BlackScholes")
+    origin, labels = jax.eval_shape(market.origin), market.labels()
+    shapes = {
+        name: tuple(x.shape[0] for x in greek_axes(name, origin))
+        for name in NAMES[: None if greeks else 2]
+    }
+    quantity = AllGreeks() if greeks else Pathwise()
+    found = value_position(holdings, market, quantity, shapes, method, key, client, progress)
+    trades = {
+        n: x.labelled(holdings.names, *greek_axes(n, labels)) for n, x in found.trades.items()
+    }
+    totals = {n: x.labelled(*greek_axes(n, labels)) for n, x in found.totals.items()}
     return Book(
-        price=_to_estimate(rows[:, 0]).labelled(names),
-        delta=_to_estimate(rows[:, 1:]).labelled(names, market.names),
-        total_price=_to_estimate(total[0]),
-        total_delta=_to_estimate(total[1:]).labelled(market.names),
-        errors=dict(sorted(errors.items())),
+        price=trades["price"],
+        delta=trades["delta"],
+        total_price=totals["price"],
+        total_delta=totals["delta"],
+        errors=found.errors,
+        greeks=Greeks(**trades) if greeks else None,
+        total_greeks=Greeks(**totals) if greeks else None,
     )
-
-
-def _read_quantities(
-    quantities: Numbers | None, count: int, names: Names | None
-) -> tuple[np.ndarray, Names | None]:
-    """The quantities in the order of the trades, and the trades' names from either input."""
-    if quantities is None:
-        return np.ones(count), meaningful(names)
-    given = split("quantities", quantities)
-    enforce([finite("quantities", as_array("quantities", given.values, 1, allow_empty=True))])
-    given = given.take(matching_order("quantities", given.labels(0), "options", names), 0)
-    if len(given.values) != count:
-        raise ValueError(
-            f"quantities has {len(given.values)} entries: give one for each of {count}"
-        )
-    return np.asarray(given.values, np.float64), meaningful(names) or meaningful(given.labels(0))
-
-
-def _to_estimate(rows: Any) -> Estimate:
-    samples = rows[..., :-1]
-    value = samples[..., 0] + (samples - samples[..., :1]).mean(axis=-1)
-    stderr = np.hypot(sampling_error(samples), rows[..., -1])
-    return jax.device_put(Estimate(value, stderr, np.isfinite(value), samples))

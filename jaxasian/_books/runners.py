@@ -10,34 +10,36 @@ from typing import Any
 import jax
 
 from jaxasian._base import extras
-from jaxasian._books.tasks import Outcome, Setting, Shape, Trade, price_batch
-
-Batch = tuple[Shape, list[Trade]]
+from jaxasian._books.tasks import Outcome, Setting, price_batch
+from jaxasian._books.trades import Batch
 
 _MAX_THREADS = 8
 """One price keeps little more than one core busy, and each thread holds its own paths."""
 
 
-def run_here(setting: Setting, batches: list[Batch]) -> Iterator[list[Outcome]]:
-    """Yield the outcomes of each batch, priced on a pool of threads."""
+def run(setting: Setting, batches: list[Batch], client: Any) -> Iterator[tuple[int, Outcome]]:
+    """Yield each batch's number with its outcome, from a Dask `client` if there is one."""
+    return _run_here(setting, batches) if client is None else _run_on_dask(setting, batches, client)
+
+
+def _run_here(setting: Setting, batches: list[Batch]) -> Iterator[tuple[int, Outcome]]:
     device = jax.config.values["jax_default_device"]
 
-    def run(batch: Batch) -> list[Outcome]:
+    def price(batch: Batch) -> Outcome:
         with jax.default_device(device):  # A new thread does not inherit the caller's choice.
-            return price_batch(setting, *batch)
+            return price_batch(setting, batch)
 
     pool = concurrent.futures.ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1))
     try:
-        yield from pool.map(run, batches)
+        yield from enumerate(pool.map(price, batches))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def run_on_dask(setting: Setting, batches: list[Batch], client: Any) -> Iterator[list[Outcome]]:
-    """Yield the outcomes of each batch as the workers of a `distributed.Client` finish it.
-
-    Each task carries all its inputs, so the scheduler can run it again when a worker is lost.
-    """
+def _run_on_dask(
+    setting: Setting, batches: list[Batch], client: Any
+) -> Iterator[tuple[int, Outcome]]:
+    """Each task carries all its inputs, so the scheduler can run it again when a worker is lost."""
     distributed = extras.require("distributed", "dask")
     dumps = extras.require("cloudpickle", "dask").dumps
 
@@ -46,17 +48,18 @@ def run_on_dask(setting: Setting, batches: list[Batch], client: Any) -> Iterator
     def price_trades(payload: bytes) -> Any:
         return pickle.loads(payload)()
 
-    shared, shapes = dumps(setting), {shape: dumps(shape) for shape in dict(batches)}
-    futures = {}
+    shared, pickled, futures = dumps(setting), functools.cache(dumps), {}
     try:
-        for shape, trades in batches:
-            payload = pickle.dumps(functools.partial(_on_worker, shared, shapes[shape], trades))
-            futures[client.submit(price_trades, payload, pure=False)] = trades
+        for number, batch in enumerate(batches):
+            leaves, structure = jax.tree.flatten(batch.trades)
+            form = pickled((batch.stages, batch.tolerant, structure))
+            payload = pickle.dumps(functools.partial(_on_worker, shared, form, leaves))
+            futures[client.submit(price_trades, payload, pure=False)] = number
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                yield future.result()
+                yield futures[future], future.result()
             except (distributed.KilledWorker, MemoryError) as error:
-                yield [(trade.place, f"its task failed: {error}") for trade in futures[future]]
+                yield futures[future], f"its task failed: {error}"
             except ModuleNotFoundError as error:
                 message = f"a Dask worker cannot import {error.name}: install it on every worker"
                 raise ImportError(message) from error
@@ -65,8 +68,10 @@ def run_on_dask(setting: Setting, batches: list[Batch], client: Any) -> Iterator
             future.release()
 
 
-def _on_worker(setting: bytes, shape: bytes, trades: list[Trade]) -> list[Outcome]:
-    return price_batch(_unpickle_once(setting), _unpickle_once(shape), trades)
+def _on_worker(setting: bytes, form: bytes, leaves: list[Any]) -> Outcome:
+    stages, tolerant, structure = _unpickle_once(form)
+    batch = Batch(stages, tolerant, jax.tree.unflatten(structure, leaves))
+    return price_batch(_unpickle_once(setting), batch)
 
 
 @functools.lru_cache(maxsize=256)

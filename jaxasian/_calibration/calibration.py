@@ -3,12 +3,11 @@
 import functools
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -43,6 +42,9 @@ from jaxasian._pricing.arguments import checked_option
 from jaxasian._results.calibration import Calibration
 from jaxasian._samplers.sampler import require_key
 
+if TYPE_CHECKING:
+    import optax
+
 _MAX_STEPS, _MAX_OPTAX_STEPS = 100, 2000
 """Levenberg-Marquardt needs a handful of steps, and a first-order method needs hundreds."""
 _ERRORS = 5
@@ -69,7 +71,7 @@ def calibrate(
     method: Method | None = None,
     weights: Numbers | None = None,
     bounds: tuple[Any, Any] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     tolerance: Numbers | None = None,
     progress: bool | None = None,

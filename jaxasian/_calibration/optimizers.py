@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -26,13 +25,14 @@ _CLOSE = 1e-4
 
 
 def with_optax(
-    optimizer: optax.GradientTransformation,
+    optimizer: Any,
     unravel: Callable[[Array], Any],
     evaluate: Evaluate,
     first: Point,
     box: Box,
 ) -> tuple[State, Step]:
     """Make the start and the step of an optax optimizer, which sees the user's own pytree."""
+    import optax  # It takes longer to import than this whole package.
 
     def objective(parameters: Any) -> Array:
         x = jnp.clip(ravel_pytree(parameters)[0], box.low, box.high)

@@ -1,22 +1,28 @@
 """The process around the commands: precision, the compilation cache, and one-line errors."""
 
+import contextlib
+import os
 import warnings
 from collections.abc import Sequence
 
 import click
 import jax
 
-from jaxasian._cli import cache
+import jaxasian as ja
+from jaxasian._base import cache
 from jaxasian._cli.commands import commands
 from jaxasian._cli.output import complain
 
 
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for failed trades or estimators that disagree, or 2 for an error."""
-    with cache.compilation_cache() as folder, warnings.catch_warnings(), jax.enable_x64(True):
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
+        with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
+            ja.use_cache()
+    with warnings.catch_warnings(), jax.enable_x64(True):
 
         def show_warning(message: object, *_: object, **__: object) -> None:
-            if not cache.discard_damaged(folder, str(message)):
+            if not cache.discard_damaged(str(message)):
                 complain("warning", message)
 
         warnings.showwarning = show_warning

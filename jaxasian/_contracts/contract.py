@@ -18,8 +18,8 @@ from jaxasian._base.checks import (
     require_one_of,
 )
 from jaxasian._base.labels import Labelled
-from jaxasian._base.pytree import is_traced, record, static
-from jaxasian._contracts.underlyings import Underlying
+from jaxasian._base.pytree import evolve, is_traced, record, static
+from jaxasian._contracts.underlyings import Custom, Underlying
 
 KINDS = ("call", "put", "digital_call", "digital_put")
 
@@ -35,6 +35,7 @@ class Terms:
         sign: 1 for a call and -1 for a put.
         payment_time: When the payoff is paid, in years from today.
         digital: Whether the payoff is 1 rather than the amount by which it is in the money.
+        continuous: Whether the times are the middles of equal cells of a continuous average.
 
     Example:
         >>> import numpy as np, jaxasian as ja
@@ -49,6 +50,17 @@ class Terms:
     sign: Array
     payment_time: Array
     digital: bool = static()
+    continuous: bool = static(default=False)
+
+    def second_rule(self) -> "Terms":
+        """Take a continuous average at the edges of its cells, which errs the other way."""
+        if not self.continuous or isinstance(self.underlying, Custom):
+            return self
+        half = (self.times[-1] - self.times[0]) / (len(self.times) - 1) / 2
+        times = jnp.append(jnp.maximum(self.times[0] - half, 0.0), self.times + half)
+        padded = jnp.pad(self.underlying.weights, ((1, 1), (0, 0)))
+        underlying = evolve(self.underlying, weights=(padded[1:] + padded[:-1]) / 2)
+        return evolve(self, times=times, underlying=underlying, continuous=False)
 
 
 class Contract(Checked, abc.ABC):
@@ -109,11 +121,12 @@ class Contract(Checked, abc.ABC):
         return jnp if is_traced(self) else np
 
     def _terms_on(self, times: Array, underlying: Underlying) -> Terms:
+        xp = self._namespace()
         return Terms(
-            times=times,
+            times=xp.asarray(times),
             underlying=underlying,
             strike=self.strike,
-            sign=self._namespace().asarray(1.0 if self.kind.endswith("call") else -1.0),
-            payment_time=times[-1] if self.payment_time is None else self.payment_time,
+            sign=xp.asarray(1.0 if self.kind.endswith("call") else -1.0),
+            payment_time=xp.asarray(times)[-1] if self.payment_time is None else self.payment_time,
             digital=self.kind.startswith("digital"),
         )

@@ -1,5 +1,6 @@
 """Contracts of differing shapes brought to a few, so that few programs are compiled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,19 +24,21 @@ def pad_dates(terms: Terms, dates: int) -> Terms:
         return terms
     xp: Any = jnp if is_traced(terms) else np
     extra = dates - len(terms.times)
-    weights = xp.pad(terms.underlying.weights, ((0, extra), (0, 0)))
-    times = xp.pad(terms.times, (0, extra), mode="edge")
+    weights = terms.underlying.weights
+    weights = xp.concatenate([weights, xp.zeros((extra, weights.shape[1]), weights.dtype)])
+    times = terms.times[np.minimum(np.arange(dates), dates - extra - 1)]
     return evolve(terms, times=times, underlying=evolve(terms.underlying, weights=weights))
 
 
-def select_assets(terms: Terms, least: int, growth: int) -> tuple[Terms, np.ndarray | None]:
+def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarray | None]:
     """Cut a contract down to the assets that it uses, and return it with their indices.
 
-    A few unused assets are kept, to round their number up as `round_up` does.
+    Unused assets are kept only to round their number up to one of `counts`.
     """
     if isinstance(terms.underlying, Custom):
         return terms, None
     weights = np.asarray(terms.underlying.weights)
     unused = ~weights.any(axis=0)
-    assets = np.argsort(unused, kind="stable")[: round_up(int((~unused).sum()), least, growth)]
+    used = len(unused) - unused.sum()
+    assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
     return evolve(terms, underlying=evolve(terms.underlying, weights=weights[:, assets])), assets

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.numerics import normal_cdf, normal_pdf
-from jaxasian._problems.lognormal import Lognormal, covariance_of
+from jaxasian._problems.lognormal import Lognormal
 
 _LEAST_VARIANCE = 1e-7
 """Added to the relative variance, so that the formula stays smooth where nothing is random."""
@@ -13,7 +13,7 @@ _LEAST_VARIANCE = 1e-7
 def approximate(problem: Lognormal) -> Array:
     """The price that the option would have if its underlying were linear in the log prices."""
     _, exposures = problem.exposures()
-    return bachelier(problem, covariance_of(exposures, problem.increments, exposures).sum())
+    return bachelier(problem, problem.variance_of(exposures))
 
 
 def bachelier(problem: Lognormal, variance: Array) -> Array:

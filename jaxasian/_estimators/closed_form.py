@@ -8,7 +8,7 @@ from jax import Array
 from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, running_sum
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 from jaxasian._estimators.method import Sample
-from jaxasian._problems.lognormal import Lognormal, covariance_of, lognormal_like
+from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 
 _ROUNDINGS = 3
@@ -27,8 +27,7 @@ def geometric(problem: Lognormal) -> Sample:
     """The expected payoff on a geometric average, which is lognormal."""
     assert isinstance(problem.underlying, Geometric)
     weights = problem.underlying.weights
-    variance = covariance_of(weights, problem.increments, weights).sum()
-    return black(problem, variance, drag(weights, problem.increments).sum())
+    return black(problem, problem.variance_of(weights), (weights * problem.variances()).sum())
 
 
 def drag(weights: Array, increments: Array) -> Array:
@@ -65,9 +64,9 @@ class Settlement(NamedTuple):
     def of(cls, problem: Problem) -> "Settlement":
         """Settle a problem. Its outcome is certain if nothing is random or exercise is decided."""
         positive, problem = problem.stays_positive(), lognormal_like(problem)
-        underlying, moving = problem.underlying, (problem.increments != 0).any(axis=2)
+        underlying, moving = problem.underlying, problem.variances() != 0
         if not isinstance(underlying, Custom):
-            moving = (running_sum(moving * 1.0) > 0) & (underlying.weights != 0)
+            moving &= underlying.weights != 0
         certain = ~moving.any()
         if isinstance(underlying, Arithmetic):
             parts = jnp.append(underlying.weights, underlying.accrued - problem.strike)

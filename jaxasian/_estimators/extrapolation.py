@@ -11,7 +11,8 @@ from jaxasian._base.autodiff import differentiated_as
 from jaxasian._base.pytree import evolve
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
-from jaxasian._estimators.quantities import Build, Price
+from jaxasian._estimators.quantities import Price
+from jaxasian._estimators.reading import Reading
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
@@ -20,7 +21,7 @@ STRIKES = np.array([0.0, -0.6, 0.6])
 """A price's bias is sampled at its own strike, and so many standard deviations either side."""
 
 
-def replicate(job: Job, build: Build, spots: Array, draws: Draw) -> Sample:
+def replicate(job: Job, build: Reading, draws: Draw) -> Sample:
     """Estimate the job's quantity under both rules of extrapolation, and compare the two.
 
     A rule only weighs the results of the grids, so under `vmap` the two share all paths. The last
@@ -31,13 +32,15 @@ def replicate(job: Job, build: Build, spots: Array, draws: Draw) -> Sample:
         def ruled(shift: Shift) -> Problem:
             return evolve(build(shift), rule=rule)
 
-        return job.quantity.replicate(job.method, ruled, spots, draws)
+        return job.quantity.replicate(job.method, build._replace(problem=ruled), draws)
 
     def price(problem: Problem, draws: Draw) -> Sample:
         def one(strike: Array, rule: Array) -> Sample:
             return job.method.replicate(evolve(problem, strike=strike, rule=rule), draws)
 
-        strikes = problem.strike + lognormal_like(problem).scales()[1] * STRIKES.astype(spots.dtype)
+        strikes = problem.strike + lognormal_like(problem).scales()[1] * STRIKES.astype(
+            build.spots.dtype
+        )
         return _compare(jax.vmap(jax.vmap(one, (0, None), -1), (None, 0))(strikes, jnp.arange(2)))
 
     def price_apart(problem: Problem, draws: Draw) -> Sample:

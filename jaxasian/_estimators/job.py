@@ -1,14 +1,12 @@
 """What a market is asked to estimate."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxasian._contracts.contract import Terms
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Quantity
-from jaxasian._problems.view import Shift
 
 
 class Job(NamedTuple):
@@ -25,7 +23,3 @@ class Job(NamedTuple):
     method: Method
     terms: Terms
     assets: Array | None = None
-
-    def exact(self, price: Callable[[Shift], Array], assets: int) -> Any:
-        """Compute the quantity from a formula for the price, on a market of `assets` assets."""
-        return self.quantity.exact(price, assets if self.assets is None else len(self.assets))

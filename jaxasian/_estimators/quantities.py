@@ -15,13 +15,12 @@ from jaxasian._base.numerics import einsum, safe_divide
 from jaxasian._base.pytree import choice, record
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.method import Draw, Method, Sample, each
+from jaxasian._estimators.reading import Reading
 from jaxasian._estimators.simulation import NO_SECOND_DERIVATIVE, Simulation
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
 
-Build = Callable[[Shift], Problem]
-"""A function from a shift of the market to the contract's problem on the shifted market."""
 _BUMP, _SMALLEST_BUMP, _LARGEST_BUMP = 0.05, 1e-3, 0.05
 """A finite difference moves the underlying by this share of its spread, and a spot by a share
 between the two limits. Smaller bumps drown in rounding, and larger ones in curvature."""
@@ -33,11 +32,11 @@ class Quantity(abc.ABC):
     """What is estimated. It is linear in the price, so a mixture can add up its scenarios."""
 
     @abc.abstractmethod
-    def exact(self, price: Callable[[Shift], Array], assets: int) -> Any:
+    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> Any:
         """The quantity, for a `price` that is a smooth function of the shift."""
 
     @abc.abstractmethod
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
         """The quantity once for each of `draws.seed`, along the first axis of every leaf."""
 
 
@@ -45,18 +44,18 @@ class Quantity(abc.ABC):
 class Price(Quantity):
     """The price itself."""
 
-    def exact(self, price: Callable[[Shift], Array], assets: int) -> Array:
+    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> Array:
         return price(Shift())
 
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
         return method.replicate(build(Shift()), draws)
 
 
 class Delta(Quantity):
     """The price and its derivatives in the spots, as a dictionary."""
 
-    def exact(self, price: Callable[[Shift], Array], assets: int) -> dict[str, Array]:
-        origin = loops.vary_like(_no_shift(assets), price)
+    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> dict[str, Array]:
+        origin = loops.vary_like(origin, price)
         value, delta = jax.value_and_grad(lambda x: price(Shift(spot=x)))(origin.spot)
         return {"price": value, "delta": delta}
 
@@ -77,9 +76,9 @@ class Pathwise(Delta):
         0.274
     """
 
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
-        delta, price = _jacobian(method, lambda x: build(Shift(spot=x)), draws)(0 * spot)
-        return _with_floors({"price": price.value, "delta": delta}, price.floor, build, spot)
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
+        delta, price = _jacobian(method, lambda x: build(Shift(spot=x)), draws)(0 * build.spots)
+        return _with_floors({"price": price.value, "delta": delta}, price.floor, build)
 
 
 @record
@@ -115,7 +114,7 @@ class Malliavin(Delta):
             negative = Check(width >= 0, "localization", width, "give a width of 0 or more")
             enforce([finite("localization", width), negative])
 
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
         if not isinstance(method, Simulation):
             raise ValueError(
                 f"method is {method}, but Malliavin weights apply to whole paths: "
@@ -138,20 +137,20 @@ class Malliavin(Delta):
             return method.settle(plan, draw, *payoff), delta
 
         price, delta = each(run, draws)
-        delta = jnp.where(plan.settle.certain, known(0 * spot), delta / spot)
+        delta = jnp.where(plan.settle.certain, known(0 * build.spots), delta / build.spots)
         values = {"price": price.value, "delta": valid * problem.discount * delta}
-        return _with_floors(values, price.floor, build, spot)
+        return _with_floors(values, price.floor, build)
 
 
 @choice
 class FiniteDifference(Delta):
     """Central differences of the plain payoff on common paths, at two steps and extrapolated."""
 
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
         assert isinstance(method, Simulation)
         problem = build(Shift())
         plan = method.prepare(problem)
-        exposure = abs(lognormal_like(problem).exposures()[1]).sum(axis=0)
+        exposure = lognormal_like(problem).spot_exposures()
         step = jnp.clip(safe_divide(_BUMP * plan.spread, exposure), _SMALLEST_BUMP, _LARGEST_BUMP)
         bumps = 1 + jnp.array([1, -1, 2, -2])[:, None, None] * jnp.diag(step)
 
@@ -168,14 +167,16 @@ class FiniteDifference(Delta):
 
         def run(draw: Draw) -> tuple[Sample, Array]:
             payoff, slopes = method.average(plan, draw, block_sum)
-            return method.settle(plan, draw, *payoff), problem.discount * slopes / (step * spot)
+            return method.settle(plan, draw, *payoff), problem.discount * slopes / (
+                step * build.spots
+            )
 
         price, slopes = each(run, draws)
         near, far = slopes[:, 0], slopes[:, 1]
         truncation = (far - near) / 3
         values = {"price": price.value, "delta": near - truncation}
-        floors = _with_floors(values, price.floor, build, spot).floor
-        rounding = closed_form.rounding(plan.size, 1.0, 0.0, problem.digital) / (step * spot)
+        floors = _with_floors(values, price.floor, build).floor
+        rounding = closed_form.rounding(plan.size, 1.0, 0.0, problem.digital) / (step * build.spots)
         floors["delta"] += abs(truncation.mean(axis=0)) + rounding
         return Sample(values, floors)
 
@@ -184,17 +185,17 @@ class FiniteDifference(Delta):
 class AllGreeks(Quantity):
     """The price, its derivative in every shift, and gamma, as a dictionary."""
 
-    def exact(self, price: Callable[[Shift], Array], assets: int) -> dict[str, Array]:
-        origin = loops.vary_like(_no_shift(assets), price)
+    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> dict[str, Array]:
+        origin = loops.vary_like(origin, price)
         value, first = jax.value_and_grad(price)(origin)
         gamma = jax.hessian(lambda x: price(Shift(spot=x)))(origin.spot)
         return _named(value, first, gamma)
 
-    def replicate(self, method: Method, build: Build, spot: Array, draws: Draw) -> Sample:
-        zero = loops.vary_like(_no_shift(len(spot)), lambda _: spot)
+    def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
+        zero = loops.vary_like(build.origin, lambda _: build.spots)
         if isinstance(method, Simulation):
             first, price = _jacobian(method, build, draws)(zero)
-            gamma = _malliavin_gamma(method, build, spot, draws)
+            gamma = _malliavin_gamma(method, build, draws)
         else:
 
             def delta(spot: Array) -> tuple[Array, tuple[Shift, Sample]]:
@@ -202,12 +203,7 @@ class AllGreeks(Quantity):
                 return first.spot, (first, price)
 
             gamma, (first, price) = jax.jacfwd(delta, has_aux=True)(zero.spot)
-        return _with_floors(_named(price.value, first, gamma), price.floor, build, spot)
-
-
-def _no_shift(assets: int) -> Shift:
-    vector, number = jnp.zeros(assets), jnp.zeros(())
-    return Shift(vector, vector, jnp.zeros((assets, assets)), number, vector, number)
+        return _with_floors(_named(price.value, first, gamma), price.floor, build)
 
 
 def _named(price: Array, first: Shift, gamma: Array) -> dict[str, Array]:
@@ -235,41 +231,43 @@ def _jacobian(
     return jax.jacrev(values, has_aux=True)
 
 
-def _malliavin_gamma(method: Simulation, build: Build, spot: Array, draws: Draw) -> Array:
+def _malliavin_gamma(method: Simulation, build: Reading, draws: Draw) -> Array:
     plan = method.prepare(build(Shift()))
     known = jax.hessian(lambda x: closed_form.Settlement.of(build(Shift(spot=x))).exact.value)
 
     def run(draw: Draw) -> Array:
         return method.average(plan, draw, lambda *block: malliavin.gammas(*block).sum(axis=-1))
 
-    gamma = each(run, draws) / jnp.outer(spot, spot)
-    return plan.settle.discount * jnp.where(plan.settle.certain, known(0 * spot), gamma)
+    gamma = each(run, draws) / jnp.outer(build.spots, build.spots)
+    return plan.settle.discount * jnp.where(plan.settle.certain, known(0 * build.spots), gamma)
 
 
-def _natural_scales(problem: Problem, spot: Array) -> dict[str, Array]:
+def _natural_scales(build: Reading) -> dict[str, Array]:
     """Estimate by what factor an error in the price can grow in each Greek.
 
     The price bends over one standard deviation of the underlying, so a derivative multiplies an
     error by the number of standard deviations that a unit shift is worth.
     """
-    problem, spot = lax.stop_gradient((lognormal_like(problem), spot))
+    problem, spots = lax.stop_gradient((lognormal_like(build(Shift())), build.spots))
     size, deviation = problem.scales()
-    moves = safe_divide(
-        abs(problem.exposures()[1]).sum(axis=0), jnp.maximum(deviation, _LEAST_DEVIATION * size)
-    )
-    horizon, delta = problem.times[-1], moves / spot
+    moves = safe_divide(problem.spot_exposures(), jnp.maximum(deviation, _LEAST_DEVIATION * size))
+
+    def along(inputs: Array) -> Array:  # Inputs that do not go with the spots may move them all.
+        return moves if len(inputs) == len(moves) else jnp.full(len(inputs), moves.sum())
+
+    horizon, delta, pairs = problem.times[-1], moves / spots, along(build.origin.correlation)
     return {
         "price": jnp.ones(()),
         "delta": delta,
         "gamma": jnp.outer(delta, delta),
-        "vega": moves * jnp.sqrt(horizon),
-        "correlation": jnp.outer(moves, moves) / (1 + moves.sum()) * (1 - jnp.eye(len(spot))),
+        "vega": along(build.origin.vol) * jnp.sqrt(horizon),
+        "correlation": jnp.outer(pairs, pairs) / (1 + moves.sum()) * (1 - jnp.eye(len(pairs))),
         "rho": (1 + moves.sum()) * horizon,
-        "dividend": moves * horizon,
+        "dividend": along(build.origin.dividend) * horizon,
         "theta": safe_divide(1.0, horizon),
     }
 
 
-def _with_floors(values: dict[str, Array], floor: Array, build: Build, spot: Array) -> Sample:
-    scales = _natural_scales(build(Shift()), spot)
+def _with_floors(values: dict[str, Array], floor: Array, build: Reading) -> Sample:
+    scales = _natural_scales(build)
     return Sample(values, {name: einsum("r,...->r...", floor, scales[name]) for name in values})

@@ -33,7 +33,8 @@ class Singular(NamedTuple):
             return cls(jnp.zeros((1, 1, 1)), jnp.asarray(False))
         singular = ~boomerang.regular_columns(problem.increments, blocks)
         if isinstance(problem, Lognormal) and not isinstance(problem.underlying, Custom):
-            singular &= running_sum(abs(problem.underlying.weights), reverse=True) > 0
+            used = abs(problem.readout.pull(abs(problem.underlying.weights)))
+            singular &= running_sum(used, reverse=True) > 0
         return cls(problem.increments - matmul(blocks, blocks.mT), singular.any())
 
     def term(self, gradient: Callable[..., Array], *operands: Any) -> Array:

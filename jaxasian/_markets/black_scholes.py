@@ -19,8 +19,6 @@ from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
 from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
-from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.method import Method
 from jaxasian._markets import inputs
 from jaxasian._markets.market import Market
 from jaxasian._problems.lognormal import Lognormal
@@ -132,8 +130,8 @@ class BlackScholes(Market):
         yield from inputs.spot_checks(self.spot)
         yield from inputs.curve_checks(self._curves(), self.assets, horizon)
 
-    def default_method(self, weighted: bool) -> Method:
-        return Conditional() if weighted else super().default_method(weighted)
+    def is_lognormal(self) -> bool:
+        return True
 
     def needs_quadrature(self) -> bool:
         return any(curve.extremes() is None for curve in self._curves().values())

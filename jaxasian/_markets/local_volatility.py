@@ -178,7 +178,7 @@ class LocalVolatility(Market):
         return super().with_constant(name, value)
 
     def replicate(self, job: Job, draws: Draw) -> Sample:
-        return extrapolation.replicate(job, self.builder(job), self.spots_of(job), draws)
+        return extrapolation.replicate(job, self.reading(job), draws)
 
     def problem(self, terms: Terms, view: View) -> Stepped:
         discount = inputs.discount(self.rate, terms.payment_time, view)

@@ -17,13 +17,14 @@ from jaxasian._constructions.lt import LT
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.approximation import approximate
+from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._estimators.quantities import Build
+from jaxasian._estimators.reading import Reading
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
-from jaxasian._problems.view import View
+from jaxasian._problems.view import Shift, View
 from jaxasian._samplers.sobol import Sobol
 
 
@@ -72,17 +73,21 @@ class Market(Checked, abc.ABC):
         """Yield the conditions under which this market can price the contract."""
         yield from ()
 
+    def is_lognormal(self) -> bool:
+        """Whether `problem` is `Lognormal` and is the whole market, so that shortcuts apply."""
+        return False
+
     def splits_by_asset(self) -> bool:
         """Whether a contract can be priced on its own assets alone, through `View.assets`."""
         return True
 
     def default_method(self, weighted: bool) -> Method:
         """Choose the best method for a `weighted` average, or else for any function of the path."""
-        return Simulation(LT(), Sobol())
+        return Conditional() if weighted and self.is_lognormal() else Simulation(LT(), Sobol())
 
     def replicate(self, job: Job, draws: Draw) -> Sample:
         """Estimate the job's quantity once for each seed of `draws`, along the first axis."""
-        return job.quantity.replicate(job.method, self.builder(job), self.spots_of(job), draws)
+        return job.quantity.replicate(job.method, self.reading(job), draws)
 
     def needs_quadrature(self) -> bool:
         """Whether `problem` integrates anything numerically, and so heeds `View.rough`."""
@@ -93,15 +98,15 @@ class Market(Checked, abc.ABC):
 
         It is twice the change of an approximate price under a second rule, or else None.
         """
-        if not self.needs_quadrature():
+        if not (self.needs_quadrature() or job.terms.continuous):
             return None
-        builds = self.builder(job), self.builder(job, rough=True)
+        builds = self.reading(job), self.reading(job, rough=True)
 
         def change(shift: Any) -> Array:
             fine, rough = (approximate(lognormal_like(build(shift))) for build in builds)
             return fine - rough
 
-        return jax.tree.map(lambda x: 2 * abs(x), job.exact(change, self.assets))
+        return jax.tree.map(lambda x: 2 * abs(x), job.quantity.exact(change, builds[0].origin))
 
     def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
         """The lowest and the highest price that any volatilities and correlations could give.
@@ -125,11 +130,29 @@ class Market(Checked, abc.ABC):
             "BlackScholes market"
         )
 
-    def builder(self, job: Job, *, rough: bool = False) -> Build:
-        """Make the function from a shift to the job's problem."""
-        refinement = job.method.refinement
-        return lambda shift: self.problem(job.terms, View(shift, job.assets, rough, refinement))
+    def lognormal_spots(self) -> Array:
+        """The part of each spot that grows like a lognormal, which is positive."""
+        return self.spots
 
-    def spots_of(self, job: Job) -> Array:
-        """The spots of the assets that the job is on."""
-        return View(assets=job.assets).per_asset(self.spots, self.assets)
+    def origin(self) -> Shift:
+        """Zeros in the shapes of the Greeks, by default with an entry for each asset or pair."""
+        return no_shift(self.assets)
+
+    def labels(self) -> Shift:
+        """The names of the entries of each field of `origin`, or None for those that have none."""
+        return Shift(self.names, self.names, self.names, dividend=self.names)
+
+    def reading(self, job: Job, *, rough: bool = False) -> Reading:
+        """Make the function from a shift to the job's problem, by the second rule if `rough`."""
+        terms = job.terms.second_rule() if rough else job.terms
+        view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
+        spots, origin = self.lognormal_spots(), self.origin()
+        if job.assets is not None:
+            spots, origin = view.per_asset(spots, self.assets), no_shift(len(job.assets))
+        return Reading(lambda shift: self.problem(terms, view._replace(shift=shift)), spots, origin)
+
+
+def no_shift(assets: int) -> Shift:
+    """The shift that moves nothing in a market with one spot, volatility and yield per asset."""
+    vector, number = jnp.zeros(assets), jnp.zeros(())
+    return Shift(vector, vector, jnp.zeros((assets, assets)), number, vector, number)

@@ -27,7 +27,7 @@ from jaxasian._contracts.contract import Terms
 from jaxasian._curves.curve import Curve
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._estimators.quantities import Build
+from jaxasian._estimators.reading import Reading
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import AssetScenarios, weighted_sum
@@ -161,12 +161,11 @@ class Mixture(Market):
         if len(forms) == 1:
             return jax.tree.map(lambda *x: jnp.stack(x)[index], *markets).replicate(job, draws)
 
-        def general(market: BlackScholes) -> Build:
-            return lambda shift: evolve(market.builder(job)(shift), separable=False)
-
-        build = partial(loops.switch, index, list(map(general, markets)))
-        spots = jnp.stack([market.spots_of(job) for market in markets])[index]
-        return job.quantity.replicate(job.method, build, spots, draws)
+        readings = [market.reading(job) for market in markets]
+        builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in readings]
+        spots = jnp.stack([reading.spots for reading in readings])[index]
+        build = Reading(partial(loops.switch, index, builds), spots, readings[0].origin)
+        return job.quantity.replicate(job.method, build, draws)
 
 
 def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | None) -> Array:

@@ -24,8 +24,8 @@ from jaxasian._schemes.stepped import merge_steps, strides
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.survey import Survey
 
-_PARTS = 4
-"""Covariances are added up over this many parts of each step, so that their error is negligible."""
+_PARTS, _PARTS_FOR_QUADRATURE = 4, 16
+"""Covariances are added up over so many parts of each step. A function may jump anywhere."""
 _NUDGE = 1 + 1e-5
 """Knots are moved off the fixings by this factor, since an empty cell would lose a derivative."""
 _SEARCHED = np.append(0.0, np.append(np.geomspace(1e-9, 1 / 64, 25)[:-1], np.arange(1, 65) / 64))
@@ -65,7 +65,9 @@ class SeparateSmiles(NamedTuple):
         Time is also cut at every knot, so that a volatility or correlation may jump within a step.
         """
         left, width = grid.edges[:-1, None], jnp.diff(grid.edges)[:, None]
-        inner = left + width * np.arange(1, _PARTS) / _PARTS
+        sampled = any(smile.needs_quadrature() for smile in listed(self.smiles))
+        parts = _PARTS_FOR_QUADRATURE if sampled else _PARTS
+        inner = left + width * np.arange(1, parts) / parts
         ends = jnp.hstack([inner, grid.edges[1:, None]]).ravel()
         curves: list[Any] = [
             *listed(self.smiles),
@@ -85,7 +87,7 @@ class SeparateSmiles(NamedTuple):
             pairs = inputs.correlation_factor(correlation, self.assets, self.view)
             total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
             cells *= safe_divide(total, widths[:, None, None])
-        return jax.ops.segment_sum(cells, part // _PARTS, len(left), indices_are_sorted=True)
+        return jax.ops.segment_sum(cells, part // parts, len(left), indices_are_sorted=True)
 
     def schemes(self, grid: Grid, increments: Array) -> tuple[Cubic, Array]:
         """Tabulate the scheme on each grid, and say whether every local variance is valid."""

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
@@ -17,10 +16,10 @@ from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_option
+from jaxasian._pricing.arguments import checked_option, default_method
 from jaxasian._pricing.engine import estimate
 from jaxasian._results.cross_check import CrossCheck
-from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._results.estimate import Estimate, quantile, sampling_error
 from jaxasian._samplers.sobol import Sobol
 
 Estimator = Callable[[Contract, Market, Array], Estimate]
@@ -64,26 +63,26 @@ def cross_check(
         return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
     chosen = {}
-    if isinstance(market.default_method(option.weighted), Conditional):
+    if isinstance(default_method(option, market, Pathwise()), Conditional):
         chosen["conditional"] = by(Pathwise(), Conditional(replications=simulation.replications))
     if not option.kind.startswith("digital"):
         chosen["pathwise"] = by(Pathwise())
     chosen["Malliavin localized"], chosen["Malliavin bare"] = by(Malliavin()), by(Malliavin(0.0))
     chosen["finite differences"] = by(FiniteDifference())
 
-    estimates, seconds = {}, {}
+    estimates, seconds, spots = {}, {}, np.size(market.spots)
     for name, estimator in (chosen | dict(estimators or {})).items():
         for _ in range(2):  # The first call compiles.
             start = time.perf_counter()
             estimates[name] = jax.block_until_ready(estimator(option, market, key))
             seconds[name] = time.perf_counter() - start
-        if not isinstance(estimates[name], Estimate) or estimates[name].value.size != market.assets:
+        if not isinstance(estimates[name], Estimate) or estimates[name].value.size != spots:
             raise ValueError(
                 f"estimators[{name!r}] must return an Estimate with one delta an asset"
             )
     pairs = list(itertools.combinations(estimates, 2))
-    tail = _FALSE_ALARMS / (2 * len(pairs) * market.assets)
-    threshold = -float(special.stdtrit(simulation.replications - 1, tail))
+    tail = _FALSE_ALARMS / (2 * len(pairs) * spots)
+    threshold = quantile(1 - 2 * tail, simulation.replications)
     z = {(a, b): _z_scores(estimates[a], estimates[b]) for a, b in pairs}
     return CrossCheck(estimates, seconds, z, threshold)
 

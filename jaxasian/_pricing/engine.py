@@ -13,15 +13,17 @@ from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
-from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.contract import Contract
+from jaxasian._base.pytree import is_traced
+from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
-from jaxasian._pricing import replications
 from jaxasian._pricing.arguments import as_floats, checked_option, default_method
-from jaxasian._pricing.tolerance import Stage, Tolerance, climb, double_points, stages
+from jaxasian._pricing.attempts import attempt
+from jaxasian._pricing.stages import Stage, plan_stages
+from jaxasian._pricing.tolerance import Attempt, Tolerance, climb
+from jaxasian._results.greeks import greek_axes
 from jaxasian._samplers.sampler import require_key, seeds_from
 
 _NO_DERIVATIVE = (
@@ -39,7 +41,7 @@ def estimate(
     key: Array,
     mesh: Mesh | None,
     tolerance: Tolerance | None = None,
-    max_points: int = 0,
+    max_points: int | None = None,
 ) -> Any:
     """Check the arguments, and estimate a quantity as a pytree of `Estimate`s."""
     option = checked_option(option, market, method)
@@ -47,61 +49,71 @@ def estimate(
     require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh or None")
     if mesh is not None:
         devices.require_usable(mesh)
-    method = method or default_method(option, market, quantity)
-    # With the sign as a number, calls and puts share one compiled program.
-    sign = np.float32(1 if option.kind.endswith("call") else -1)
-    option = evolve(option, kind=option.kind.replace("put", "call"))
-    arguments = quantity, option, sign, without_names(market), key
-    checked = not is_traced((option, market, tolerance))
+    chosen, plain = method or default_method(option, market, quantity), without_names(market)
+    # Concrete terms are worked out in NumPy, so that a new number of dates compiles nothing.
+    if is_traced(option):
+        terms, valid = _traced_terms(option, plain)
+    else:
+        terms, valid = option.terms(market.assets), np.float32(1)
+    checked = not is_traced((terms, market, tolerance))
+    if not checked and (checks := list(market.contract_checks(option))):
+        valid = valid * validity(checks)
 
-    def attempt(stage: Stage, aim: Tolerance | None) -> Any:
-        options = {"method": stage.method, "mesh": mesh, "stage": stage, "checked": checked}
-        return _estimate(*arguments, aim, **options)
+    def run(stage: Stage, aim: Tolerance | None) -> Attempt:
+        arguments = quantity, stage.padded(terms, market), plain, key, aim, valid
+        return _estimate(*arguments, method=stage.method, mesh=mesh, stage=stage, checked=checked)
 
     if tolerance is None:
-        result = attempt(Stage(method), None)
+        result = run(Stage(chosen), None)[0]
     else:
-        result = climb(attempt, stages(method, market, max_points), tolerance)
+        plan = plan_stages(chosen, market, terms, max_points, by_default=method is None)
+        result = climb(run, plan, tolerance)
     if mesh is not None and not is_traced(result):
         result = jax.device_put(result, NamedSharding(mesh, PartitionSpec()))
-    if isinstance(result, dict) and (names := market.names):
-        return {name: x.labelled(*[names] * x.value.ndim) for name, x in result.items()}
+    if isinstance(result, dict):
+        labels = market.labels()
+        return {name: x.labelled(*greek_axes(name, labels)) for name, x in result.items()}
     return result
+
+
+@jax.jit
+def _traced_terms(option: Contract, market: Market) -> tuple[Terms, Array]:
+    def compute(option: Contract) -> tuple[Terms, Array]:
+        option = as_floats(option)
+        valid = validity(option.checks())
+        return taint_derivatives(option, valid).terms(market.assets), valid
+
+    return devices.on_mesh(compute, (option,))
 
 
 @compiled("mesh", "stage", "checked")
 def _estimate(
     quantity: Quantity,
-    option: Contract,
-    sign: Array,
+    terms: Terms,
     market: Market,
     key: Array,
-    tolerance: Tolerance | None,
+    aim: Tolerance | None,
+    valid: Array,
     *,
     method: Method,
     mesh: Mesh | None,
     stage: Stage,
     checked: bool,
     cpu_only: bool,
-) -> Any:
-    def compute(*inputs: Any) -> Any:
-        quantity, option, sign, market, key, tolerance = loops.vary_alike(inputs)
-        option, sign, market = as_floats((option, sign, market))
-        valid: Array | float = 1.0
-        if not checked:
-            checks = [*option.checks(), *market.checks(jnp.maximum(option.times[-1], 1e-9))]
-            checks.extend(market.contract_checks(option))
-            if tolerance is not None:
-                option, market = forbid_derivative((option, market), _NO_DERIVATIVE)
-                checks.append(
-                    Check(jnp.minimum(tolerance.atol, tolerance.rtol) >= 0, "atol", None, "")
-                )
-            valid = validity(checks)
-            option, market = taint_derivatives((option, market), valid)
-        job = Job(quantity, method, evolve(option.terms(market.assets), sign=sign))
+) -> Attempt:
+    def compute(*inputs: Any) -> Attempt:
+        quantity, terms, market, key, aim, valid = loops.vary_alike(inputs)
+        terms, market = as_floats((terms, market))
+        if checked:
+            valid = 1.0
+        else:
+            checks = list(market.checks(jnp.maximum(terms.times[-1], 1e-9)))
+            if aim is not None:
+                terms, market = forbid_derivative((terms, market), _NO_DERIVATIVE)
+                checks.append(Check(jnp.minimum(aim.atol, aim.rtol) >= 0, "atol", None, ""))
+            valid = valid * validity(checks)
+            terms, market = taint_derivatives((terms, market), valid)
         draws = Draw(seeds_from(key, method.replications), rounds=stage.rounds, cpu_only=cpu_only)
-        if tolerance is None:
-            return replications.run(job, market, draws, valid, mesh)
-        return double_points(job, market, draws, valid, mesh, stage, tolerance)
+        return attempt(Job(quantity, method, terms), market, draws, stage, aim, valid, mesh)
 
-    return devices.on_mesh(compute, (quantity, option, sign, market, key, tolerance))
+    return devices.on_mesh(compute, (quantity, terms, market, key, aim, valid))

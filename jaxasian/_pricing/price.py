@@ -11,28 +11,17 @@ from jaxasian._base.checks import (
     enforce,
     finite,
     inspectable,
-    require_count,
     require_type,
 )
 from jaxasian._base.modes import standard_modes
 from jaxasian._contracts.contract import Contract
-from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import default_method, require_inputs
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.tolerance import Tolerance, power_of_two_within
+from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._results.estimate import Estimate
-from jaxasian._samplers.sampler import MAX_POINTS
 
-_FIRST_POINTS, _FIRST_WHOLE_PATHS = 128, 512
-"""The points that a tolerance starts from. With fewer, rare paths are missed too often."""
-_FIRST_REFINEMENT = 0.5
-"""A tolerance starts from half the usual time steps, which are enough for a mild smile."""
-_DEFAULT_MAX_POINTS = 2**17
-_STEPPED_MAX_POINTS = 2**21
-"""A steep smile leaves so much noise that one asset may need this many. Assets share them."""
 _PATHWISE = Pathwise()
 
 
@@ -56,12 +45,11 @@ def price(
         method: The pricing method. By default it is `Conditional()` where that applies, and
             otherwise `Simulation(LT(), Sobol())`.
         key: A JAX random key. The result depends on it and on the inputs alone.
-        atol: A tolerance in the units of the price. The points are doubled, keeping those already
-            drawn, until the half-width of the 95% interval is at most this. Such a price cannot be
-            differentiated.
+        atol: A tolerance in the units of the price. As little work is done as brings the
+            half-width of the 95% interval down to this. Such a price cannot be differentiated.
         rtol: The same as a share of the price. With both, the looser one counts.
-        max_points: The number of points in each replication at which doubling stops, with
-            `converged` false. By default it is 131,072, or the method's own points if those are
+        max_points: The number of points in each replication at which the work stops, with
+            `converged` false. By default it is 131,072, or more under a smile or if the method has
             more. Anything above 2^30 counts as 2^30.
         mesh: A `jax.sharding.Mesh` whose devices share the replications.
 
@@ -76,21 +64,6 @@ def price(
     if atol is None and rtol is None:
         return estimate(Price(), option, market, method, key, mesh)
     tolerance = Tolerance(_read_tolerance("atol", atol), _read_tolerance("rtol", rtol))
-    require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    require_inputs(option, market)
-    if max_points is None:
-        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps else 0
-        max_points = max(_DEFAULT_MAX_POINTS, most, method.points if method else 0)
-    require_count("max_points", max_points, 1)
-    max_points = min(max_points, MAX_POINTS)
-    if method is None:
-        method = default_method(option, market, Price())
-        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
-        method = method.resized(points=min(first, power_of_two_within(max_points)))
-        if market.takes_steps:
-            method = method.resized(refinement=_FIRST_REFINEMENT)
-    if max_points < method.points:
-        raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     return estimate(Price(), option, market, method, key, mesh, tolerance, max_points)
 
 
@@ -148,8 +121,9 @@ def price_and_delta(
 
 
 def _read_tolerance(name: str, value: Numbers | None) -> Numbers:
-    if value is None:
-        return np.zeros(())
-    _, number = inspectable(value := as_array(name, value, 0))
+    value = 0.0 if value is None else value
+    # A plain number skips the trip to the device, which would take longer than a small price.
+    value = np.asarray(value, float) if isinstance(value, float) else as_array(name, value, 0)
+    _, number = inspectable(value)
     enforce([finite(name, value), Check(number >= 0, name, number, "give a positive tolerance")])
     return value

@@ -11,19 +11,23 @@ from jaxasian._base.pytree import record
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
+from jaxasian._problems.readout import Direct, Readout
 
 
 @record
 class Lognormal(Problem):
-    """A problem in which the Gaussian path is the log prices themselves, less their means.
+    """A problem in which the Gaussian path gives the log prices, less their means.
 
-    It takes one step for each of the `N` fixing dates and has one component for each of the `M`
-    assets. This is the problem that `Conditional` prices.
+    It takes one step for each of the `N` fixing dates, and by default has one component for each of
+    the `M` assets. This is the problem that `Conditional` prices.
 
     Attributes:
         base_forwards: The mean of each price before any shift of the spots, of shape `(N, M)`.
         levels: The factor by which a shift moves each spot, or a single 1. It is kept apart because
             deltas and gammas are far cheaper for an estimator that applies it last.
+        readout: How the log prices are read off the path.
+        drivers: The derivative of each log price in the logarithm of each spot, of shape `(N, M,
+            spots)`, or None if each asset has one spot of its own.
 
     Example:
         >>> import jaxasian as ja
@@ -35,6 +39,8 @@ class Lognormal(Problem):
 
     base_forwards: Array
     levels: Array = dataclasses.field(default_factory=lambda: jnp.ones(1))
+    readout: Readout = dataclasses.field(default_factory=Direct)
+    drivers: Array | None = None
 
     @property
     def forwards(self) -> Array:
@@ -44,9 +50,14 @@ class Lognormal(Problem):
     def stays_positive(self) -> bool:
         return True
 
-    def paths(self, blocks: Array) -> "LognormalPaths":
-        medians = self.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)
-        return LognormalPaths.of(self, blocks, medians=medians)
+    def paths(self, blocks: Array) -> Paths:
+        if isinstance(self.readout, Direct) and self.drivers is None:
+            medians = self.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)
+            return LognormalPaths.of(self, blocks, medians=medians)
+        medians = self.forwards * jnp.exp(-self.variances() / 2)
+        return ReadPaths.of(
+            self, blocks, medians=medians, readout=self.readout, drivers=self.drivers
+        )
 
     def approximation(self) -> "Lognormal":
         return self
@@ -56,11 +67,27 @@ class Lognormal(Problem):
         level, gradient = jax.value_and_grad(self.underlying)(self.forwards)
         return level, gradient * self.forwards
 
+    def spot_exposures(self) -> Array:
+        """The total size of the underlying's parts that move with each spot."""
+        sizes = abs(self.exposures()[1])
+        return (
+            sizes.sum(axis=0) if self.drivers is None else einsum("ja,jas->s", sizes, self.drivers)
+        )
+
+    def variances(self) -> Array:
+        """The variance of each log price, of shape `(N, M)`."""
+        return self.readout.variances(self.increments)
+
+    def variance_of(self, weights: Array) -> Array:
+        """The variance of the sum of the log prices with these weights."""
+        pulled = self.readout.pull(weights)
+        return covariance_of(pulled, self.increments, pulled).sum()
+
     def scales(self) -> tuple[Array, Array]:
         """The total size of the underlying's parts, and its standard deviation to first order."""
         frozen = lax.stop_gradient(self)
         level, exposures = frozen.exposures()
-        variance = covariance_of(exposures, frozen.increments, exposures).sum()
+        variance = frozen.variance_of(exposures)
         return jnp.maximum(abs(level), abs(exposures).sum()), safe_sqrt(variance)
 
 
@@ -82,6 +109,25 @@ class LognormalPaths(Paths):
 
     def prices(self, returns: Array, moves: Array | None = None) -> Array:
         return self.medians[..., None] * jnp.exp(returns if moves is None else returns + moves)
+
+
+@record
+class ReadPaths(Paths):
+    """The same through a `readout`, with the `drivers` of a `Lognormal` problem."""
+
+    medians: Array
+    readout: Readout
+    drivers: Array | None
+
+    @property
+    def spots(self) -> int:
+        return (self.medians if self.drivers is None else self.drivers).shape[-1]
+
+    def prices(self, returns: Array, moves: Array | None = None) -> Array:
+        logs = self.readout.read(returns)
+        if moves is not None:
+            logs += moves if self.drivers is None else einsum("jas,sp->jap", self.drivers, moves)
+        return self.medians[..., None] * jnp.exp(logs)
 
 
 def covariance_of(left: Array, increments: Array, right: Array) -> Array:

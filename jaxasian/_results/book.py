@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.greeks import Greeks
 from jaxasian._results.tables import Report, Table
 
 _SHOWN = 20
@@ -20,6 +21,8 @@ class Book(Report):
             trades that did not fail.
         total_delta: The deltas of the position, of shape `(M,)`.
         errors: The reason why each failed trade failed, by its place in the book.
+        greeks: Every Greek of one unit of each trade, along a first axis, if they were asked for.
+        total_greeks: Those of the position.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -34,6 +37,8 @@ class Book(Report):
     total_price: Estimate
     total_delta: Estimate
     errors: dict[int, str]
+    greeks: Greeks | None = None
+    total_greeks: Greeks | None = None
 
     def position(self) -> str:
         """Describe the position's price and deltas as text, without the single trades.

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import assemble, record
@@ -107,6 +106,8 @@ class Estimate(Report):
 
 def quantile(level: float, replications: int | None) -> float:
     """The half-width of an interval, in standard errors."""
+    from scipy import special  # It takes longer to import than a small price takes to compute.
+
     tail = (1 + level) / 2
     return float(special.stdtrit(replications - 1, tail) if replications else special.ndtri(tail))
 

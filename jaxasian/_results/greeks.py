@@ -1,10 +1,27 @@
 """Every Greek, each with its own error."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxasian._base.pytree import record
+from jaxasian._problems.view import Shift
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.tables import Report, Table
+
+NAMES = "price", "delta", "gamma", "vega", "correlation", "rho", "dividend", "theta"
+_AXES = {
+    "delta": ("spot",),
+    "gamma": ("spot", "spot"),
+    "vega": ("vol",),
+    "correlation": ("correlation", "correlation"),
+    "dividend": ("dividend",),
+}
+
+
+def greek_axes(name: str, by_input: Shift) -> list[Any]:
+    """Pick the field of `by_input` that each axis of the Greek with this name runs over."""
+    return [getattr(by_input, field) for field in _AXES.get(name, ())]
 
 
 @record

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -113,6 +114,7 @@ def require_key(key: Array) -> None:
         raise ValueError(f"key is {key!r:.80}: give one JAX key, such as jax.random.key(0)")
 
 
+@partial(jax.jit, static_argnums=1, inline=True)
 def seeds_from(key: Array, count: int) -> Array:
     """Derive `count` independent seeds from a key, as a `(count, 2)` array.
 

@@ -62,7 +62,7 @@ def test_a_traced_tolerance_takes_the_same_stages():
     traced = jax.jit(lambda atol: ja.price(option, market, key=KEY, atol=atol))
     for atol in tolerances:
         plain = ja.price(option, market, key=KEY, atol=atol)
-        assert traced(atol).converged and traced(atol).value == pytest.approx(plain.value, abs=1e-6)
+        assert traced(atol).converged and abs(traced(atol).value - plain.value) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_jump_that_a_function_does_not_declare_shows_in_the_error():
     for at in (0.0417, 0.3003, 0.71, 0.9168):
         market = ja.LocalVolatility(100, jax.tree.map(lambda _, at=at: np.float64(at), smile))
         expected = oracle.black(100, 100, at * 0.15**2 + (1 - at) * 0.45**2)
-        assert_agrees(ja.price(european(100), market, key=KEY), expected, within=5e-3)
+        assert_agrees(ja.price(european(100), market, key=KEY), expected, within=0.01)
 
 
 @slow

@@ -56,7 +56,7 @@ def blocks(residual: Residual, seed: Array, layout: Layout) -> Callable[[Any], B
     """Make a function from a block's number to the block."""
     if layout.dimensions == 0:
         return lambda index: Block(jnp.zeros((0, 0)), jnp.zeros((0, 0)), jnp.zeros(0), seed, index)
-    leading = widened_normals(residual, seed, layout)
+    leading = widened_normals(residual.directions.shares, seed, layout)
     small = residual.amounts.size <= _FEW_FIXINGS
     ratio = min(layout.block, _CHEAP_PER_WHOLE_IF_FEW if small else _CHEAP_PER_WHOLE)
     few = 0 if residual.directions.groups is None else layout.block // ratio
@@ -72,15 +72,16 @@ def blocks(residual: Residual, seed: Array, layout: Layout) -> Callable[[Any], B
 
 
 def widened_normals(
-    residual: Residual, seed: Array, layout: Layout
+    shares: Array, seed: Array, layout: Layout
 ) -> Callable[[Any], tuple[Array, Array]]:
     """Make a function that draws a block of Sobol normals too wide, with their likelihood ratios.
 
     What the controls miss sits in rare paths, and replications that all miss those paths agree on
-    a wrong value. Widening makes them common.
+    a wrong value. Widening makes them common. Each direction is widened by its share of the
+    variance.
     """
     stream = Sobol(None).stream(seed, layout)
-    variance = 1 + _WIDENING * residual.directions.shares
+    variance = 1 + _WIDENING * shares
 
     def draw(block: Any) -> tuple[Array, Array]:
         normals = to_normal(stream(block)).astype(variance.dtype)

@@ -1,6 +1,6 @@
 """Control variates: the conditional price to second order about the mean path."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,13 +8,12 @@ from jax import Array, lax
 from jaxasian._base.numerics import einsum, matmul, normal_pdf
 from jaxasian._estimators.conditional import crossings
 from jaxasian._estimators.conditional.nodes import Nodes, Tail
-from jaxasian._estimators.conditional.residual import Residual
 
 _SLOTS = 4
 """The most crossings of the mean path that the controls use."""
 _LARGEST_VARIANCES = 6.0, 8.0
 """Between these variances of a log price the quadratic control is switched off. Beyond them its
-mean is inexact, because `Residual.moments` caps its exponents."""
+mean is inexact, because the moments have capped exponents."""
 _WIDEST_RADII = 1.0, 1.5
 """It is also switched off between these radii of the nodes, where interpolation spoils its mean."""
 _LINEAR_FADE, _QUADRATIC_FADE = 2.0, 0.5
@@ -31,12 +30,28 @@ class Expansion(NamedTuple):
     Any function of the weights with a known mean would leave no bias, so it may be approximate.
     """
 
-    values: Array
-    mean: Array
+    centre: Array
+    value: Array
+    axes: Array
+    """The gradient in the weights, and then the direction of curvature at each crossing."""
+    bends: Array
+    """Half the curvature along each of those directions."""
+    variances: Array
+    """The variance of the weights along each."""
     chance: Array
     """The chance of exercise on the mean path."""
     density: Array
     """The density of the average at the strike on the mean path."""
+
+    def at(self, weights: Array) -> Array:
+        """The control on paths with these weights, one in each column."""
+        moves = matmul(self.axes, weights - self.centre[:, None])
+        return self.value + moves[0] + matmul(self.bends, moves[1:] ** 2)
+
+    @property
+    def mean(self) -> Array:
+        """The control's exact mean."""
+        return self.value + matmul(self.bends, self.variances)
 
 
 class Controls(NamedTuple):
@@ -50,11 +65,11 @@ class Controls(NamedTuple):
     """The slope whose removal leaves a bounded payoff: 1 for a call and 0 for a put."""
 
     @classmethod
-    def of(cls, residual: Residual, by_asset: bool) -> "Controls":
+    def of(cls, residual: Any, mean: Array, covariance: Array) -> "Controls":
         """Set up the controls, and fade them out where the residual is volatile.
 
         There the lognormal tails make both controls vary more than the price that they are meant to
-        follow.
+        follow. The `residual` has the fields `amounts`, `loadings`, `variance` and `nodes`.
         """
         frozen = lax.stop_gradient(residual)
         volatility = (abs(frozen.amounts) * frozen.variance).sum()
@@ -65,7 +80,8 @@ class Controls(NamedTuple):
         total = frozen.amounts.sum()
         linear = jnp.where(abs(total) > _ONE_SIGN, _fade(volatility, _LINEAR_FADE), 1.0)
         return cls(
-            *residual.moments(by_asset),
+            mean,
+            covariance,
             linear,
             accurate * _fade(volatility, _QUADRATIC_FADE),
             1.0 * (total > 0),
@@ -76,10 +92,8 @@ class Controls(NamedTuple):
         covariance = einsum("a,anbm,b->nm", levels, self.covariance, levels)
         return self._replace(mean=matmul(levels, self.mean), covariance=covariance)
 
-    def expand(
-        self, nodes: Nodes, weights: Array, strike_weight: Array, found: crossings.Crossings
-    ) -> Expansion:
-        """Expand the price on each path about the first path, which must be the mean path."""
+    def expand(self, nodes: Nodes, strike_weight: Array, found: crossings.Crossings) -> Expansion:
+        """Expand the price about the first of the paths, which must be the mean path."""
         z, direction = found.z[:_SLOTS, 0], found.direction[:_SLOTS, 0]
         centre = crossings.with_strike(self.mean, strike_weight)
         tails = crossings.signed_tail(nodes, centre[:, None], z, direction)
@@ -100,11 +114,12 @@ class Controls(NamedTuple):
             * _fade(lax.stop_gradient(variance / slope**2), _CROSSING_FADE)
         )
 
-        value = matmul(centre, chances)
-        moves = matmul(jnp.vstack([gradient, terms[:-1].T]), weights - self.mean[:, None])
         return Expansion(
-            values=value + moves[0] + matmul(bend, moves[1:] ** 2),
-            mean=value + matmul(bend, variance),
+            centre=self.mean,
+            value=matmul(centre, chances),
+            axes=jnp.vstack([gradient, terms[:-1].T]),
+            bends=bend,
+            variances=variance,
             chance=abs(chances).max(),
             density=matmul(density, terms[-1] ** 2),
         )

@@ -13,12 +13,13 @@ from jax import Array
 from jaxasian import boomerang
 from jaxasian._base import linalg
 from jaxasian._base.numerics import einsum, epsilon, matmul, running_sum, safe_divide
+from jaxasian._problems.readout import Reach, Readout
 
 MAX_DIRECT = 64
 """Up to this many fixings, every direction is a Sobol coordinate and no dates are merged."""
 _LEADING = 32
 """The directions that get Sobol points when dates are merged. Later ones hold little variance."""
-_MERGED_FIXINGS, _FEWEST_GROUPS, _MOST_GROUPS = 128, 4, 32
+_MERGED_FIXINGS, FEWEST_GROUPS, _MOST_GROUPS = 128, 4, 32
 """Dates are merged until about this many fixings are left, since their covariance is decomposed."""
 _FLIP_GROUPS = 8
 """Changes of sign each get a group of their own only while there are this many groups for each."""
@@ -32,95 +33,108 @@ class Directions(NamedTuple):
     """Orthonormal directions in the space of the normals."""
 
     first: Array
-    """The direction that is integrated exactly, of shape `(N, M)`."""
+    """The direction that is integrated exactly, of shape `(N, D)`."""
     leading: Array
-    """The directions that get Sobol points, of shape `(N, M, count)`."""
+    """The directions that get Sobol points, of shape `(N, D, count)`."""
     shares: Array
     """Each leading direction's share of the weighted variance that the first leaves."""
     groups: Array | None
     """Which dates the cheap level merges, `(groups, N)`."""
-    reach: Array | None
-    """How much of each period's step shows in each group's average, `(N, M, groups)`."""
+    reach: Reach | None
+    """How much of each period's step shows in each group's average."""
 
 
-def choose(times: Array, weights: Array, amounts: Array, blocks: Array) -> Directions:
+def choose(
+    times: Array, weights: Array, amounts: Array, blocks: Array, readout: Readout
+) -> Directions:
     """The first LT direction, then principal components weighted by the size of each fixing."""
-    first = _first_direction(amounts, blocks)
-    if amounts.size <= MAX_DIRECT:
-        return Directions(first, *_all_components(abs(amounts), blocks, first), None, None)
-    groups = _merge_dates(times, weights)
-    members = groups.T[:, None, :] * abs(amounts)[..., None]
-    tails = running_sum(members, reverse=True)
-    reach = safe_divide(tails, tails[0])
-    return Directions(first, *_leading_components(tails[0], reach, blocks, first), groups, reach)
+    first = _first_direction(readout.pull(leaning(amounts)), blocks)
+    if first.size <= MAX_DIRECT:
+        return Directions(first, *_all_components(abs(amounts), blocks, first, readout), None, None)
+    count = min(max(FEWEST_GROUPS, _MERGED_FIXINGS // amounts.shape[1]), _MOST_GROUPS)
+    groups = merge_dates(times, weights, count)
+    sizes, members = group_members(groups, amounts)
+    reach = readout.reach(members)
+    return Directions(first, *_leading_components(sizes, reach, blocks, first), groups, reach)
 
 
-def _first_direction(amounts: Array, blocks: Array) -> Array:
-    # The tiny extras take over if the legs cancel to first order, or if nothing is random.
-    gradient = boomerang.factor_transpose(blocks, amounts + 1e-6 * abs(amounts))
+def leaning(amounts: Array) -> Array:
+    """The amounts with a tiny extra, which takes over if the legs cancel to first order."""
+    return amounts + 1e-6 * abs(amounts)
+
+
+def group_members(groups: Array, amounts: Array) -> tuple[Array, Array]:
+    """Each asset's size in each group, `(M, G)`, and each fixing's share of it, `(N, M, G)`."""
+    sizes = matmul(groups, abs(amounts)).T
+    return sizes, safe_divide(groups.T[:, None, :] * abs(amounts)[..., None], sizes)
+
+
+def _first_direction(exposures: Array, blocks: Array) -> Array:
+    gradient = boomerang.factor_transpose(blocks, exposures)
+    # The tiny extra takes over if nothing is random.
     gradient = safe_divide(gradient, abs(gradient).max()).at[0, 0].add(1e-12)
     return gradient / jnp.linalg.norm(gradient)
 
 
-def _all_components(sizes: Array, blocks: Array, first: Array) -> tuple[Array, Array]:
-    size = sizes.size
+def _all_components(
+    sizes: Array, blocks: Array, first: Array, readout: Readout
+) -> tuple[Array, Array]:
+    size = first.size
     mirror = first.ravel() + jnp.where(first[0, 0] < 0, -1, 1) * np.eye(size)[0]
     complement = (np.eye(size) - jnp.outer(mirror, mirror) / abs(mirror[0]))[:, 1:]
     complement = complement.reshape(*first.shape, size - 1)
     if size == 1:
         return complement, jnp.zeros(0)
-    loadings = boomerang.factor_multiply(blocks, complement)
-    values, vectors = _eigen(einsum("jar,jas->rs", _untie(sizes)[..., None] * loadings, loadings))
+    loadings = readout.read(boomerang.factor_multiply(blocks, complement))
+    values, vectors = eigen(einsum("jar,jas->rs", untie(sizes)[..., None] * loadings, loadings))
     leading = matmul(complement, vectors)
-    signs = _signs(leading.reshape(size, -1))
+    signs = signs_of(leading.reshape(size, -1))
     return leading * signs, safe_divide(values, values.sum())
 
 
 def _leading_components(
-    sizes: Array, reach: Array, blocks: Array, first: Array
+    sizes: Array, reach: Reach, blocks: Array, first: Array
 ) -> tuple[Array, Array]:
     """The components of the merged dates, mapped back to the normals; empty ones are 0."""
-    reach *= jnp.sqrt(_untie(sizes))
-    along_first = einsum("jag,ja->ag", reach, einsum("jab,jb->ja", blocks, first)).ravel()
-    spread = matmul(blocks, blocks.mT)[..., None] * reach[:, None]
-    covariance = einsum("jag,jabh->agbh", reach, spread).reshape(sizes.size, -1)
-    values, vectors = _eigen(covariance - jnp.outer(along_first, along_first))
+    reach = Reach(reach.shares * jnp.sqrt(untie(sizes)))
+    along_first = reach.read(matmul(blocks, first[..., None])).ravel()
+    covariance = reach.covariance(matmul(blocks, blocks.mT))
+    values, vectors = eigen(covariance - jnp.outer(along_first, along_first))
     shares = safe_divide(values, values.sum())[:_LEADING]
     values, vectors = values[:_LEADING], vectors[:, :_LEADING]
     resolved = values > epsilon() ** 0.7 * (values[0] + matmul(along_first, along_first))
-    vectors *= _signs(vectors) * safe_divide(resolved, jnp.sqrt(values))
-    steps = einsum("jag,agr->jar", reach, vectors.reshape(*sizes.shape, -1))
+    vectors *= signs_of(vectors) * safe_divide(resolved, jnp.sqrt(values))
+    steps = reach.pull(vectors.reshape(*sizes.shape, -1))
     leading = einsum("jab,jar->jbr", blocks, steps)
     return leading - first[..., None] * matmul(along_first, vectors), shares
 
 
-def _merge_dates(times: Array, weights: Array) -> Array:
-    """Group neighbouring dates for the cheap level, and return which dates each group holds.
+def merge_dates(times: Array, weights: Array, count: int) -> Array:
+    """Make `count` groups of neighbouring dates, and return which dates each group holds.
 
     Each group loses about as much variance by being merged, and a weight that changes sign ends a
     group.
     """
-    dates, assets = weights.shape
-    count = min(max(_FEWEST_GROUPS, _MERGED_FIXINGS // assets), _MOST_GROUPS)
-    if dates <= count:
-        return jnp.eye(dates)
+    if len(times) <= count:
+        return jnp.eye(len(times))
     size = abs(weights).sum(axis=1)
     gaps = jnp.sqrt(jnp.diff(times) * (size[1:] + size[:-1]))
     flips = (weights[1:] * weights[:-1] < 0).any(axis=1)
+    apart = jnp.cumsum(jnp.append(0, gaps > 0))
     gaps = safe_divide(gaps, gaps.sum()) + flips * 2 / jnp.maximum(
         count, _FLIP_GROUPS * flips.sum()
     )
     place = running_sum(jnp.append(0.0, safe_divide(gaps, gaps.sum())))
-    return (jnp.floor(place * (count - _OFF_GRID)) == jnp.arange(count)[:, None]).astype(
-        times.dtype
-    )
+    # If the dates are few but for padding, each keeps a group to itself.
+    group = jnp.where(apart[-1] < count, apart, jnp.floor(place * (count - _OFF_GRID)))
+    return (group == jnp.arange(count)[:, None]).astype(times.dtype)
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(1).uniform(-1, 1, shape)
 
 
-def _untie(sizes: Array) -> Array:
+def untie(sizes: Array) -> Array:
     """Perturb the sizes a little, since identical assets would tie eigenvalues.
 
     The eigenvectors of a tie jump with the last bit of the input, and the estimate would jump with
@@ -129,12 +143,12 @@ def _untie(sizes: Array) -> Array:
     return sizes * (1 + _UNTYING * _pattern(sizes.shape))
 
 
-def _eigen(matrix: Array) -> tuple[Array, Array]:
+def eigen(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a covariance, largest first, and its eigenvectors."""
     values, vectors = linalg.eigh(matrix)
     return jnp.maximum(values, 0.0), vectors
 
 
-def _signs(vectors: Array) -> Array:
+def signs_of(vectors: Array) -> Array:
     """Fix the sign of each eigenvector, which an eigensolver leaves open."""
     return jnp.where(matmul(_pattern(vectors.shape[:1]), vectors) < 0, -1.0, 1.0)

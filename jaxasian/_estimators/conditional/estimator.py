@@ -1,6 +1,5 @@
 """The conditional estimator, put together."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement, only_in_derivatives
-from jaxasian._base.numerics import einsum, epsilon, matmul, normal_pdf, running_sum
+from jaxasian._base.numerics import einsum, matmul, normal_pdf, running_sum
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
@@ -19,6 +18,7 @@ from jaxasian._estimators.closed_form import Settlement
 from jaxasian._estimators.conditional import crossings, touches
 from jaxasian._estimators.conditional.blocks import Block, blocks, widened_normals
 from jaxasian._estimators.conditional.controls import Controls, Expansion
+from jaxasian._estimators.conditional.floors import floors
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular
@@ -32,11 +32,8 @@ _BLOCK = 512
 """The most paths that are worked on at once, so that their weights stay in a CPU's cache."""
 _SINGULAR_BUDGET = 2**17
 """The most numbers in the whole paths from which a singular covariance's derivative is taken."""
-_NORMALS_ERROR = 1e-6
-"""A bound on the relative bias that float32 normals give the sampled part of the price."""
 _WILD_WITHIN = 1.0
 """The standard deviations from a touch within which the controls' derivatives only add noise."""
-_OUT_OF_REACH = math.erfc(crossings.REACH / math.sqrt(2))
 
 
 @record
@@ -110,7 +107,7 @@ class Conditional(Method):
             residual=residual,
             cheap=residual.cheap_level(),
             whole=residual.whole_level(),
-            controls=Controls.of(residual, by_asset=len(problem.levels) > 1),
+            controls=Controls.of(residual, *residual.moments(by_asset=len(problem.levels) > 1)),
             singular=Singular.of(problem, blocks),
             settle=settle,
             digital=problem.digital,
@@ -141,7 +138,7 @@ class Conditional(Method):
         residual, nodes = plan.residual, plan.residual.nodes
         points = block_size(self.points, residual.amounts.size, _SINGULAR_BUDGET)
         layout = Layout(residual.directions.leading.shape[-1], points, points, points)
-        normals, shares = widened_normals(residual, seed, layout)(0)
+        normals, shares = widened_normals(residual.directions.shares, seed, layout)(0)
         block = Block(normals[:, :0], normals, shares, derive(seed, 2), 0)
         offsets = residual.loadings[..., None] - nodes.centre
 
@@ -161,7 +158,8 @@ class Conditional(Method):
                 slope = crossings.steepness(nodes, weights, nodes.terms(z))
                 density = abs(direction) * likelihoods * normal_pdf(z - nodes.centre) / slope
                 terms = jnp.exp(offsets * (z - nodes.centre - offsets / 2))
-                tails = running_sum(residual.amounts[..., None] * growth * terms, reverse=True)
+                parts = residual.readout.pull(residual.amounts[..., None] * growth * terms)
+                tails = running_sum(parts, reverse=True)
                 return total + einsum("jap,jbp->jab", tails * density, tails)
 
             total = loops.fori_loop(0, found.used, add, jnp.zeros_like(residual.blocks))
@@ -193,9 +191,9 @@ def _calls(
     found = crossings.find(nodes, weights, plan.residual.strike_weight)
 
     def calls(strike_weight: Array) -> tuple[tuple[Array, Array, Array], Expansion]:
-        expansion = controls.expand(nodes, weights, strike_weight, found)
+        expansion = controls.expand(nodes, strike_weight, found)
         values = crossings.option_value(nodes, crossings.with_strike(weights, strike_weight), found)
-        return (values, expansion.values, expansion.mean), expansion
+        return (values, expansion.at(weights), expansion.mean), expansion
 
     return calls
 
@@ -270,19 +268,6 @@ def _for_kind(plan: Plan, call: Callable[[Array], tuple[Array, Any]]) -> tuple[A
 
 
 def _floor(plan: Plan, chance: Array, density: Array, sampled: Array) -> Array:
-    """Bound the errors that all replications share.
-
-    They come from interpolating in the loadings, from crossings out of reach, from imperfect
-    normals and directions, and from rounding.
-    """
     residual = plan.residual
-    size = 1 + abs(residual.strike_weight)
-    bias = (
-        residual.nodes.error()
-        + _OUT_OF_REACH * size
-        + (_NORMALS_ERROR + epsilon() ** 0.5) * abs(sampled)
-    )
-    rounding = closed_form.rounding(size, chance, density, plan.digital)
-    if plan.digital:
-        return bias * (1 + 2 * density / (chance + 1e-30)) + rounding
-    return residual.scale * (bias + rounding)
+    call, digital = floors(residual.nodes, residual.strike_weight, chance, density, sampled)
+    return digital if plan.digital else residual.scale * call

@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxasian._base import loops
 from jaxasian._base.numerics import constant, matmul, normal_cdf, normal_pdf
 
 COUNT = 16
 """The number of nodes. It makes the error of interpolation invisible at usual volatilities."""
 _LEAST_RADIUS = 0.4
 """Nodes any closer together would make derivatives in the loadings ill-conditioned."""
-_LARGEST_EXPONENT = 60.0
-"""This cap keeps a term and its products finite in float32."""
+_LARGEST_EXPONENT, _LARGEST_PRODUCT = 60.0, 20.0
+"""These caps keep a term and a moment finite in float32."""
 _UNIT = chebyshev.chebpts1(COUNT)
 # Column n holds the Chebyshev coefficients of node n's Lagrange polynomial.
 _LAGRANGE = np.linalg.inv(chebyshev.chebvander(_UNIT, COUNT - 1))
+_NORMS = 1 / (_UNIT[:, None] - _UNIT + np.eye(COUNT)).prod(axis=1)
 # Entry (n, m) is the integral of Lagrange polynomial m from the centre to node n; the strike has 0.
 _INTEGRALS = chebyshev.chebval(np.append(_UNIT, 0), chebyshev.chebint(_LAGRANGE)).T
 
@@ -57,10 +57,20 @@ class Nodes(NamedTuple):
     def interpolate(self, loadings: Array) -> Array:
         """Each node's share of each loading, along a new last axis."""
         x = (loadings - self.centre) / self.radius
-        _, polynomials = loops.scan(
-            lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=COUNT
-        )
-        return matmul(jnp.moveaxis(polynomials, 0, -1), constant(_LAGRANGE))
+        # Lagrange's products are one kernel to compile, where a recurrence would be a loop.
+        own = np.arange(COUNT)
+        gaps = (jnp.where(own == m, 1.0, x[..., None] - float(_UNIT[m])) for m in own)
+        return math.prod(gaps, start=constant(_NORMS))
+
+    def without_first(self, covariance: Array, mean_products: Array) -> Array:
+        """Take the integrated direction out of the covariance of weights on the nodes.
+
+        The last two axes run over the nodes. The result is right only between smooth functions of
+        the nodes, which is all that the controls need.
+        """
+        nodes = self.loadings[:-1]
+        first = jnp.clip(jnp.outer(nodes, nodes), -_LARGEST_PRODUCT, _LARGEST_PRODUCT)
+        return jnp.exp(-first) * (covariance - mean_products * jnp.expm1(first))
 
     def error(self) -> Array:
         """A bound on what interpolation does to a price, for each unit of weight."""

@@ -12,11 +12,9 @@ from jaxasian._estimators.conditional import directions
 from jaxasian._estimators.conditional.directions import Directions
 from jaxasian._estimators.conditional.nodes import COUNT, Nodes
 from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.readout import Direct, Readout
 from jaxasian._samplers.hashing import noise
 from jaxasian._samplers.sampler import to_normal
-
-_LARGEST_COVARIANCE, _LARGEST_PRODUCT = 12.0, 20.0
-"""Caps that keep the moments finite. They bind only where the control that uses them is off."""
 
 
 class CheapLevel(NamedTuple):
@@ -40,6 +38,7 @@ class WholeLevel(NamedTuple):
     blocks: Array
     drift: Array
     compression: Array
+    readout: Readout
 
     def growth(self, levels: Array, leading: Array, seed: Array, block: Array | int) -> Array:
         """Compute each price over its mean. The normals beyond `leading` are pseudo-random."""
@@ -49,12 +48,12 @@ class WholeLevel(NamedTuple):
         normals += matmul(self.axes, wanted - matmul(self.coordinates, normals))
         normals = normals.reshape(*self.blocks.shape[:2], -1)
         return levels[:, None] * jnp.exp(
-            boomerang.factor_multiply(self.blocks, normals) - self.drift
+            self.readout.read(boomerang.factor_multiply(self.blocks, normals)) - self.drift
         )
 
     def weights(self, growth: Array) -> Array:
         """The nodes' weights for this `growth`."""
-        return matmul(self.compression, growth.reshape(len(self.axes), -1))
+        return matmul(self.compression, growth.reshape(self.drift.size, -1))
 
 
 class Residual(NamedTuple):
@@ -73,6 +72,7 @@ class Residual(NamedTuple):
     nodes: Nodes
     compression: Array
     """Each fixing's amount, spread over the nodes, `(N, M, nodes)`."""
+    readout: Readout
 
     @classmethod
     def of(cls, problem: Lognormal, blocks: Array) -> "Residual":
@@ -82,15 +82,27 @@ class Residual(NamedTuple):
         scale = lax.stop_gradient(abs(weights * problem.base_forwards).sum())
         scale = jnp.where(scale > 0, scale, 1.0)
         amounts = weights * problem.base_forwards / scale
-        chosen = directions.choose(*lax.stop_gradient((problem.times, weights, amounts, blocks)))
+        readout = problem.readout
+        chosen = directions.choose(
+            *lax.stop_gradient((problem.times, weights, amounts, blocks, readout))
+        )
         amounts *= problem.sign
         strike_weight = problem.sign * (accrued - problem.strike) / scale
-        loadings = boomerang.factor_multiply(blocks, chosen.first)
-        variance = running_sum((blocks**2).sum(axis=2)) - loadings**2
+        loadings = readout.read(boomerang.factor_multiply(blocks, chosen.first))
+        variance = readout.variances(matmul(blocks, blocks.mT)) - loadings**2
         nodes = Nodes.around(loadings)
         compression = amounts[..., None] * nodes.interpolate(loadings)
         return cls(
-            scale, amounts, strike_weight, blocks, chosen, loadings, variance, nodes, compression
+            scale,
+            amounts,
+            strike_weight,
+            blocks,
+            chosen,
+            loadings,
+            variance,
+            nodes,
+            compression,
+            readout,
         )
 
     def cheap_level(self) -> CheapLevel:
@@ -99,10 +111,11 @@ class Residual(NamedTuple):
         Only its mean must be exact, because the whole paths correct the rest.
         """
         steps = matmul(self.blocks, self.directions.leading)
-        if self.directions.groups is None:
-            loadings, compression = running_sum(steps).swapaxes(0, 1), self.compression.T
+        if self.directions.reach is None:
+            loadings = self.readout.read(running_sum(steps)).swapaxes(0, 1)
+            compression = self.compression.T
         else:
-            loadings = einsum("jag,jar->agr", self.directions.reach, steps)
+            loadings = self.directions.reach.read(steps)
             compression = einsum("gj,jan->nag", self.directions.groups, self.compression)
         loadings = loadings.reshape(compression[0].size, -1)
         return CheapLevel(loadings, (loadings**2).sum(axis=1, keepdims=True) / 2, compression)
@@ -110,30 +123,27 @@ class Residual(NamedTuple):
     def whole_level(self) -> WholeLevel:
         """Make the fine level of the two-level estimator, with its matrices laid out for speed."""
         axes = jnp.dstack([self.directions.first, self.directions.leading])
-        axes = axes.reshape(self.amounts.size, -1)
+        axes = axes.reshape(self.directions.first.size, -1)
         compression = self.compression.reshape(-1, COUNT).T
-        return WholeLevel(axes, axes.T, self.blocks, self.variance[..., None] / 2, compression)
+        return WholeLevel(
+            axes, axes.T, self.blocks, self.variance[..., None] / 2, compression, self.readout
+        )
 
     def moments(self, by_asset: bool) -> tuple[Array, Array]:
         """Compute the mean and the covariance of the nodes' weights.
 
-        The covariance is right only between smooth functions of the nodes, which is all that the
-        controls need. The shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, where `A` counts the
-        assets if `by_asset` and is otherwise 1. The elementwise exponential of a boomerang matrix
-        is a boomerang matrix too, so this costs O(N M^2).
+        The shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, where `A` counts the assets if
+        `by_asset` and is otherwise 1.
         """
-        increments = matmul(self.blocks, self.blocks.mT)
-        level = jnp.exp(jnp.minimum(running_sum(increments), _LARGEST_COVARIANCE))
-        steps = -level * jnp.expm1(-jnp.maximum(increments, -_LARGEST_COVARIANCE))
-        tails = running_sum(self.compression, reverse=True)
+        increments, mean = matmul(self.blocks, self.blocks.mT), self.compression.sum(axis=0)
         if by_asset:
-            total, mean = (
-                einsum("jan,jabm->anbm", tails, steps[..., None] * tails[:, None]),
-                tails[0],
-            )
+            assert isinstance(self.readout, Direct)
+            steps = self.readout.growth_steps(increments)
+            tails = running_sum(self.compression, reverse=True)
+            total = einsum("jan,jabm->anbm", tails, steps[..., None] * tails[:, None])
         else:
-            total = einsum("jan,jam->nm", tails, matmul(steps, tails))[None, :, None]
-            mean = tails[0].sum(axis=0, keepdims=True)
-        nodes = self.nodes.loadings[:-1]
-        first = jnp.clip(jnp.outer(nodes, nodes), -_LARGEST_PRODUCT, _LARGEST_PRODUCT)[:, None]
-        return mean, jnp.exp(-first) * (total - mean[..., None, None] * mean * jnp.expm1(first))
+            product = self.readout.growth_product(increments, self.compression)
+            total = einsum("jan,jam->nm", self.compression, product)[None, :, None]
+            mean = mean.sum(axis=0, keepdims=True)
+        total, products = (x.swapaxes(1, 2) for x in (total, mean[..., None, None] * mean))
+        return mean, self.nodes.without_first(total, products).swapaxes(1, 2)

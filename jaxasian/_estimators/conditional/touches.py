@@ -73,7 +73,10 @@ class Lines(NamedTuple):
         residual = lax.stop_gradient(residual)
         gains = residual.amounts * residual.loadings
         opposed = jnp.where(gains * gains.sum() < 0, residual.amounts, 0.0)
-        tails, leading = running_sum(opposed, reverse=True), residual.directions.leading
+        tails, leading = (
+            running_sum(residual.readout.pull(opposed), reverse=True),
+            residual.directions.leading,
+        )
         gradient = einsum("jab,ja,jbr->r", residual.blocks, tails, leading)
         steepness, curvature = jnp.linalg.norm(gradient), (abs(opposed) * residual.variance).sum()
         rays = steepness < _FLAT * curvature

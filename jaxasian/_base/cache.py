@@ -1,0 +1,161 @@
+"""The folder in which traced and compiled programs are kept between processes."""
+
+import atexit
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import importlib.util
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+_WORTH_KEEPING = 0.02
+"""The seconds of compilation from which a program is stored."""
+_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+_OWN_FILES = "*.traced", "*.partial", "jit_*-cache", "jit_*-atime"
+_DIGEST = hashlib.sha256().digest_size
+_folder: Path | None = None
+
+
+def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: float = 256) -> Path:
+    """Keep traced and compiled programs on disk, so that later processes start far sooner.
+
+    Call it once, before pricing. It turns on JAX's persistent compilation cache for the whole
+    process, unless you have already named a folder for that. With the `export` extra it also stores
+    the traces of plain calls and of books, unless they involve a function or a class of yours.
+
+    Args:
+        folder: Where to keep the programs, by default `jaxasian` in the user's cache folder. They
+            are code that will be run, so a folder that others can write to is refused.
+        max_megabytes: Past this size, the programs that were used longest ago are deleted, now and
+            when the process ends.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> import subprocess, sys, tempfile
+        >>> script = "import sys, jaxasian as ja; print(ja.use_cache(sys.argv[1]).is_dir())"
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     print(subprocess.getoutput(f'"{sys.executable}" -c "{script}" "{folder}"'))
+        True
+    """
+    global _folder
+    if not max_megabytes > 0:
+        raise ValueError(f"max_megabytes is {max_megabytes!r}: give a positive number")
+    path = Path(
+        folder or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxasian")
+    )
+    path = path.expanduser().absolute()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = path.stat()
+    if hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
+        raise PermissionError(f"others can write to {path}: give a folder that is yours alone")
+    if jax.config.values["jax_compilation_cache_dir"] in (None, str(_folder)):
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        compilation_cache.reset_cache()  # JAX decides at its first compilation whether it has one.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+    _folder = path
+    trim(path, max_megabytes)
+    atexit.register(trim, path, max_megabytes)
+    return path
+
+
+def keeps_traces() -> bool:
+    """Whether `stored_trace` has somewhere to keep traces, and the means to write them."""
+    return _folder is not None and _can_serialize()
+
+
+def stored_trace(name: Any, trace: Callable[[], jax.export.Exported]) -> jax.export.Exported:
+    """Load the program that `name` describes in full, or else trace it and store it."""
+    assert _folder is not None
+    settings = sorted((k, repr(v)) for k, v in jax.config.values.items() if "cache" not in k)
+    key = repr((name, settings, jax.default_backend(), _versions()))
+    path = _folder / f"{hashlib.sha256(key.encode()).hexdigest()}.traced"
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST]:
+            path.touch()
+            return jax.export.deserialize(bytearray(data[_DIGEST:]))
+    body = trace().serialize()
+    with contextlib.suppress(OSError):  # A full disk costs only the time to trace again.
+        handle, partial = tempfile.mkstemp(".partial", dir=_folder)
+        with open(handle, "wb") as file:
+            file.write(hashlib.sha256(body).digest() + body)
+        os.replace(partial, path)
+    # The round trip makes this process compile, and store, the very program that later ones load.
+    return jax.export.deserialize(body)
+
+
+def is_our_own(value: Any) -> bool:
+    """Whether a pytree's structure or a static argument holds no code from outside the package.
+
+    Only then does its `repr` say all that a program depends on.
+    """
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        kind, statics = value.node_data() or (tuple, None)
+        return _is_our_class(kind) and all(map(is_our_own, (statics, *value.children())))
+    if dataclasses.is_dataclass(value):
+        return _is_our_class(type(value)) and all(map(is_our_own, vars(value).values()))
+    if isinstance(value, tuple | list):
+        return all(map(is_our_own, value))
+    return isinstance(value, str | int | float | None) or (
+        isinstance(value, type) and _is_our_class(value)
+    )
+
+
+def discard_damaged(warning: str) -> bool:
+    """If this is JAX's warning about an unreadable program, delete it so that it is written anew.
+
+    The warning names the function but not the file, so all programs of that function go.
+    """
+    damaged, folder = _DAMAGED.search(warning), jax.config.values["jax_compilation_cache_dir"]
+    if damaged is None or not folder:
+        return False
+    try:
+        for path in Path(folder).glob(f"{damaged[1]}-*"):
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+def trim(folder: Path, max_megabytes: float) -> None:
+    """Delete the programs that were used longest ago until the rest are within the limit."""
+    with contextlib.suppress(OSError):  # Another process may be trimming too.
+        files = [(path.stat(), path) for pattern in _OWN_FILES for path in folder.glob(pattern)]
+        files.sort(key=lambda file: max(file[0].st_atime, file[0].st_mtime), reverse=True)
+        size = 0
+        for status, path in files:
+            size += status.st_size
+            if size > max_megabytes * 2**20:
+                path.unlink(missing_ok=True)
+
+
+def _is_our_class(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("builtins", "jaxasian")
+
+
+@functools.cache
+def _can_serialize() -> bool:
+    return importlib.util.find_spec("flatbuffers") is not None
+
+
+@functools.cache
+def _versions() -> list[str]:
+    """The versions of the libraries, and a digest of this package's source, which may be edited."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return [
+        *map(importlib.metadata.version, ("jax", "jaxlib", "numpy", "scipy")),
+        digest.hexdigest(),
+    ]

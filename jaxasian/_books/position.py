@@ -1,0 +1,186 @@
+"""Running one quantity over all trades of a book, and adding up the position."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxasian._base.assets import without_names
+from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type
+from jaxasian._base.labels import matching_order, meaningful, split, split_items
+from jaxasian._base.pytree import is_traced
+from jaxasian._base.tags import Names
+from jaxasian._books import runners
+from jaxasian._books.tasks import Setting
+from jaxasian._books.trades import REPLICATIONS, Sorter
+from jaxasian._contracts.contract import Contract
+from jaxasian._estimators.method import Method
+from jaxasian._estimators.quantities import Quantity
+from jaxasian._markets.market import Market
+from jaxasian._pricing.arguments import check_market
+from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._samplers.sampler import require_key, seeds_from
+
+_MOST_SAMPLES = 20_000_000
+"""The trades' replications of a quantity are kept only up to this many numbers."""
+
+
+class Holdings(NamedTuple):
+    """The contracts of a book, with their names, quantities and tolerances in the same order."""
+
+    options: list[Contract]
+    names: Names | None
+    quantities: np.ndarray
+    tolerances: np.ndarray
+    """Each trade's `atol` and `rtol`, with NaN for one that is not given."""
+
+    @classmethod
+    def read(
+        cls,
+        options: Iterable[Contract],
+        quantities: Numbers | None,
+        atol: Numbers | None = None,
+        rtol: Numbers | None = None,
+    ) -> "Holdings":
+        """Match labelled inputs by label. The trades take their names from any of them."""
+        contracts, names = split_items(options)
+        given = {"quantities": quantities, "atol": atol, "rtol": rtol}
+        if is_traced(given):
+            raise ValueError("a book cannot be traced: under jit or grad, vmap price instead")
+        columns, source = [], "options"
+        for name, numbers in given.items():
+            held = name == "quantities"
+            found = split(name, (1.0 if held else np.nan) if numbers is None else numbers)
+            found = found.take(matching_order(name, found.labels(0), source, names), 0)
+            if not meaningful(names) and meaningful(found.labels(0)):
+                source, names = name, found.labels(0)
+            values = (
+                found.values
+                if held
+                else np.where(np.equal(found.values, None), np.nan, found.values)
+            )
+            as_array(
+                name, values, *([1] if held and numbers is not None else [0, 1]), allow_empty=True
+            )
+            values = np.asarray(values, np.float64)
+            if values.ndim and len(values) != len(contracts):
+                raise ValueError(
+                    f"{name} has {len(values)} entries: give one for each of {len(contracts)}"
+                )
+            usable = ~(values < 0) & ~np.isinf(values)
+            enforce(
+                [
+                    finite(name, values)
+                    if held
+                    else Check(usable, name, values, "give a positive tolerance")
+                ]
+            )
+            columns.append(np.broadcast_to(values, len(contracts)))
+        return cls(contracts, meaningful(names), columns[0], np.column_stack(columns[1:]))
+
+
+class Valuation(NamedTuple):
+    """Each quantity by name, for one unit of each trade and for the position, and the failures."""
+
+    trades: dict[str, Estimate]
+    totals: dict[str, Estimate]
+    errors: dict[int, str]
+
+
+def value_position(
+    holdings: Holdings,
+    market: Market,
+    quantity: Quantity,
+    shapes: dict[str, tuple[int, ...]],
+    method: Method | None,
+    key: Array,
+    client: Any,
+    progress: Callable[[int], None] | None,
+) -> Valuation:
+    """Estimate a quantity, whose parts have these `shapes` on the whole market, for every trade."""
+    if is_traced((market, key)):
+        raise ValueError("a book cannot be traced: under jit or grad, vmap price instead")
+    require_key(key)
+    check_market(market, np.zeros(1))
+    require_type("method", method, Method | None, "Conditional(), a Simulation or None")
+    errors, sorter = {}, Sorter(market, method, quantity)
+    for place, (option, tolerance) in enumerate(
+        zip(holdings.options, holdings.tolerances, strict=True)
+    ):
+        try:
+            sorter.add(place, option, tolerance)
+        except ValueError as error:
+            errors[place] = str(error)
+    report = progress or (lambda _: None)
+    report(len(errors))
+
+    count = method.replications if method else REPLICATIONS
+    float64 = jax.numpy.result_type(float) == np.float64
+    shared = jax.device_get((without_names(market), quantity, seeds_from(key, count)))
+    batches, outcomes = list(sorter.batches()), {}
+    for number, outcome in runners.run(Setting(*shared, float64), batches, client):
+        outcomes[number] = outcome
+        report(len(batches[number].trades.place))
+
+    ledgers = {name: _Ledger(holdings.quantities, shape, count) for name, shape in shapes.items()}
+    for number, (*_, trades) in enumerate(batches):
+        if isinstance(outcome := outcomes.pop(number), str):
+            errors |= dict.fromkeys(trades.place.tolist(), outcome)
+            continue
+        cells = np.hstack(
+            [(x.value + x.stderr).reshape(len(x.value), -1) for x in outcome.values()]
+        )
+        good = np.isfinite(cells).all(axis=1)
+        errors |= dict.fromkeys(trades.place[~good].tolist(), "the price or a Greek is not finite")
+        for name, rows in jax.tree.map(lambda x, good=good: x[good], outcome).items():
+            by_asset = trades.assets is not None and name != "scenarios"
+            ledgers[name].enter(trades.place[good], trades.assets[good] if by_asset else None, rows)
+    return Valuation(
+        {name: ledger.trades() for name, ledger in ledgers.items()},
+        {name: ledger.total() for name, ledger in ledgers.items()},
+        dict(sorted(errors.items())),
+    )
+
+
+class _Ledger:
+    """One quantity of every trade on the whole market, and its sum over the position."""
+
+    def __init__(self, held: np.ndarray, shape: tuple[int, ...], replications: int) -> None:
+        self._held = held
+        self._value, self._stderr = (np.full((len(held), *shape), np.nan) for _ in range(2))
+        self._converged = np.zeros(self._value.shape, bool)
+        kept = len(shape) < 2 or self._value.size * replications <= _MOST_SAMPLES
+        self._samples = np.full((*self._value.shape, replications), np.nan) if kept else None
+        self._sums, self._floors = np.zeros((*shape, replications)), np.zeros(shape)
+
+    def enter(self, places: np.ndarray, assets: np.ndarray | None, rows: Estimate) -> None:
+        """Enter the results of some trades, which may be on their own `assets` alone."""
+        axes = self._floors.ndim
+        grid = np.indices(rows.value.shape, sparse=True)
+        cells = tuple(x if assets is None else assets[grid[0], x] for x in grid[1:])
+        tables = self._value, self._stderr, self._converged, self._samples
+        for table, new, unused in zip(
+            tables,
+            (rows.value, rows.stderr, rows.converged, rows.samples),
+            (0, 0, True, 0),
+            strict=True,
+        ):
+            if table is not None:
+                table[places] = unused
+                table[places[grid[0]], *cells] = new
+        held = self._held[places].reshape(-1, *[1] * axes)
+        cells = (np.zeros(rows.value.shape, int), *cells)
+        np.add.at(self._sums[None], cells, held[..., None] * rows.samples)
+        # The floors are biases rather than noise, so they cannot be trusted to cancel.
+        np.add.at(self._floors[None], cells, abs(held) * rows.floor())
+
+    def trades(self) -> Estimate:
+        return jax.device_put(Estimate(self._value, self._stderr, self._converged, self._samples))
+
+    def total(self) -> Estimate:
+        first = self._sums[..., :1]
+        value = first[..., 0] + (self._sums - first).mean(axis=-1)
+        stderr = np.hypot(sampling_error(self._sums), self._floors)
+        return jax.device_put(Estimate(value, stderr, np.isfinite(value), self._sums))

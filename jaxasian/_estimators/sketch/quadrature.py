@@ -1,0 +1,52 @@
+"""Pricing a sketch of at most four fixings by Gauss-Hermite quadrature, with no sampling."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from jaxasian._base.numerics import constant
+from jaxasian._estimators.method import Draw, Sample
+from jaxasian._estimators.sketch.remainder import Legs, Remainder
+from jaxasian._estimators.sketch.sketch import Sketch
+
+MOST_FIXINGS = 4
+_ORDERS = {1: (20, 14), 2: (12, 9), 3: (8, 6)}
+"""For each number of directions, the nodes along each in the rule and in the second rule."""
+_LEAST_WEIGHT = 1e-9
+"""Nodes in the corners of a grid that weigh less than this are left out."""
+_SAFETY = 2.0
+"""The error is this many times the difference between the two rules."""
+
+
+def sampler(sketch: Sketch) -> Callable[[Draw], Sample]:
+    """Compute the price, and make a function that repeats it for each seed.
+
+    Where the average can touch the strike, two rules may agree and both be wrong. The error is then
+    as large as the option.
+    """
+    legs = Legs.of(sketch)
+    nodes, weights = map(constant, _rules(len(legs.shares)))
+    # Each node is a set of its own, so that both rules can weigh them.
+    remainder = Remainder.on(sketch, legs, nodes[..., None], jnp.ones((nodes.shape[1], 1)))
+    best, other = (weights[..., None] * remainder.missed).sum(axis=1)
+    errors = _SAFETY * abs(best - other) + _LEAST_WEIGHT * abs(remainder.missed).max()
+    errors = jnp.where(remainder.smooth | (sketch.volatility == 0), errors, 1.0)
+    sample = remainder._replace(missed=best).settled(sketch, errors)
+    return lambda draws: jax.tree.map(lambda x: jnp.tile(x, (len(draws.seed), 1)), sample)
+
+
+@functools.cache
+def _rules(directions: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of both rules side by side, and each rule's weights on all of them."""
+    nodes, weights = [], []
+    for rule, order in enumerate(_ORDERS[directions]):
+        points, masses = hermite_e.hermegauss(order)
+        grid = np.indices([order] * directions).reshape(directions, -1)
+        mass = (masses / masses.sum())[grid].prod(axis=0)
+        nodes.append(points[grid[:, mass > _LEAST_WEIGHT]])
+        weights.append(np.outer(np.arange(2) == rule, mass[mass > _LEAST_WEIGHT]))
+    return np.hstack(nodes), np.hstack(weights)

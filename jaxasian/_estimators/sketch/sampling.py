@@ -1,0 +1,62 @@
+"""Pricing a sketch on a few Sobol points, all replications at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._estimators.conditional.blocks import widened_normals
+from jaxasian._estimators.method import Draw, Sample
+from jaxasian._estimators.sketch.remainder import Legs, Remainder
+from jaxasian._estimators.sketch.sketch import Sketch
+
+POINTS, MOST_ROUNDS = 16, 16
+"""The points of one round, and the rounds after which the whole contract is the quicker way."""
+_UNSEEN = 0.08
+"""Few points tend to miss the tail of the remainder. This share of its size makes up for that."""
+_RARE = 3e-7
+"""Paths too rare to be drawn at all count for this share of the variance that is left to sample."""
+_LARGEST_COVARIANCE = 12.0
+
+
+def sampler(sketch: Sketch) -> Callable[[Draw], Sample]:
+    """Make a function that estimates the price and any deltas, with a row for each seed."""
+    legs = Legs.of(sketch)
+    covariance = jnp.expm1(jnp.minimum(matmul(legs.loadings, legs.loadings.T), _LARGEST_COVARIANCE))
+    merged = matmul(sketch.compression, matmul(covariance, sketch.compression.T))
+
+    def sample(draws: Draw) -> Sample:
+        layout = draws.layout(len(legs.shares), POINTS, POINTS)
+
+        def block_sum(index: Any) -> Sample:
+            def draw(seed: Array) -> tuple[Array, Array]:
+                return widened_normals(legs.shares, seed, layout)(index)
+
+            normals, ratios = jax.vmap(draw, out_axes=(1, 0))(draws.seed)
+            remainder = Remainder.on(sketch, legs, normals, ratios / POINTS)
+            return jax.tree.map(lambda x: POINTS * x, _settled(sketch, legs, merged, remainder))
+
+        return draws.average(block_sum, layout)
+
+    return sample
+
+
+def _settled(sketch: Sketch, legs: Legs, merged: Array, remainder: Remainder) -> Sample:
+    """Add the bias of merging, which touches only what the controls miss.
+
+    It is judged by how far the legs' `merged` covariance falls short of the exact one at the
+    crossing. The factors are set by benchmarks/random_contracts.py.
+    """
+    call = remainder.expansion
+    exact, axis = call.variances[0], call.axes[1]
+    short = abs(exact - matmul(axis, matmul(merged, axis))) / (abs(exact) + 100 * epsilon())
+    # Legs that have lost most of the variance show no remainder, however large it is.
+    blind = short**2 * jnp.sqrt(abs(sketch.controls.covariance.sum())) / 10
+    unseen = (blind + _RARE * abs(sketch.volatility)) * jnp.where(
+        sketch.digital, 1 + call.density, 1
+    )
+    errors = (_UNSEEN + 2 * short + legs.lost**2) * abs(remainder.missed)
+    return remainder._replace(floor=remainder.floor + unseen).settled(sketch, errors)
