@@ -14,6 +14,7 @@ from jaxasian._constructions.pca import PCA
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
 from jaxasian._contracts.path_option import PathOption
+from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.exponential_decay import ExponentialDecay
 from jaxasian._curves.function_curve import FunctionCurve
 from jaxasian._curves.piecewise import Piecewise
@@ -22,8 +23,12 @@ from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.correlation import nearest_correlation
+from jaxasian._markets.exchange_rate import ExchangeRate
+from jaxasian._markets.futures import Futures
+from jaxasian._markets.futures_curve import FuturesCurve
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
+from jaxasian._markets.multi_currency import MultiCurrency
 from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
 from jaxasian._pricing.greeks import greeks
@@ -52,13 +57,17 @@ __all__ = [
     "Book",
     "BrownianBridge",
     "Calibration",
+    "CashDividends",
     "Cholesky",
     "Conditional",
     "CrossCheck",
     "Estimate",
+    "ExchangeRate",
     "ExponentialDecay",
     "FunctionCurve",
     "FunctionSmile",
+    "Futures",
+    "FuturesCurve",
     "Greeks",
     "LatinHypercube",
     "LocalVolatility",
@@ -66,6 +75,7 @@ __all__ = [
     "Malliavin",
     "Mixture",
     "MonteCarlo",
+    "MultiCurrency",
     "PathOption",
     "Pathwise",
     "Piecewise",

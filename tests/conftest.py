@@ -24,8 +24,15 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ["XDG_CACHE_HOME"] = str(base)
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def no_stored_traces(monkeypatch):
+    """A command that runs in this process must not change how later tests compile."""
+    monkeypatch.setattr("jaxasian._cli.run.use_cache", lambda: None)
 
 
 @pytest.fixture(scope="module")

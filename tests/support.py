@@ -1,5 +1,6 @@
 """Shared inputs. Most tests use the shapes of `market` and `basket`, and so one compilation."""
 
+import contextlib
 from pathlib import Path
 
 import jax
@@ -34,3 +35,19 @@ def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):
 
 def assert_same(a, b, tolerance=1e-11):
     assert_agrees(ja.Estimate(a.value, np.hypot(a.stderr, b.stderr)), b.value, tolerance)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collect the names of the programs that are compiled, on any thread."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if "backend_compile" in event:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

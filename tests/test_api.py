@@ -47,6 +47,10 @@ SLOW_EXAMPLES = (
     "FunctionSmile",
     "LocalVolatility",
     "fit_smile",
+    "use_cache",
+    "Futures",
+    "MultiCurrency",
+    "AsianBasket.continuous",
     "SmileFit",
 )
 

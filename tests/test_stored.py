@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from stored import cases
-from support import ROOT
+from support import ROOT, assert_same
 
+import jaxasian as ja
 from jaxasian._cli.run import run
 
 FORMAT_1 = ROOT / "tests/stored/format1"
@@ -20,13 +21,14 @@ QUICK = ("price", "spread", "simulation")
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in RESULTS]
 )
-def test_the_same_key_gives_the_same_result(name):
-    """A `Simulation` rotates its normals in float32, and that is its rounding."""
-    rounding = 1e-6 if cases.SIMULATION in cases.CASES[name]() else 1e-9
-    result = cases.run(name)
+def test_the_same_key_gives_the_same_result_within_errors_that_have_not_grown(name):
+    """A `Simulation` has kept its paths. `Conditional` pads its dates, and so draws other ones."""
+    result, same = cases.run(name), cases.SIMULATION in cases.CASES[name]()
     for field, (value, stderr) in RESULTS[name].items():
-        assert_allclose(result[field][0], value, rtol=0, atol=rounding * np.max(np.abs(value)))
-        assert_allclose(result[field][1], stderr, rtol=1e-2, atol=1e-14)
+        rounding = (1e-6 if same else 1e-9) * np.max(np.abs(value))
+        noise = 0 if same else 5 * np.hypot(stderr, result[field][1])
+        assert np.all(abs(np.subtract(result[field][0], value)) <= rounding + noise)
+        assert np.max(result[field][1]) <= (1.01 if same else 2.5) * np.max(stderr) + 1e-14
 
 
 @pytest.mark.parametrize("labelled", [False, True])
@@ -34,7 +36,7 @@ def test_a_stored_export_runs_on_todays_markets_and_contracts(labelled):
     exported = jax.export.deserialize(bytearray((FORMAT_1 / "price.export").read_bytes()))
     inputs = cases.export_inputs(*[{"B": 100, "A": 90}, {"B": 0.6, "A": 0.4}] * labelled)
     for stored, fresh in zip(exported.call(*inputs), cases.exported_prices(*inputs), strict=True):
-        assert_allclose(stored.value, fresh.value, rtol=1e-12)
+        assert_same(stored, fresh)
 
 
 @pytest.mark.slow
@@ -46,7 +48,7 @@ def test_stored_files_give_the_stored_results(tmp_path, capsys):
     )
     assert list(now) == list(then) and now["assets"] == then["assets"]
     for name in ("price", "delta"):
-        assert_allclose(now[name]["value"], then[name]["value"], rtol=1e-8)
+        assert_same(*(ja.Estimate(*map(np.array, x[name].values())) for x in (now, then)))
 
     files = (
         FORMAT_1 / "book.csv",
@@ -60,6 +62,6 @@ def test_stored_files_give_the_stored_results(tmp_path, capsys):
         list(csv.reader((x / "results.csv").read_text().splitlines())) for x in (tmp_path, FORMAT_1)
     )
     assert now[0] == then[0] and [row[0] for row in now] == [row[0] for row in then]
-    assert_allclose(
-        *(np.array([row[1:-1] for row in x[1:]], float) for x in (now, then)), rtol=1e-7, atol=1e-9
-    )
+    now, then = (np.array([row[1:-1] for row in x[1:]], float) for x in (now, then))
+    assert_allclose(now[:, 0], then[:, 0])
+    assert_same(*(ja.Estimate(x[:, 1::2], x[:, 2::2]) for x in (now, then)))

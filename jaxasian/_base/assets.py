@@ -10,9 +10,11 @@ import numpy as np
 from jaxasian._base.checks import as_array
 from jaxasian._base.labels import Labelled, matching_order, meaningful
 from jaxasian._base.pytree import evolve, is_record, set_tags, tags_of
-from jaxasian._base.tags import Names, Tag, Tags, attach, attached
+from jaxasian._base.tags import Names, Tag, Tags, attach, attached, item_names
 
 T = TypeVar("T")
+_CONTRACTS = "prices"
+"""The field of a futures curve whose labels are those of contracts rather than assets."""
 
 
 def by_asset(name: str, given: Labelled, *, matrix: bool = False) -> jax.Array:
@@ -38,7 +40,9 @@ def keep_names(instance: T) -> T:
     tags = []
     for field in dataclasses.fields(instance):  # type: ignore[arg-type]
         value = getattr(instance, field.name)
-        if not any(map(is_record, jax.tree.leaves(value, is_leaf=is_record))):
+        if (names := item_names(value)) is not None:
+            tags.append(Tag(field.name, 0, names, 0))
+        elif not any(map(is_record, jax.tree.leaves(value, is_leaf=is_record))):
             for place, leaf in enumerate(jax.tree.leaves(value)):
                 if (axes := attached(leaf)) and axes[-1] is not None:
                     tags.append(Tag(field.name, place, axes[-1], axes[-2:].count(axes[-1])))
@@ -68,7 +72,9 @@ def align(tree: T, source: str, names: Names | None, prefix: str = "") -> T:
         }
         tags = []
         for tag in _own(instance):
-            foreign = _optional(tag) and set(tag.names).isdisjoint(names or ())
+            foreign = tag.field == _CONTRACTS or (
+                _optional(tag) and set(tag.names).isdisjoint(names or ())
+            )
             order = matching_order(
                 prefix + tag.field, None if foreign else tag.names, source, names
             )
@@ -89,7 +95,7 @@ def align_to_market(contract: T, market: Any) -> T:
     """Put a contract's labelled fields in the order of the market's names."""
     if not _own(contract):
         return contract
-    return align(contract, "the market", first_names(market)[1])
+    return align(contract, "the market", market.asset_labels())
 
 
 def without_names(tree: T) -> T:
@@ -133,4 +139,4 @@ def _own(instance: Any) -> tuple[Tag, ...]:
 
 def _optional(tag: Tag) -> bool:
     """The labels of a user's function's parameters need not be assets at all."""
-    return tag.field == "parameters"
+    return tag.field in ("parameters", _CONTRACTS)

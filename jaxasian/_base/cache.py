@@ -8,6 +8,7 @@ import hashlib
 import importlib.metadata
 import importlib.util
 import os
+import pickle
 import re
 import tempfile
 from collections.abc import Callable
@@ -74,8 +75,11 @@ def keeps_traces() -> bool:
     return _folder is not None and _can_serialize()
 
 
-def stored_trace(name: Any, trace: Callable[[], jax.export.Exported]) -> jax.export.Exported:
-    """Load the program that `name` describes in full, or else trace it and store it."""
+def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
+    """Load the program that `name` describes in full, or else trace it and store it.
+
+    A program is an export with flat results, and the pytree structure of those results.
+    """
     assert _folder is not None
     settings = sorted((k, repr(v)) for k, v in jax.config.values.items() if "cache" not in k)
     key = repr((name, settings, jax.default_backend(), _versions()))
@@ -84,15 +88,21 @@ def stored_trace(name: Any, trace: Callable[[], jax.export.Exported]) -> jax.exp
         data = path.read_bytes()
         if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST]:
             path.touch()
-            return jax.export.deserialize(bytearray(data[_DIGEST:]))
-    body = trace().serialize()
+            return _load(data[_DIGEST:])
+    exported, structure = trace()
+    body = pickle.dumps((exported.serialize(), structure))
     with contextlib.suppress(OSError):  # A full disk costs only the time to trace again.
         handle, partial = tempfile.mkstemp(".partial", dir=_folder)
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(body).digest() + body)
         os.replace(partial, path)
     # The round trip makes this process compile, and store, the very program that later ones load.
-    return jax.export.deserialize(body)
+    return _load(body)
+
+
+def _load(body: bytes) -> tuple[Any, Any]:
+    serialized, structure = pickle.loads(body)
+    return jax.export.deserialize(serialized), structure
 
 
 def is_our_own(value: Any) -> bool:

@@ -42,8 +42,9 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
                 return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
 
             name = function.__module__, function.__name__, structure, types, statics
-            exported = cache.stored_trace(name, lambda: jax.export.export(jax.jit(flat))(*types))
-            return jax.jit(exported.call, compiler_options=_known(options))
+            exported, results = cache.stored_trace(name, lambda: _export(flat, types))
+            run = jax.jit(exported.call, compiler_options=_known(options))
+            return lambda *leaves: jax.tree.unflatten(results, run(*leaves))
 
         @functools.wraps(function)
         def call(*args: Any, method: Any, **kwargs: Any) -> Any:
@@ -71,6 +72,18 @@ def map_rows(function: Callable[[Any], Any], rows: jax.Array) -> Any:
     if is_traced(rows) or is_staging():
         return jax.lax.map(function, rows)
     return jax.tree.map(lambda *x: jax.numpy.stack(x), *map(function, rows))
+
+
+def _export(function: Function, types: Any) -> tuple[Any, Any]:
+    """Export a function with its results flattened, and return it with their structure."""
+    structures = []
+
+    def flattened(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(function(*leaves))
+        structures.append(structure)
+        return results
+
+    return jax.export.export(jax.jit(flattened))(*types), structures[-1]
 
 
 def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:

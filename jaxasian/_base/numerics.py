@@ -15,6 +15,11 @@ _ONE_PRODUCT = 2**20
 _LARGEST_LOG_ODDS = 30.0
 """This cap keeps float32 finite. Only an outcome with a prior of 0 can reach it."""
 
+_SERIES_BELOW = 0.02
+"""Below this, seven terms of the series of `(1 - exp(-x)) / x` are exact in float64."""
+SAME_TIME = 3e-7
+"""Two times that differ by this share are one date, rounded in two ways or to float32."""
+
 # GPUs and TPUs lower the precision of a product unless it is asked for.
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -54,6 +59,16 @@ def safe_sqrt(x: Array) -> Array:
     """The square root, or 0 with finite derivatives where `x` is not positive."""
     zero = x <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def mean_decay(x: Array) -> Array:
+    """`(1 - exp(-x)) / x`, by its series where the derivatives would cancel."""
+    small = abs(x) < _SERIES_BELOW
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = jnp.ones_like(x)
+    for n in range(8, 1, -1):
+        series = 1 - series * near / n
+    return jnp.where(small, series, -jnp.expm1(-far) / far)
 
 
 def posterior(priors: Array, log_likelihoods: Array) -> Array:

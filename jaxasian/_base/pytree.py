@@ -10,7 +10,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
-from jaxasian._base.tags import Choices, Tags, attach
+from jaxasian._base.tags import Choices, Tags, attach, name_items
 
 T = TypeVar("T")
 
@@ -111,7 +111,9 @@ def set_tags(instance: T, tags: Tags | None) -> T:
         vars(instance).update(_tags=tags)
         for tag in tags.tags:
             leaves = jax.tree.leaves(vars(instance)[tag.field])
-            if tag.leaf < len(leaves):
+            if not tag.axes:
+                name_items(vars(instance)[tag.field], tag.names)
+            elif tag.leaf < len(leaves):
                 attach(leaves[tag.leaf], (tag.names,) * tag.axes)
     return instance
 
@@ -149,9 +151,13 @@ def _register_record(cls: type) -> None:
                 cls,
                 serialized_name=name if attempt == 1 else f"{name}#{attempt}",
                 serialize_auxdata=lambda choices: json.dumps(choices).encode(),
-                deserialize_auxdata=lambda data: Choices(json.loads(data)),
+                deserialize_auxdata=lambda data: Choices(_as_tuples(json.loads(data))),
             )
             return
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def _register_choice(cls: type) -> None:

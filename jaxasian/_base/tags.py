@@ -54,13 +54,29 @@ def attached(array: Any) -> Axes | None:
     return _AXES.get(id(array))
 
 
+def name_items(items: tuple[Any, ...], names: Names | None) -> tuple[Any, ...]:
+    """Remember the labels of a tuple of records. They stay with its first item."""
+    if items and hasattr(items[0], "__dict__"):
+        vars(items[0])["_item_names"] = names
+    return items
+
+
+def item_names(items: Any) -> Names | None:
+    """The labels that `name_items` has given this tuple."""
+    names = getattr(items[0], "_item_names", None) if isinstance(items, tuple) and items else None
+    return names if names and len(names) == len(items) else None
+
+
 def labelled_like(model: Any, array: Any) -> Any:
     """Give `array` the labels of `model`, from which it was computed entry by entry."""
     return attach(array, attached(model) or (None,))
 
 
 class Tag(NamedTuple):
-    """The assets along the last axis of one leaf of a record, or along its last two axes."""
+    """The assets along the last axis of one leaf of a record, or along its last two axes.
+
+    With no axes, the field is a tuple of records, and there is one for each asset.
+    """
 
     field: str
     leaf: int

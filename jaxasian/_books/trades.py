@@ -13,7 +13,7 @@ from jaxasian._contracts.padding import select_assets
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import AllGreeks, Pathwise, Quantity
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_option, default_method
+from jaxasian._pricing.arguments import checked_option, checked_terms, default_method
 from jaxasian._pricing.stages import Stage, plan_stages, sketch_stage
 
 REPLICATIONS = 16
@@ -63,7 +63,7 @@ class Sorter:
         market, tolerant = self._market, not np.isnan(tolerance).all()
         option = checked_option(option, market)
         terms, assets, digital = (
-            option.terms(market.assets),
+            checked_terms(option, market),
             None,
             option.kind.startswith("digital"),
         )

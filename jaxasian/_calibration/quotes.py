@@ -23,7 +23,7 @@ from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Price
 from jaxasian._markets.market import Market
 from jaxasian._pricing import replications
-from jaxasian._pricing.arguments import as_floats, default_method
+from jaxasian._pricing.arguments import as_floats, checked_terms, default_method
 from jaxasian._samplers.sampler import seeds_from
 
 ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
@@ -53,7 +53,7 @@ class Quotes:
     def __init__(
         self, options: Sequence[Contract], market: Market, method: Method | None, key: Array
     ) -> None:
-        terms = [option.terms(market.assets) for option in options]
+        terms = [checked_terms(option, market) for option in options]
         places = defaultdict(list)
         for place, (option, term) in enumerate(zip(options, terms, strict=True)):
             dates = len(term.times)
@@ -112,7 +112,8 @@ def _value(
 
     def one(terms: Terms) -> Valuation:
         def price(market: Market) -> tuple[Array, Array]:
-            result = replications.run(Job(Price(), method, terms), market, draws, valid)
+            priceable = valid * validity(market.contract_checks(terms))
+            result = replications.run(Job(Price(), method, terms), market, draws, priceable)
             return result.value, result.stderr
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)

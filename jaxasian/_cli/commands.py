@@ -9,8 +9,7 @@ from typing import Any, cast
 
 import click
 import jax
-import rich.console
-import rich.progress
+import numpy as np
 
 import jaxasian as ja
 from jaxasian._base import extras
@@ -73,6 +72,11 @@ def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def _conditional(sizes: dict[str, int | None]) -> ja.Conditional | None:
+    """The method with the user's sizes, or None, which lets a tolerance take its shortcuts."""
+    return ja.Conditional(**given) if (given := _given(**sizes)) else None
+
+
 def _require_writable(path: Path, *inputs: Path) -> None:
     """Fail before the work rather than after it."""
     with located(path):
@@ -123,12 +127,12 @@ def price(
     **sizes: int | None,
 ) -> int:
     """Print the price and the deltas of the trade in a TOML file."""
-    chosen: ja.Conditional | ja.Simulation
+    chosen: ja.Conditional | ja.Simulation | None
     if method != "conditional":
         parts = _CONSTRUCTIONS[method](), _SAMPLERS[sampler or "sobol"]()
         chosen = ja.Simulation(*parts, **_given(**sizes))
     elif sampler is None:
-        chosen = ja.Conditional(**_given(**sizes))
+        chosen = _conditional(sizes)
     else:
         raise click.UsageError("--sampler applies to plain simulation: add --method lt, say")
     file = read_market(trade, encoding)
@@ -143,7 +147,7 @@ def price(
             estimates["price"] = ja.price(
                 option, file.market, chosen, key=key, atol=atol, rtol=rtol
             )
-        if not all(jax.numpy.isfinite(x.value + x.stderr).all() for x in estimates.values()):
+        if not all(np.isfinite([x.value, x.stderr]).all() for x in estimates.values()):
             raise ValueError(
                 "the result is not finite: check the sizes of the rates and volatilities"
             )
@@ -200,23 +204,35 @@ def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **siz
     metavar="ADDRESS",
     help="Price on the Dask cluster whose scheduler has this address.",
 )
+@click.option(
+    "--atol",
+    type=_POSITIVE,
+    help="The half-width of the 95% interval that each price should reach, unless its row has a "
+    "tolerance of its own. A loose one is far quicker than none.",
+)
+@click.option("--rtol", type=_POSITIVE, help="The same as --atol, but as a share of each price.")
 @_common
 def book(
     book: Path,
     market: Path,
     results: Path,
     scheduler: str | None,
+    atol: float | None,
+    rtol: float | None,
     seed: int,
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
     """Price the trades in a CSV file, with their deltas.
 
-    The exit status is 1 if any trade failed. The others are still priced.
+    The exit status is 1 if any trade failed or missed its tolerance. The others are still priced.
     """
+    import rich.console  # The other commands start sooner without it.
+    import rich.progress
+
     file = read_market(market, encoding)
     _require_writable(results, book, market, *file.sources)
-    method, rows = ja.Conditional(**_given(**sizes)), read_book(book, file, encoding)
+    method, rows = _conditional(sizes), read_book(book, file, encoding)
     console = rich.console.Console(stderr=True)
     with contextlib.ExitStack() as stack:
         client = None
@@ -228,17 +244,20 @@ def book(
             rich.progress.Progress(console=console, transient=True, disable=not console.is_terminal)
         )
         task = bar.add_task(f"pricing {len(rows)} trades", total=len(rows))
+        tolerances = [row.tolerance if any(row.tolerance) else (atol, rtol) for row in rows]
         priced = ja.price_book(
             [cast(ja.AsianBasket, row.option) for row in rows],  # An unread row fails in its place.
             file.market,
             method,
             key=jax.random.key(seed),
             quantities=[row.quantity for row in rows],
+            atol=[pair[0] for pair in tolerances],
+            rtol=[pair[1] for pair in tolerances],
             client=client,
             progress=lambda count: bar.advance(task, count),
         )
     write_sheet(results, output.result_rows(rows, priced, file.assets))
-    for reason in output.failures(rows, priced).values():
+    for reason in (failures := output.failures(rows, priced)).values():
         output.complain("error", reason)
     output.show(priced.position(), f"Wrote {len(rows)} trades to {results}.")
-    return 1 if priced.errors else 0
+    return 1 if failures else 0

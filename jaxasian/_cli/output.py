@@ -32,12 +32,14 @@ def show_json(assets: Sequence[str], estimates: Mapping[str, Estimate]) -> None:
 
 
 def failures(rows: Sequence[BookRow], book: Book) -> dict[int, str]:
-    """Why each trade failed, with its file and row."""
+    """Why each trade failed or missed its tolerance, with its file and row."""
+    missed = np.flatnonzero(~np.asarray(book.price.converged)).tolist()
+    reasons = dict.fromkeys(missed, "the tolerance was not reached") | book.errors
     return {
         i: str(rows[i].option)
         if isinstance(rows[i].option, FileError)
         else f"{rows[i].place}: {why}"
-        for i, why in book.errors.items()
+        for i, why in reasons.items()
     }
 
 
@@ -50,5 +52,5 @@ def result_rows(rows: Sequence[BookRow], book: Book, assets: Sequence[str]) -> I
     reasons = failures(rows, book)
     for i, row in enumerate(rows):
         numbers = [row.quantity, *np.column_stack([values[i], errors[i]]).ravel().tolist()]
-        cells = [""] * len(numbers) if i in reasons else numbers
+        cells = [""] * len(numbers) if i in book.errors else numbers
         yield [as_text(row.name), *cells, as_text(reasons.get(i, ""))]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 import jax
 
-import jaxasian as ja
+from jaxasian import use_cache
 from jaxasian._base import cache
 from jaxasian._cli.commands import commands
 from jaxasian._cli.output import complain
@@ -18,7 +18,7 @@ def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for failed trades or estimators that disagree, or 2 for an error."""
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
         with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
-            ja.use_cache()
+            use_cache()
     with warnings.catch_warnings(), jax.enable_x64(True):
 
         def show_warning(message: object, *_: object, **__: object) -> None:

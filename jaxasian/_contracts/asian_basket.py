@@ -20,9 +20,10 @@ from jaxasian._base.checks import (
 )
 from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record, static
+from jaxasian._base.pytree import evolve, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._base.tags import attach
+from jaxasian._contracts.continuous import midpoint_schedule
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
 
@@ -143,11 +144,63 @@ class AsianBasket(Contract):
             payment_time=payment_time,
         )
 
+    @staticmethod
+    @standard_modes()
+    def continuous(
+        start: Numbers,
+        end: Numbers,
+        strike: Numbers,
+        *,
+        weights: Numbers | None = None,
+        kind: str = "call",
+        average: str = "arithmetic",
+        average_so_far: Numbers | None = None,
+        payment_time: Numbers | None = None,
+    ) -> "AsianBasket":
+        """Make an option on the average over all times from `start` to `end`.
+
+            average = integral of sum(weights * S(t)) dt / (end - start)
+
+        The integral is taken at the middles of 2,048 equal periods, and every `stderr` includes the
+        error of that. The other arguments are those of `AsianBasket`.
+
+        Args:
+            start: When averaging starts, in years from today.
+            end: When it ends, which by default is also when the payoff is paid.
+            weights: The weight of each asset, of shape `(M,)`.
+            average_so_far: Each asset's average from a negative `start` until today, of shape
+                `(M,)`. For a geometric average it is the geometric one.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> option = ja.AsianBasket.continuous(start=0, end=1, strike=2)
+            >>> market = ja.BlackScholes(spot=2, vol=0.5, rate=0.05)
+            >>> print(f"{ja.price(option, market, key=jax.random.key(0)).value:.4f}")
+            0.2464
+        """
+        if weights is not None:
+            weights = attach(*as_labelled("weights", weights, 0, 1))
+        times, time_weights, fixings = midpoint_schedule(start, end, average_so_far)
+        return ContinuousAsian(
+            times,
+            strike,
+            weights=weights,
+            time_weights=time_weights,
+            kind=kind,
+            average=average,
+            fixings=fixings,
+            payment_time=end if payment_time is None else payment_time,
+        )
+
+    @property
+    def geometric(self) -> bool:
+        return self.average == "geometric"
+
     def checks(self) -> Iterator[Check]:
         """Raise for wrong shapes and yield conditions on values."""
         self.check_shapes(None)
-        yield from self._schedule_checks(self._observed, "give its prices as a row of fixings")
-        for name in ("weights", "time_weights", "fixings"):
+        yield from self._schedule_checks()
+        for name in ("weights", "time_weights"):
             if getattr(self, name) is not None:
                 yield finite(name, getattr(self, name))
         if self.fixings is not None and self.average == "geometric":
@@ -155,10 +208,6 @@ class AsianBasket(Contract):
             yield Check(
                 fixings > 0, "fixings", fixings, "a geometric average needs positive prices"
             )
-
-    @property
-    def _observed(self) -> int:
-        return 0 if self.fixings is None else len(self.fixings)
 
     def check_shapes(self, assets: int | None) -> None:
         dates = len(self.times)
@@ -179,13 +228,7 @@ class AsianBasket(Contract):
             raise ValueError(
                 f"weights has shape {shape} for a market of {assets} assets: give one weight each"
             )
-        if self.fixings is not None and self._observed:
-            observed, columns = np.shape(self.fixings), assets or (shape[-1] if shape else None)
-            if observed[0] > dates or columns not in (None, (*observed, 1)[1]):
-                raise ValueError(
-                    f"fixings has shape {observed}: give one row for each past date, of at most "
-                    f"{dates}, and one column for each of {columns or 'the'} assets"
-                )
+        self._check_fixings(assets or (shape[-1] if shape else None))
 
     def terms(self, assets: int) -> Terms:
         xp, dates, past = self._namespace(), len(self.times), self._observed
@@ -195,9 +238,24 @@ class AsianBasket(Contract):
             weights = xp.broadcast_to(time_weights, (dates,))[:, None] * weights
         weights = xp.broadcast_to(weights, (dates, assets))
         fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
-        geometric = self.average == "geometric"
+        geometric = self.geometric
         accrued = (weights[:past] * (xp.log(fixings) if geometric else fixings)).sum()
         times, weights = xp.asarray(self.times)[past:], weights[past:]
         if past == dates:  # One date today with no weight spares estimators an empty path.
             times, weights = xp.zeros(1), xp.zeros((1, assets))
         return self._terms_on(times, (Geometric if geometric else Arithmetic)(weights, accrued))
+
+
+@record
+class ContinuousAsian(AsianBasket):
+    """What `AsianBasket.continuous` makes. One past fixing stands for the average so far."""
+
+    def check_shapes(self, assets: int | None) -> None:
+        if self.fixings is not None and assets not in (None, count := np.size(self.fixings)):
+            raise ValueError(
+                f"average_so_far has {count} entries: give one for each of {assets} assets"
+            )
+        super().check_shapes(assets)
+
+    def terms(self, assets: int) -> Terms:
+        return evolve(super().terms(assets), continuous=True)

@@ -69,10 +69,16 @@ class Contract(Checked, abc.ABC):
     times: Any
     strike: Any
     kind: str
+    fixings: Any
     payment_time: Any
 
     weighted: ClassVar[bool]
     """Whether the function is a weighted average, which faster methods can exploit."""
+
+    @property
+    def geometric(self) -> bool:
+        """Whether the function is a geometric average."""
+        return False
 
     @abc.abstractmethod
     def check_shapes(self, assets: int) -> None:
@@ -95,14 +101,29 @@ class Contract(Checked, abc.ABC):
             vars(self).update(payment_time=as_array("payment_time", self.payment_time, 0))
         return times
 
-    def _schedule_checks(self, observed: int, remedy: str) -> Iterator[Check]:
-        """Yield the conditions on the dates, of which the first `observed` have been fixed."""
+    @property
+    def _observed(self) -> int:
+        return 0 if self.fixings is None else len(self.fixings)
+
+    def _check_fixings(self, assets: int | None) -> None:
+        shape, dates = np.shape(self.fixings), len(self.times)
+        if self._observed and (shape[0] > dates or assets not in (None, (*shape, 1)[1])):
+            raise ValueError(
+                f"fixings has shape {shape}: give one row for each past date, of at most "
+                f"{dates}, and one column for each of {assets or 'the'} assets"
+            )
+
+    def _schedule_checks(self) -> Iterator[Check]:
+        """Yield the conditions on the dates and on the past fixings."""
+        if self.fixings is not None:
+            yield finite("fixings", self.fixings)
         yield finite("times", self.times)
         yield finite("strike", self.strike)
         xp, times = inspectable(self.times)
         ordered = xp.diff(times, prepend=times[0]) >= 0
         yield Check(ordered, "times", times, "it is before the time ahead of it; give sorted times")
-        seen = np.arange(len(times)) < observed
+        seen = np.arange(len(times)) < self._observed
+        remedy = "give its prices as a row of fixings"
         yield Check(seen | (times >= 0), "times", times, f"this date is past, so {remedy}")
         future = (
             "this date is in the future but has a row of fixings; give rows for past dates only"

@@ -1,6 +1,7 @@
 """The functions of the path that options are written on."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +37,7 @@ class Custom:
     """A user's function of the table of prices, and of the traced values that it closes over."""
 
     function: Callable[..., Array] = static()
-    closure: tuple[Array, ...] = ()
+    closure: tuple[Any, ...] = ()
 
     def __call__(self, prices: Array) -> Array:
         return jnp.asarray(self.function(prices, *self.closure), prices.dtype)

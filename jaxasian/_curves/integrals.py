@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxasian._base.numerics import constant
+from jaxasian._base.numerics import constant, mean_decay
 from jaxasian._curves.curve import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
@@ -23,8 +23,6 @@ TWO_POINTS, GAUSS = legendre.leggauss(2), legendre.leggauss(8)
 _P8 = legendre.Legendre.basis(8)
 _ENDS = np.concatenate([[-1], _P8.deriv().roots(), [1]])
 LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
-_SERIES_BELOW = 0.02
-"""Below this, seven terms of the series of `(1 - exp(-x)) / x` are exact in float64."""
 
 
 class Factor(NamedTuple):
@@ -95,7 +93,7 @@ def _closed_form(
         decays = [decay for _, decay in terms if decay is not None]
         if decays:
             decay = sum(decays)
-            w = w * jnp.exp(-decay * a) * _mean_decay(decay * w)
+            w = w * jnp.exp(-decay * a) * mean_decay(decay * w)
         total += amplitude * w
     return total
 
@@ -106,16 +104,6 @@ def _arranged_terms(factor: Factor, pieces: Array) -> list[Term]:
     level = sum(arrange(amplitude) for amplitude, decay in terms if decay is None)
     moving = [(arrange(a), arrange(decay)) for a, decay in terms if decay is not None]
     return [(jnp.asarray(level + factor.level()), None), *moving]
-
-
-def _mean_decay(x: Array) -> Array:
-    """`(1 - exp(-x)) / x`, by its series where the derivatives would cancel."""
-    small = x < _SERIES_BELOW
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    series = jnp.ones_like(x)
-    for n in range(8, 1, -1):
-        series = 1 - series * near / n
-    return jnp.where(small, series, -jnp.expm1(-far) / far)
 
 
 def _quadrature(

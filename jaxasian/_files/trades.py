@@ -15,6 +15,7 @@ from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet
 from jaxasian._files.text import FileError, canonical, located, suggestion
 
 _COLUMNS = ("trade", "quantity", "kind", "average", "strike", "start", "end", "count", "payment")
+_TOLERANCES = "atol", "rtol"
 
 
 class BookRow(NamedTuple):
@@ -24,6 +25,7 @@ class BookRow(NamedTuple):
     place: str
     quantity: float
     option: AsianBasket | FileError
+    tolerance: tuple[float | None, float | None] = None, None
 
 
 def read_contract(file: MarketFile) -> AsianBasket:
@@ -105,8 +107,8 @@ def read_book(path: Path, file: MarketFile, encoding: str | None = None) -> list
             if name in _COLUMNS and name in assets:
                 raise ValueError(f"{written!r} is both a column and an asset: rename the asset")
             # To skip a misspelt `kind` or asset would be to misprice.
-            if name not in (*_COLUMNS, *TEXT_COLUMNS, *assets):
-                known = (*_COLUMNS, *file.assets)
+            if name not in (*_COLUMNS, *_TOLERANCES, *TEXT_COLUMNS, *assets):
+                known = (*_COLUMNS, *_TOLERANCES, *file.assets)
                 raise ValueError(f"unknown column {written!r}; {suggestion(name, known)}")
         for name in ("trade", "strike", "end"):
             if name not in names:
@@ -126,7 +128,9 @@ def read_book(path: Path, file: MarketFile, encoding: str | None = None) -> list
     return rows
 
 
-def _trade(sheet: Sheet, row: Row, names: list[str], file: MarketFile) -> tuple[float, AsianBasket]:
+def _trade(
+    sheet: Sheet, row: Row, names: list[str], file: MarketFile
+) -> tuple[float, AsianBasket, Any]:
     cells = dict(zip(names, sheet.cells(row), strict=True))
     number, moment = sheet.dialect.number, sheet.dialect.moment
 
@@ -136,6 +140,11 @@ def _trade(sheet: Sheet, row: Row, names: list[str], file: MarketFile) -> tuple[
             if not cell and not default:
                 raise ValueError("the cell is empty")
             return read(cell) if cell else default[0]
+
+    def positive(cell: str) -> float:
+        if (value := number(cell)) <= 0:
+            raise ValueError(f"{cell} is not a positive tolerance")
+        return value
 
     weights = None
     if any(canonical(asset) in cells for asset in file.assets):
@@ -154,4 +163,9 @@ def _trade(sheet: Sheet, row: Row, names: list[str], file: MarketFile) -> tuple[
         kind=get("kind", canonical, "call"),
         average=get("average", canonical, "arithmetic"),
     )
-    return get("quantity", number) if "quantity" in cells else 1.0, option
+    # An asset that happens to have the name of a tolerance keeps its column.
+    own = [name not in map(canonical, file.assets) for name in _TOLERANCES]
+    tolerance = tuple(
+        get(x, positive, None) if y else None for x, y in zip(_TOLERANCES, own, strict=True)
+    )
+    return get("quantity", number) if "quantity" in cells else 1.0, option, tolerance

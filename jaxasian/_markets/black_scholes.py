@@ -6,21 +6,24 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxasian._base.assets import by_asset, first_names, settle_names
-from jaxasian._base.checks import Check, Numbers, as_labelled, enforce
+from jaxasian._base.assets import by_asset, first_names, settle_names, without_names
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, inspectable
 from jaxasian._base.labels import matching_order
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import SAME_TIME, matmul
 from jaxasian._base.pytree import evolve, is_traced, record
 from jaxasian._base.tags import labelled_like
 from jaxasian._contracts.contract import Terms
 from jaxasian._curves.blend import Blend
+from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
 from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
 from jaxasian._markets import inputs
-from jaxasian._markets.market import Market
+from jaxasian._markets.lognormal_market import LognormalMarket
+from jaxasian._markets.market import Integral
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.view import View
 
@@ -30,7 +33,7 @@ _SUSPICIOUS_VOL = 5.0
 
 
 @record
-class BlackScholes(Market):
+class BlackScholes(LognormalMarket):
     """Lognormal assets with deterministic volatility, correlation, rate and dividend yield.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + vol[i](t) dW[i]
@@ -44,7 +47,8 @@ class BlackScholes(Market):
         vol: The volatility per square root of a year, so 0.2 for 20%, of shape `(M,)`.
         correlation: The correlation matrix, of shape `(M, M)`. It is required for several assets.
         rate: The continuously compounded short rate per year, which drives forwards and discounts.
-        dividend: The continuously compounded dividend yield per year, of shape `(M,)`.
+        dividend: The continuously compounded dividend yield per year, of shape `(M,)`, or
+            `CashDividends`.
 
     Example:
         >>> import jaxasian as ja
@@ -129,9 +133,12 @@ class BlackScholes(Market):
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         yield from inputs.spot_checks(self.spot)
         yield from inputs.curve_checks(self._curves(), self.assets, horizon)
-
-    def is_lognormal(self) -> bool:
-        return True
+        if self.has_offsets():
+            with jax.ensure_compile_time_eval():
+                left = _left_after_dividends(lax.stop_gradient(without_names(self)))
+            _, spot, left = inspectable(self.spot, left)
+            costly = "they are worth the whole spot or more; check their units"
+            yield Check(left > 0, "the value today of the cash dividends", spot - left, costly)
 
     def needs_quadrature(self) -> bool:
         return any(curve.extremes() is None for curve in self._curves().values())
@@ -139,8 +146,27 @@ class BlackScholes(Market):
     def with_constant(self, name: str, value: Array) -> "BlackScholes":
         return evolve(self, **{name: value})
 
-    def problem(self, terms: Terms, view: View) -> Lognormal:
+    def has_offsets(self) -> bool:
+        return isinstance(self.dividend, CashDividends)
+
+    def lognormal_spots(self, view: View) -> Array:
         spot = view.per_asset(self.spot, self.assets)
+        return spot - self._escrowed(view).sum(axis=0) if self.has_offsets() else spot
+
+    def offsets(self, times: Array, view: View) -> Array:
+        assert isinstance(self.dividend, CashDividends)
+        unpaid = self.dividend.times > times[:, None] * (1 + SAME_TIME)
+        growth = inputs.growth(self.rate, self.dividend, self.assets, times, view)
+        return growth * matmul(unpaid.astype(growth.dtype), self._escrowed(view))
+
+    def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
+        vol = Factor(
+            as_curve(self.vol), lambda x: view.per_asset(x, self.assets)[:, None], view.shift.vol
+        )
+        return integral([vol], terms.times)
+
+    def lognormal_part(self, terms: Terms, view: View) -> Lognormal:
+        spot = self.lognormal_spots(view)
         growth = inputs.growth(self.rate, self.dividend, self.assets, terms.times, view)
         return Lognormal.of(
             terms,
@@ -166,5 +192,17 @@ class BlackScholes(Market):
             factors.append(inputs.correlation_factor(self.correlation, m, view))
         return integrate(factors, *view.span(times), rough=view.rough)
 
+    def _escrowed(self, view: View) -> Array:
+        """The value today of each cash dividend of each asset in view."""
+        assert isinstance(self.dividend, CashDividends)
+        amounts = self.dividend.table(self.assets)
+        growth = inputs.growth(self.rate, self.dividend, self.assets, self.dividend.times, view)
+        return (amounts if view.assets is None else amounts[:, view.assets]) / growth
+
     def _curves(self) -> dict[str, Curve]:
         return inputs.shaped_curves(self.assets, **{name: getattr(self, name) for name in _CURVES})
+
+
+@jax.jit
+def _left_after_dividends(market: BlackScholes) -> Array:
+    return market.lognormal_spots(View())

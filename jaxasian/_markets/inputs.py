@@ -10,6 +10,7 @@ from jax import Array
 from jaxasian._base.assets import by_asset
 from jaxasian._base.checks import Check, as_labelled, finite, inspectable
 from jaxasian._base.numerics import running_sum
+from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
 from jaxasian._curves.validation import values_to_check, vol_checks
@@ -33,6 +34,10 @@ def shaped_curves(assets: int, **inputs: Any) -> dict[str, Curve]:
         )
     curves = {name: as_curve(value) for name, value in inputs.items() if value is not None}
     for name, curve in curves.items():
+        if isinstance(curve, CashDividends) and not (name == "dividend" and "vol" in curves):
+            raise ValueError(
+                f"{name} is CashDividends, which only the dividend of BlackScholes takes"
+            )
         full = {"correlation": (assets, assets), "rate": ()}.get(name, (assets,))
         if curve.shape not in ((), full):
             other = f" or shape {full}, to match spot" if full else ""
@@ -73,7 +78,7 @@ def growth(rate: Any, dividend: Any, assets: int, times: Array, view: View) -> A
         Factor(as_curve(dividend), lambda x: view.per_asset(x, assets), view.shift.dividend),
     )
     gain, loss = (integrate([f], *view.span(times), rough=view.rough) for f in factors)
-    return jnp.exp(running_sum(gain - loss))
+    return jnp.exp(running_sum((gain if view.rates is None else view.rates(times)) - loss))
 
 
 def discount(rate: Any, time: Array, view: View) -> Array:

@@ -20,19 +20,19 @@ from jaxasian._base.checks import (
 )
 from jaxasian._base.labels import matching_order, meaningful, split_items
 from jaxasian._base.modes import expecting_non_finite, standard_modes
+from jaxasian._base.numerics import safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced, record
 from jaxasian._base.tags import attach, labelled_like
 from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.underlyings import Geometric
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._estimators import extrapolation
-from jaxasian._estimators.job import Job
-from jaxasian._estimators.method import Draw, Method, Sample
+from jaxasian._estimators.method import Method
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets import inputs
 from jaxasian._markets.joint_mixture import JointMixture, scenario_checks
-from jaxasian._markets.market import Market
+from jaxasian._markets.market import Integral, Market
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.separate_smiles import SeparateSmiles, listed, variance_checks
 from jaxasian._problems.view import View
@@ -84,8 +84,6 @@ class LocalVolatility(Market):
     correlation: Numbers | Curve | None = None
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
-
-    takes_steps = True
 
     @standard_modes()
     def __post_init__(self) -> None:
@@ -155,8 +153,8 @@ class LocalVolatility(Market):
                 found = _search(lax.stop_gradient(without_names(self)), lax.stop_gradient(horizon))
             yield from variance_checks(found, self.names)
 
-    def contract_checks(self, contract: Contract) -> Iterator[Check]:
-        if getattr(contract, "average", None) == "geometric" and self.splits_by_asset():
+    def contract_checks(self, terms: Terms) -> Iterator[Check]:
+        if isinstance(terms.underlying, Geometric) and self.splits_by_asset():
             for smile in listed(self.smile):
                 _, shift = inspectable(smile.displacement())
                 negative = "prices can then be negative, and so have no geometric average"
@@ -177,8 +175,18 @@ class LocalVolatility(Market):
             return evolve(self, correlation=value)
         return super().with_constant(name, value)
 
-    def replicate(self, job: Job, draws: Draw) -> Sample:
-        return extrapolation.replicate(job, self.reading(job), draws)
+    def takes_steps(self) -> bool:
+        return True
+
+    def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
+        if not self.splits_by_asset():
+            raise ValueError(
+                "market has mixture dynamics, whose assets cannot be in other currencies"
+            )
+        grid = Grid.of(terms, view, len(strides(Cubic)))
+        cells = self._smiles(view).cells(grid, self.correlation)
+        vols = safe_divide(cells.deviations, safe_sqrt(jnp.diff(cells.edges))[:, None])
+        return cells.by_step(vols[..., None] * integral([], cells.edges[1:]))
 
     def problem(self, terms: Terms, view: View) -> Stepped:
         discount = inputs.discount(self.rate, terms.payment_time, view)

@@ -1,8 +1,8 @@
 """The interface through which pricing, books and calibration use any market."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from jaxasian._base.checks import Check, Checked
 from jaxasian._base.labels import meaningful
 from jaxasian._base.tags import Names
 from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._curves.integrals import Factor
+from jaxasian._estimators import extrapolation
 from jaxasian._estimators.approximation import approximate
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.job import Job
@@ -26,6 +28,10 @@ from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
 from jaxasian._samplers.sobol import Sobol
+
+Integral = Callable[[list[Factor], Array], Array]
+"""Integrates, over each period up to the given times, the product of some factors that end in axes
+`(M, 1)` with each asset's correlation with each exchange rate and that rate's volatility."""
 
 
 class Market(Checked, abc.ABC):
@@ -42,9 +48,6 @@ class Market(Checked, abc.ABC):
         >>> isinstance(market, ja.extend.Market), market.default_method(weighted=True)
         (True, Conditional(points=512, replications=16))
     """
-
-    takes_steps: ClassVar[bool] = False
-    """Whether prices are simulated in time steps, which a tolerance may have to refine."""
 
     @property
     @abc.abstractmethod
@@ -63,19 +66,40 @@ class Market(Checked, abc.ABC):
     @property
     def names(self) -> Names | None:
         """The assets' labels in order, or None if the market was built from unlabelled input."""
-        return meaningful(first_names(self)[1])
+        return meaningful(self.asset_labels())
+
+    def asset_labels(self) -> Names | None:
+        """The labels that a contract is matched to, even if they are only a default index."""
+        return first_names(self)[1]
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         """Raise for wrong shapes, and yield the conditions on values up to any `horizon`."""
         yield from ()
 
-    def contract_checks(self, contract: Contract) -> Iterator[Check]:
-        """Yield the conditions under which this market can price the contract."""
+    def contract_checks(self, terms: Terms) -> Iterator[Check]:
+        """Yield the conditions under which this market can price a contract."""
         yield from ()
 
     def is_lognormal(self) -> bool:
         """Whether `problem` is `Lognormal` and is the whole market, so that shortcuts apply."""
         return False
+
+    def takes_steps(self) -> bool:
+        """Whether `problem` is `Stepped`, so that a tolerance may have to refine its steps."""
+        return False
+
+    def has_offsets(self) -> bool:
+        """Whether a price is a lognormal plus something, so that a geometric average is not one."""
+        return False
+
+    def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
+        """Compute the covariance of each Gaussian step with `F` exchange rates, `(S, D, F)`.
+
+        Component `d` must belong to asset `d % M`. Only `MultiCurrency` asks for this.
+        """
+        raise ValueError(
+            f"market is a {type(self).__name__}, whose assets cannot be in other currencies"
+        )
 
     def splits_by_asset(self) -> bool:
         """Whether a contract can be priced on its own assets alone, through `View.assets`."""
@@ -87,6 +111,8 @@ class Market(Checked, abc.ABC):
 
     def replicate(self, job: Job, draws: Draw) -> Sample:
         """Estimate the job's quantity once for each seed of `draws`, along the first axis."""
+        if self.takes_steps():
+            return extrapolation.replicate(job, self.reading(job), draws)
         return job.quantity.replicate(job.method, self.reading(job), draws)
 
     def needs_quadrature(self) -> bool:
@@ -130,9 +156,9 @@ class Market(Checked, abc.ABC):
             "BlackScholes market"
         )
 
-    def lognormal_spots(self) -> Array:
+    def lognormal_spots(self, view: View) -> Array:
         """The part of each spot that grows like a lognormal, which is positive."""
-        return self.spots
+        return self.spots if view.assets is None else self.spots[view.assets]
 
     def origin(self) -> Shift:
         """Zeros in the shapes of the Greeks, by default with an entry for each asset or pair."""
@@ -146,9 +172,8 @@ class Market(Checked, abc.ABC):
         """Make the function from a shift to the job's problem, by the second rule if `rough`."""
         terms = job.terms.second_rule() if rough else job.terms
         view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
-        spots, origin = self.lognormal_spots(), self.origin()
-        if job.assets is not None:
-            spots, origin = view.per_asset(spots, self.assets), no_shift(len(job.assets))
+        spots = self.lognormal_spots(view)
+        origin = self.origin() if job.assets is None else no_shift(len(job.assets))
         return Reading(lambda shift: self.problem(terms, view._replace(shift=shift)), spots, origin)
 
 

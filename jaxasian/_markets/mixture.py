@@ -24,6 +24,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import evolve, record
 from jaxasian._base.tags import Names, attach
 from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._curves.curve import Curve
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
@@ -139,6 +140,9 @@ class Mixture(Market):
     def default_method(self, weighted: bool) -> Method:
         return self.markets[0].default_method(weighted)
 
+    def has_offsets(self) -> bool:
+        return any(market.has_offsets() for market in self.markets)
+
     def problem(self, terms: Terms, view: View) -> Problem:
         raise ValueError("market is a Mixture, which is not Gaussian: study one of its markets")
 
@@ -158,6 +162,12 @@ class Mixture(Market):
         """Estimate the job on the market with this traced index."""
         markets = self.markets
         forms = {(jax.tree.structure(m), *map(jnp.shape, jax.tree.leaves(m))) for m in markets}
+        if len({market.has_offsets() for market in markets}) > 1 and not isinstance(
+            job.terms.underlying, Arithmetic
+        ):
+            raise ValueError(
+                "only some of the markets have CashDividends: give them to all, if need be of 0"
+            )
         if len(forms) == 1:
             return jax.tree.map(lambda *x: jnp.stack(x)[index], *markets).replicate(job, draws)
 

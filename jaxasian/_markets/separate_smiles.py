@@ -34,6 +34,26 @@ _LOWEST_LOG = -30.0
 """This floor keeps the vega of a shifted price finite in float32."""
 
 
+class Cells(NamedTuple):
+    """Short periods that make up the steps.
+
+    Attributes:
+        edges: Today, and then the end of each of `K` cells.
+        deviations: Each log price's standard deviation over each cell at the forward, `(K, M)`.
+        owners: The step that each cell belongs to.
+        steps: The number of steps.
+    """
+
+    edges: Array
+    deviations: Array
+    owners: Array
+    steps: int
+
+    def by_step(self, values: Array) -> Array:
+        """Add up the cells of each step."""
+        return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
+
+
 class SeparateSmiles(NamedTuple):
     """The smiles of a market, as a `view` reads them.
 
@@ -59,11 +79,8 @@ class SeparateSmiles(NamedTuple):
         marks = [not smile.follows_forward() for smile in listed(self.smiles)]
         return self.view.per_asset(jnp.array(marks, float), self.assets) if any(marks) else None
 
-    def increments(self, grid: Grid, correlation: Any) -> Array:
-        """Compute each step's covariance of the log prices, were they to stay at the forwards.
-
-        Time is also cut at every knot, so that a volatility or correlation may jump within a step.
-        """
+    def cells(self, grid: Grid, correlation: Any) -> Cells:
+        """Cut the steps into parts and at every knot, since a curve may jump within a step."""
         left, width = grid.edges[:-1, None], jnp.diff(grid.edges)[:, None]
         sampled = any(smile.needs_quadrature() for smile in listed(self.smiles))
         parts = _PARTS_FOR_QUADRATURE if sampled else _PARTS
@@ -82,12 +99,17 @@ class SeparateSmiles(NamedTuple):
             return safe_sqrt(_shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0])
 
         sizes = self._each(deviations, self.forwards(edges).T, self.view.shift.vol).T
-        cells = sizes[:, :, None] * sizes[:, None]
+        return Cells(edges, sizes, part // parts, len(left))
+
+    def increments(self, grid: Grid, correlation: Any) -> Array:
+        """Compute each step's covariance of the log prices, were they to stay at the forwards."""
+        cells = self.cells(grid, correlation)
+        covariances = cells.deviations[:, :, None] * cells.deviations[:, None]
         if self.assets > 1:
             pairs = inputs.correlation_factor(correlation, self.assets, self.view)
-            total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
-            cells *= safe_divide(total, widths[:, None, None])
-        return jax.ops.segment_sum(cells, part // parts, len(left), indices_are_sorted=True)
+            total = integrate([pairs], cells.edges[0], cells.edges[1:], rough=self.view.rough)
+            covariances *= safe_divide(total, jnp.diff(cells.edges)[:, None, None])
+        return cells.by_step(covariances)
 
     def schemes(self, grid: Grid, increments: Array) -> tuple[Cubic, Array]:
         """Tabulate the scheme on each grid, and say whether every local variance is valid."""

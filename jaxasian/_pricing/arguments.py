@@ -9,7 +9,7 @@ import numpy as np
 from jaxasian._base.assets import align_to_market, without_names
 from jaxasian._base.checks import Numbers, enforce, require_type
 from jaxasian._base.pytree import is_traced
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._markets.market import Market
@@ -19,7 +19,8 @@ _A_MARKET = "a market, such as BlackScholes"
 
 def default_method(option: Contract, market: Market, quantity: Quantity) -> Method:
     """Choose the best method for a quantity of a contract. Malliavin weights need whole paths."""
-    return market.default_method(option.weighted and not isinstance(quantity, Malliavin))
+    weighted = option.weighted and not (option.geometric and market.has_offsets())
+    return market.default_method(weighted and not isinstance(quantity, Malliavin))
 
 
 def require_inputs(option: Contract, market: Market) -> None:
@@ -40,8 +41,14 @@ def checked_option(option: Contract, market: Market, method: Method | None = Non
     aligned.check_shapes(market.assets)
     if not option.checked and not is_traced(option):
         enforce(option.checks())
-    enforce(market.contract_checks(aligned))
     return aligned
+
+
+def checked_terms(option: Contract, market: Market) -> Terms:
+    """Fold in the past fixings of a `checked_option`, and raise if the market cannot price it."""
+    terms = option.terms(market.assets)
+    enforce(market.contract_checks(terms))
+    return terms
 
 
 def check_market(market: Market, times: Numbers) -> None:

@@ -58,11 +58,16 @@ def covariance(market: Market, times: Numbers) -> Array:
 @jax.jit
 def _covariance(market: Market, times: Array) -> Array:
     zero = jnp.zeros(())
-    nothing = Arithmetic(jnp.zeros((len(times), market.assets)), zero)
-    problem = _gaussian(Terms(times, nothing, zero, zero, times[-1], digital=False), market)
+    everything = Arithmetic(jnp.ones((len(times), market.assets)), zero)
+    terms = Terms(times, everything, zero, zero, times[-1], digital=False)
+    problem = _gaussian(terms, market)
     blocks, index = running_sum(problem.increments), jnp.arange(len(times))
-    dense = blocks[jnp.minimum(index[:, None], index)].transpose(0, 2, 1, 3)
-    return dense.reshape(len(times) * market.assets, -1) * validity(market.checks(times[-1]))
+    read = problem.readout.read
+    dense = read(blocks[jnp.minimum(index[:, None], index)].transpose(0, 2, 1, 3))
+    dense = read(dense.transpose(2, 3, 0, 1))[:, : market.assets, :, : market.assets]
+    return dense.reshape(len(times) * market.assets, -1) * validity(
+        [*market.checks(times[-1]), *market.contract_checks(terms)]
+    )
 
 
 @standard_modes()
@@ -89,12 +94,13 @@ def factor(option: Contract, market: Market, construction: Construction) -> Arra
 @partial(jax.jit, static_argnums=2)
 def _factor(option: Contract, market: Market, construction: Construction) -> Array:
     problem = _gaussian(option.terms(market.assets), market)
-    blocks, size = boomerang.cholesky(problem.increments), problem.forwards.size
+    blocks, size = boomerang.cholesky(problem.increments), problem.increments[..., 0].size
     rotation = construction.rotation(*jax.lax.stop_gradient((problem, blocks)))(jnp.eye(size))
-    future = boomerang.factor_multiply(blocks, rotation.reshape(*blocks.shape[:2], size))
-    past = len(option.times) * market.assets - size
+    path = boomerang.factor_multiply(blocks, rotation.reshape(*blocks.shape[:2], size))
+    future = problem.readout.read(path)[:, : market.assets].reshape(-1, size)
+    past = len(option.times) * market.assets - len(future)
     valid = validity([*option.checks(), *market.checks(problem.times[-1])])
-    return valid * jnp.pad(future.reshape(size, size), ((past, 0), (0, past)))
+    return valid * jnp.pad(future, ((past, 0), (0, past)))
 
 
 @standard_modes()
@@ -133,7 +139,7 @@ def effective_dimension(
     loadings = np.asarray(factor(option, market, construction), np.float64)
     problem = _gaussian(checked_option(option, market).terms(market.assets), market)
     amounts = np.asarray(problem.exposures()[1], np.float64).ravel()
-    loadings = loadings[-len(amounts) :, : len(amounts)]
+    loadings = loadings[-len(amounts) :, : problem.increments[..., 0].size]
     if isinstance(problem.underlying, Geometric):
         amounts, loadings = np.ones(1), np.ravel(problem.underlying.weights)[None] @ loadings
 
@@ -150,7 +156,7 @@ def effective_dimension(
 
 def _gaussian(terms: Terms, market: Market) -> Lognormal:
     problem = market.problem(terms, View())
-    if not isinstance(problem, Lognormal):
+    if not isinstance(problem, Lognormal) or market.has_offsets():
         raise ValueError(
             f"market is a {type(market).__name__}, whose log prices are not Gaussian: give a "
             "lognormal market"

@@ -19,7 +19,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import as_floats, checked_option, default_method
+from jaxasian._pricing.arguments import as_floats, checked_option, checked_terms, default_method
 from jaxasian._pricing.attempts import attempt
 from jaxasian._pricing.stages import Stage, plan_stages
 from jaxasian._pricing.tolerance import Attempt, Tolerance, climb
@@ -54,10 +54,8 @@ def estimate(
     if is_traced(option):
         terms, valid = _traced_terms(option, plain)
     else:
-        terms, valid = option.terms(market.assets), np.float32(1)
+        terms, valid = checked_terms(option, market), np.float32(1)
     checked = not is_traced((terms, market, tolerance))
-    if not checked and (checks := list(market.contract_checks(option))):
-        valid = valid * validity(checks)
 
     def run(stage: Stage, aim: Tolerance | None) -> Attempt:
         arguments = quantity, stage.padded(terms, market), plain, key, aim, valid
@@ -107,7 +105,10 @@ def _estimate(
         if checked:
             valid = 1.0
         else:
-            checks = list(market.checks(jnp.maximum(terms.times[-1], 1e-9)))
+            checks = [
+                *market.checks(jnp.maximum(terms.times[-1], 1e-9)),
+                *market.contract_checks(terms),
+            ]
             if aim is not None:
                 terms, market = forbid_derivative((terms, market), _NO_DERIVATIVE)
                 checks.append(Check(jnp.minimum(aim.atol, aim.rtol) >= 0, "atol", None, ""))

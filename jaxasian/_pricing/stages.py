@@ -57,7 +57,7 @@ class Stage(NamedTuple):
             sizes = [quadrature.MOST_FIXINGS] if assets == 1 else [dates]
         elif self.shortcut == "sketch":  # Its dates cost little, unless there are many assets.
             sizes = [_QUARTER] if assets == 1 or assets > _MONTH else []
-        elif market.takes_steps:
+        elif market.takes_steps():
             sizes = [_MONTH // 2, _MONTH]
         elif isinstance(self.method, Conditional):
             sizes = [1, MAX_DIRECT // assets, _MONTH, _QUARTER]
@@ -73,7 +73,7 @@ def plan_stages(
 ) -> list[Stage]:
     """Plan the attempts at a tolerance. A method that was chosen `by_default` may be changed."""
     if max_points is None:
-        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps else 0
+        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps() else 0
         max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
     require_count("max_points", max_points, 1)
     max_points = min(max_points, MAX_POINTS)
@@ -83,7 +83,7 @@ def plan_stages(
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     rounds = _power_of_two_within(max_points // method.points)
-    if market.takes_steps and isinstance(method, Simulation):
+    if market.takes_steps() and isinstance(method, Simulation):
         return _refinements(method, rounds, _FIRST_REFINEMENT if by_default else method.refinement)
     plan = [Stage(method, rounds)]
     if by_default and market.is_lognormal() and isinstance(terms.underlying, Arithmetic):

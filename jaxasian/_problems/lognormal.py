@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, running_sum, safe_sqrt
-from jaxasian._base.pytree import record
+from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
@@ -61,6 +61,16 @@ class Lognormal(Problem):
 
     def approximation(self) -> "Lognormal":
         return self
+
+    def quanto(self, drift: Array, rates: int) -> "Lognormal":
+        forwards = self.base_forwards * jnp.exp(self.readout.read(running_sum(drift)))
+        drivers = jnp.pad(self.spot_drivers(), ((0, 0), (0, 0), (0, rates)))
+        return evolve(self, base_forwards=forwards, drivers=drivers)
+
+    def spot_drivers(self) -> Array:
+        """The `drivers`, also where they are None."""
+        dates, assets = self.base_forwards.shape
+        return jnp.tile(jnp.eye(assets), (dates, 1, 1)) if self.drivers is None else self.drivers
 
     def exposures(self) -> tuple[Array, Array]:
         """The underlying at the forwards, and its gradient there in the log prices."""

@@ -66,6 +66,10 @@ class Problem(abc.ABC):
         """Whether no price can be negative, so that the signs of weights can decide exercise."""
         return False
 
+    def quanto(self, drift: Array, rates: int) -> Self:
+        """Add a `drift`, `(S, D)`, to the Gaussian steps, and so many spots that move nothing."""
+        raise ValueError("market is of a kind whose assets cannot be in other currencies")
+
     @abc.abstractmethod
     def paths(self, blocks: Array) -> Paths:
         """Make the map from normals to prices, given the Cholesky factors of the increments."""

@@ -1,5 +1,6 @@
 """The ways in which a market is read for a Greek, a book or an estimate of quadrature's error."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,6 +50,8 @@ class View(NamedTuple):
         rough: Whether to integrate curves by the second rule, whose difference from the first
             estimates the error of the quadrature.
         refinement: The factor on the usual number of time steps, for a market that takes any.
+        rates: A function from sorted times to the integral, over each period, of the rate in each
+            asset's own currency. With None, all assets grow at the market's rate.
 
     Example:
         >>> import numpy as np, jaxasian as ja
@@ -60,6 +63,7 @@ class View(NamedTuple):
     assets: Array | None = None
     rough: bool = False
     refinement: float = 1
+    rates: Callable[[Array], Array] | None = None
 
     def per_asset(self, value: Array, count: int) -> Array:
         """Turn one number, or one for each of `count` assets, into one for each asset in view."""

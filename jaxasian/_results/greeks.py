@@ -1,5 +1,7 @@
 """Every Greek, each with its own error."""
 
+import itertools
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -64,17 +66,23 @@ class Greeks(Report):
         cells = {name: value.cells() for name, value in vars(self).items()}
         if cells["price"].ndim:  # A batch, from vmap.
             return [part for name, x in vars(self).items() for part in (name, *x.parts())]
-        labels = self.delta.axis_names(0)
-        columns = [cells["delta"], np.diagonal(cells["gamma"]), cells["vega"], cells["dividend"]]
+        # Greeks share a table if they have the same rows, as all do but those of futures.
+        singles: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
+        pairs: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
+        for name in ("delta", "gamma", "vega", "dividend"):
+            column = np.diagonal(cells[name]) if name == "gamma" else cells[name]
+            singles[tuple(getattr(self, name).axis_names(0))][name] = column
+        for name, title in ("gamma", "cross gamma"), ("correlation", "correlation"):
+            labels = getattr(self, name).axis_names(0)
+            rows = tuple(map(", ".join, itertools.combinations(labels, 2)))
+            pairs[rows][title] = cells[name][np.triu_indices(len(labels), 1)]
         parts: list[str | Table] = [
-            Table(["", "estimate"], [[n, cells[n].item()] for n in ("price", "rho", "theta")]),
-            Table(
-                ["asset", "delta", "gamma", "vega", "dividend"],
-                list(zip(labels, *columns, strict=True)),
-            ),
+            Table(["", "estimate"], [[n, cells[n].item()] for n in ("price", "rho", "theta")])
         ]
-        pairs = [
-            [f"{labels[i]}, {labels[k]}", cells["gamma"][i, k], cells["correlation"][i, k]]
-            for i, k in zip(*np.triu_indices(len(labels), 1), strict=True)
-        ]
-        return [*parts, Table(["pair", "cross gamma", "correlation"], pairs)] if pairs else parts
+        for corner, tables in ("asset", singles), ("pair", pairs):
+            for rows, columns in tables.items():
+                if rows:
+                    parts.append(
+                        Table([corner, *columns], list(zip(rows, *columns.values(), strict=True)))
+                    )
+        return parts

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import einsum, matmul, normal_cdf, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, matmul, normal_cdf, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
 from jaxasian._problems.lognormal import Lognormal, covariance_of
@@ -42,11 +42,13 @@ class Prices(NamedTuple):
         shifts: The shift of each asset.
         absolute: For each asset, 1 if its smile stays where it is when the spot moves, and 0 if it
             moves with the forward. It is None if all of them move.
+        drift: What is added to the Gaussian path, of shape `(S, M)`, or None.
     """
 
     forwards: Array
     shifts: Array
     absolute: Array | None
+    drift: Array | None = None
 
 
 class Level(NamedTuple):
@@ -118,7 +120,17 @@ class Stepped(Problem):
         )
 
     def stays_positive(self) -> Array:
-        return (self.prices.shifts >= 0).all()
+        # With a drift the forwards are only approximate, and so cannot settle a sure exercise.
+        return (self.prices.shifts >= 0).all() & (self.prices.drift is None)
+
+    def quanto(self, drift: Array, rates: int) -> "Stepped":
+        total, clock = running_sum(drift), jnp.append(0.0, self.times)
+        at_fixings = jax.vmap(jnp.interp, (None, None, 1), 1)(
+            self.lognormal.times, clock, jnp.pad(total, ((1, 0), (0, 0)))
+        )
+        steps = jnp.diff(at_fixings, axis=0, prepend=0.0) * (1 - self.prices.shifts)
+        prices = self.prices._replace(drift=total)
+        return evolve(self, prices=prices, lognormal=self.lognormal.quanto(steps, rates))
 
     def approximation(self) -> Lognormal:
         return self.lognormal
@@ -136,7 +148,10 @@ class Stepped(Problem):
             shares=jnp.asarray(finest.scheme.rules)[self.rule],
             reading=self.prices,
             forward_excess=self.sign * (self.underlying(self.prices.forwards) - self.strike),
-            hedge=_hedge(lax.stop_gradient(self.lognormal)) if linear else jnp.zeros(()),
+            hedge=_hedge(lax.stop_gradient(self.lognormal))
+            if linear and self.prices.drift is None
+            else jnp.zeros(()),
+            spot_count=len(self.lognormal.spot_exposures()),
             linear=linear and self.prices.absolute is None,
         )
 
@@ -152,6 +167,7 @@ class SteppedPaths(Paths):
         reading: How log prices become prices.
         forward_excess: The excess at the forwards, which for an arithmetic average is its mean.
         hedge: How much of the excess, less that mean, is subtracted from each payoff.
+        spot_count: The number of spots. Any beyond those of the assets move nothing.
         linear: Whether the underlying is linear in the spots.
     """
 
@@ -161,18 +177,21 @@ class SteppedPaths(Paths):
     reading: Prices
     forward_excess: Array
     hedge: Array
+    spot_count: int = static()
     linear: bool = static()
 
     @property
     def spots(self) -> int:
-        return len(self.reading.shifts)
+        return self.spot_count
 
     @property
     def linear_in_spots(self) -> bool:
         return self.linear
 
     def prices(self, returns: Array, moves: Array | None = None) -> Array:
-        forwards, shifts, absolute = self.reading
+        forwards, shifts, absolute, drift = self.reading
+        moves = moves if moves is None else moves[: len(shifts)]
+        returns = returns if drift is None else returns + drift[..., None]
         stride = len(returns) // len(jax.tree.leaves(self.level.scheme)[0])
         path = returns[stride - 1 :: stride]
         start = jnp.zeros(returns.shape[1:])

@@ -1,12 +1,16 @@
-"""The command line's store of compiled programs."""
+"""The store of traced and compiled programs."""
 
 import os
+import stat
 import subprocess
 import sys
 
+import jax
 import pytest
+from support import basket, market
 
-from jaxasian._cli import cache
+import jaxasian as ja
+from jaxasian._base import cache
 
 TRADE = """format = 1
 [market]
@@ -16,36 +20,78 @@ vol = 0.2
 times = [0.5, 1]
 strike = 100
 """
+SCRIPT = """
+import sys, jax, jaxasian as ja
+from jaxasian._estimators.sketch.sketch import Sketch
+
+assert not {"optax", "scipy.stats"} & set(sys.modules) and not jax.config.jax_compilation_cache_dir
+ja.use_cache(sys.argv[1])
+jax.config.update("jax_enable_x64", sys.argv[2] == "64")
+if sys.argv[3:]:
+    Sketch.of = None  # Tracing would now fail.
+options, market = [ja.AsianBasket([0.5, 1], 100)], ja.BlackScholes(100, 0.2)
+print(repr(ja.price_book(options, market, key=jax.random.key(0), atol=1e-3).price.value))
+"""
+
+
+def python(*arguments, **environment):
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=inherited | environment, capture_output=True, text=True)
 
 
 @pytest.mark.slow
-def test_a_truncated_program_is_replaced_in_silence(tmp_path):
+def test_damaged_programs_are_replaced_in_silence(tmp_path):
     (tmp_path / "trade.toml").write_text(TRADE)
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
 
     def run():
-        done = subprocess.run(
-            [sys.executable, "-m", "jaxasian", "price", "trade.toml"],
-            cwd=tmp_path,
-            env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
-            capture_output=True,
-            text=True,
+        done = python(
+            "-m", "jaxasian", "price", tmp_path / "trade.toml", XDG_CACHE_HOME=str(tmp_path)
         )
         assert done.returncode == 0 and not done.stderr
         return done.stdout
 
-    first = run()
-    largest = max((tmp_path / "jaxasian").iterdir(), key=lambda path: path.stat().st_size)
-    largest.write_bytes(largest.read_bytes()[:100])
-    assert run() == first and largest.stat().st_size > 1000
-    written = largest.stat().st_mtime_ns
-    assert run() == first and largest.stat().st_mtime_ns == written
+    first, folder = run(), tmp_path / "jaxasian"
+    (traced,), (compiled,) = folder.glob("*.traced"), folder.glob("jit_call-*-cache")
+    assert not any(stat.S_IMODE(path.stat().st_mode) & 0o077 for path in (folder, traced))
+    for path in (traced, compiled):
+        path.write_bytes(path.read_bytes()[:100])
+    assert run() == first and min(path.stat().st_size for path in (traced, compiled)) > 1000
+    written = compiled.stat().st_mtime_ns
+    assert run() == first and compiled.stat().st_mtime_ns == written
 
 
-def test_the_programs_used_longest_ago_make_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_MEGABYTES", 2)
-    for name, used in {"old": 1, "read lately": 4, "new": 3}.items():
+@pytest.mark.slow
+def test_a_later_process_traces_nothing_unless_a_setting_differs(tmp_path):
+    first, again = (python("-c", SCRIPT, tmp_path / "own", 32, *x) for x in ([], ["no tracing"]))
+    assert "Array([6.2" in first.stdout and again.stdout == first.stdout, (
+        first.stderr + again.stderr
+    )
+    assert "Array([6.2" not in python("-c", SCRIPT, tmp_path / "own", 64, "no tracing").stdout
+
+
+def test_a_users_own_code_is_never_stored():
+    @ja.extend.choice
+    class Own(ja.Cholesky):
+        pass
+
+    curve = ja.FunctionCurve(lambda p, t: p, 0.2)
+    assert cache.is_our_own((jax.tree.structure((market(), basket())), ja.Conditional()))
+    assert not cache.is_our_own(jax.tree.structure(market(vol=curve)))
+    assert not cache.is_our_own(ja.Simulation(Own(), ja.Sobol()))
+
+
+def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(PermissionError, match="yours alone"):
+        ja.use_cache(tmp_path)
+    assert not cache.keeps_traces()
+
+
+def test_the_programs_used_longest_ago_make_room(tmp_path):
+    files = {"old.traced": 1, "jit_read_lately-1-cache": 4, "new.traced": 3, "notes.txt": 0}
+    for name, used in files.items():
         (tmp_path / name).write_bytes(bytes(2**20))
         os.utime(tmp_path / name, (used, min(used, 2)))
-    cache.trim(tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"read lately", "new"}
+    cache.trim(tmp_path, 2)
+    assert {path.name for path in tmp_path.iterdir()} == set(files) - {"old.traced"}

@@ -8,7 +8,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, assert_agrees
+from support import KEY, assert_agrees, assert_same, compilations
 
 import jaxasian as ja
 
@@ -71,18 +71,58 @@ def test_a_trade_does_not_depend_on_its_neighbours_and_a_bad_one_fails_alone():
     assert sum(done) == 5 and "2 of 5 trades failed" in str(book)
 
 
-def test_many_shapes_share_one_compilation(caplog):
+def test_many_shapes_share_one_compilation():
     ja.price_book(OPTIONS, MARKET, key=KEY)
-    options = [
-        ja.AsianBasket(np.arange(1, dates + 1) / 12, 100, weights=np.arange(6) < 1 + dates % 4)
-        for dates in range(1, 17)
-    ]
-    jax.config.update("jax_log_compiles", True)  # The context manager would not reach the threads.
-    try:
+    with compilations() as names:
+        options = [
+            ja.AsianBasket(np.arange(1, n + 1) / 12, 100, weights=np.roll(np.arange(6) < 2, n))
+            for n in range(2, 25)
+        ]
         assert not ja.price_book(options, MARKET, key=KEY).errors
-    finally:
-        jax.config.update("jax_log_compiles", False)
-    assert not caplog.records
+    assert not names
+
+
+def test_each_trade_has_its_own_tolerance():
+    trades = dict(zip("abc", OPTIONS, strict=True))
+    book = ja.price_book(trades, MARKET, key=KEY, atol={"c": None, "b": 1e-3, "a": 1e-2})
+    usual = ja.price_book(OPTIONS, MARKET, key=KEY)
+    assert book.price.converged.all() and usual.price.stderr[1] < book.price.stderr[1] < 1e-3 / 2
+    assert_array_equal(book.price.samples[2], usual.price.samples[2])
+    assert_same(book.price, usual.price)
+    assert_same(book.delta, usual.delta)
+    assert book.delta.stderr.max() < 1e-4
+    alone = ja.price_book(OPTIONS[1:2], MARKET, key=KEY, atol=1e-3)
+    assert_array_equal(alone.delta.samples[0], book.delta.samples[1])
+    with pytest.raises(ValueError, match=r"atol\[1\] is -1"):
+        ja.price_book(OPTIONS, MARKET, key=KEY, atol=[1, -1, 1])
+
+
+@pytest.mark.slow
+def test_sketches_hand_over_to_the_whole_contract_and_digitals_share_them():
+    times, weights = np.arange(1, 41) / 20, [0, -1, 0, 0, 0, 1]
+    kinds = "call", "digital_call", "digital_put", "put", "digital_call", "call"
+    options = [ja.AsianBasket(times, 35, weights=weights, kind=kind) for kind in kinds]
+    options.append(ja.AsianBasket(times, -1, weights=np.abs(weights), kind="digital_call"))
+    book = ja.price_book(options, MARKET, key=KEY, rtol=[1e-3, 1e-3, 1e-3, 1e-7, 1e-6, 1e-15, 1e-3])
+    assert book.price.converged.tolist() == [True] * 5 + [False, True] and not book.errors
+    truth = ja.price_book(options, MARKET, ja.Conditional(2**13), key=jax.random.key(1))
+    assert_same(book.price, truth.price)
+    assert_same(book.delta, truth.delta)
+
+
+@pytest.mark.slow
+def test_every_greek_of_a_book():
+    held = np.array([2.0, -3.0])
+    book = ja.price_book(OPTIONS[1:], MARKET, key=KEY, quantities=held, greeks=True)
+    pair = np.array([1, 5])
+    option = ja.AsianBasket([0.3, 0.8], 30, weights=[-1, 1])
+    expected = ja.greeks(option, ja.BlackScholes(SPOT[pair], VOL[pair], 0.3, 0.02), key=KEY)
+    for name, estimate in vars(book.greeks).items():
+        values = np.asarray(estimate.value)
+        own = values[0][np.ix_(*[pair] * (values.ndim - 1))]
+        assert_allclose(own, getattr(expected, name).value, rtol=1e-4)
+        assert_allclose(abs(values[0]).sum(), abs(own).sum())
+        assert_allclose(getattr(book.total_greeks, name).value, np.tensordot(held, values, 1))
 
 
 def test_an_empty_book():

@@ -95,6 +95,26 @@ def test_a_book_with_a_bad_row(folder, capsys):
     assert bad["price"] == "" and "row 3" in bad["error"]
 
 
+@pytest.mark.slow
+def test_a_book_with_tolerances(folder, capsys):
+    rows = [
+        "loose,80,0.1,1,9,1,,",
+        "own,80,0.1,1,9,1,1e-7,",
+        "never,80,0.1,1,9,1,,1e-17",
+        "bad,80,0.1,1,9,1,0,",
+    ]
+    (folder / "book.csv").write_text(
+        "\n".join(["trade,strike,start,end,count,WTI,atol,rtol", *rows])
+    )
+    for option, largest in ("--atol 1e-2", 5e-3), ("--rtol 1e-7", 4e-7):
+        assert run(["book", "book.csv", "--market", "market.toml", *option.split()]) == 1
+        loose, own, never, bad = csv.DictReader((folder / "results.csv").read_text().splitlines())
+        assert float(own["price_stderr"]) < 5e-8 and float(loose["price_stderr"]) < largest
+        assert float(never["price"]) == pytest.approx(float(loose["price"]), abs=1e-4)
+        assert "not reached" in never["error"] and "positive tolerance" in bad["error"]
+        assert capsys.readouterr().err.count("error:") == 2
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
