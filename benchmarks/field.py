@@ -1,6 +1,8 @@
 """Time to a given true error, against every peer. Saves `error_against_time.png`."""
 
+import dataclasses
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -142,6 +144,37 @@ def climb(ladders: Iterable[peers.Ladder], truth: float, target: float) -> list[
     return runs
 
 
+def batched(case: Case, target: float) -> float:
+    """The seconds for each of 100 such contracts on spots within 1%, under `jit` and `vmap`."""
+    option, market = case
+    markets = jax.vmap(lambda x: dataclasses.replace(market, spot=x * market.spot))(
+        np.linspace(0.99, 1.01, 100)
+    )
+    price = jax.jit(jax.vmap(lambda on: ja.price(option, on, key=KEY, atol=target)))
+    assert price(markets).converged.all()
+    return warm(lambda: price(markets))[0] / 100
+
+
+def ore() -> None:
+    """ORE's script needs fixings on days and flat volatilities, so it gets its own contract."""
+    import ore_peer
+
+    vols, days = np.linspace(0.1, 0.5, 10), np.arange(1, 251)
+    case = ja.AsianBasket(days / 365, 100), ja.BlackScholes(np.full(10, 100), vols, 0.4, 0.04)
+    truth = float(ja.price(*case, ja.Conditional(2**13), key=KEY).value)
+    trade = ore_peer.Trade(
+        [lambda *_, vol=vol: vol for vol in vols], 0.4, 0.04, days.tolist(), 100.0
+    )
+    ladder = (
+        (f"{n} paths", partial(ore_peer.price, trade, "BlackScholes", n)) for n in (4000, 16000)
+    )
+    runs = ours(case, truth, 2e-4), climb([ladder], truth, 2e-4)
+    print_table(
+        ["contract", "error", "jaxasian", "ORE"],
+        [["10 x 250, flat", "2e-04", *(best(x, 2e-4) for x in runs)]],
+    )
+
+
 def best(runs: list[Run], target: float) -> str:
     if not runs:
         return "not run"
@@ -167,6 +200,8 @@ def main() -> None:
         }
         first = duration(in_fresh_process(first_call, name)[0])
         table.append([name, f"{target:.0e}", first, *(best(r, target) for r in results.values())])
+        if case[0].times.size == 1:
+            table[-1][3] += f", or {duration(batched(case, target))} in a batch"
         for color, (pricer, runs) in enumerate(results.items()):
             points = np.array([run[:2] for run in runs]).reshape(-1, 2)
             axes.loglog(*points.T, "o", color=f"C{color}", markersize=4, label=pricer)
@@ -191,3 +226,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    ore()

@@ -139,6 +139,15 @@ def turnbull_wakeman(trades: list[tuple[np.ndarray, float]], vol: float, rate: f
     return np.array(prices)[:, 0]
 
 
+def quantlib_continuous(spot: float, vol: float, rate: float, life: int) -> float:
+    """A continuous average call at 2 by Levy's formula, the only such engine in the Python API."""
+    process, so_far = _process(spot, rate, vol), ql.QuoteHandle(ql.SimpleQuote(0.0))
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, 2.0), ql.EuropeanExercise(_TODAY + 365 * life)
+    option = ql.ContinuousAveragingAsianOption(ql.Average.Arithmetic, *terms)
+    option.setPricingEngine(ql.ContinuousArithmeticAsianLevyEngine(process, so_far, _TODAY))
+    return option.NPV()
+
+
 def quantlib_asian_ladders(dates: int, vol: float, rate: float) -> list[Ladder]:
     """For one year of even fixings at the money. Time is rescaled so that they are a day apart."""
 

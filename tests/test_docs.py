@@ -29,7 +29,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md")
+SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
 
 
 @pytest.mark.parametrize(
@@ -72,20 +72,45 @@ def example(name, *arguments, x64=False):
         return runpy.run_path(str(ROOT / "examples" / name))
 
 
+def by_dense_simulation(amounts, covariance, strike, payment):
+    value, tolerance = oracle.by_simulation(
+        lambda s: np.maximum(s.sum(axis=1) - strike, 0), amounts.ravel(), covariance, points=2**12
+    )
+    return value * np.exp(-0.04 * payment), tolerance
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["oil_roll.py", "crack_spread.py", "quanto_basket.py"])
-def test_a_desk_example_agrees_with_dense_simulation(name):
+@pytest.mark.parametrize("name", ["oil_roll.py", "crack_spread.py"])
+def test_a_futures_example_agrees_with_dense_simulation(name):
     found = example(name)
     option, market = jax.device_get((found["option"], found["market"]))
-    fields = (np.float64(x) for x in vars(market).values() if not isinstance(x, bool))
-    moments = oracle.moments(option.times, *fields)
-    weights = option.weights
-    if weights.ndim == 1:
-        weights = np.tile(weights, len(option.times)) / len(option.times)
-    value, tolerance = oracle.by_simulation(
-        lambda s: np.maximum(s @ weights.ravel() - option.strike, 0), *moments, points=2**12
+    fronts = [x.prices[np.searchsorted(x.expiries, option.times)] for x in market.curves]
+    amounts = np.transpose(fronts) * (1 if option.weights is None else option.weights)
+    covariance = np.asarray(ja.covariance(market, np.float64(option.times)))
+    expected = by_dense_simulation(
+        amounts / len(amounts), covariance, option.strike, option.times[-1]
     )
-    assert_agrees(found["price"], value * np.exp(-0.04 * option.times[-1]), tolerance, within=1e-3)
+    assert_agrees(found["price"], *expected, within=1e-3)
+
+
+@pytest.mark.slow
+def test_the_quanto_example_agrees_with_adjusted_yields():
+    vol, times = np.array([0.19, 0.23]), np.arange(1, 13) / 12
+    drift = np.array([0.02 - 0.03, 0.005 - 0.018]) - vol * [0.2 * 0.08, -0.45 * 0.11]
+    forwards, covariance = oracle.moments(times, (50, 50), vol, 0.55, 0.0, -drift)
+    prices = example("quanto_basket.py")["prices"]
+    assert_agrees(
+        prices["quanto"], *by_dense_simulation(forwards / 12, covariance, 100, 1), within=1e-3
+    )
+    assert prices["composite"].value > prices["quanto"].value
+
+
+@pytest.mark.slow
+def test_the_two_factors_are_found_again():
+    found = example("calibrate_futures.py", x64=True)
+    assert found["fit"].converged
+    for name, value in found["truth"].items():
+        assert abs(found["fit"].parameters[name] - value) < 0.01
 
 
 @pytest.mark.slow

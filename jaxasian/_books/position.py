@@ -56,11 +56,7 @@ class Holdings(NamedTuple):
             found = found.take(matching_order(name, found.labels(0), source, names), 0)
             if not meaningful(names) and meaningful(found.labels(0)):
                 source, names = name, found.labels(0)
-            values = (
-                found.values
-                if held
-                else np.where(np.equal(found.values, None), np.nan, found.values)
-            )
+            values = found.values if held else _none_as_nan(found.values)
             as_array(
                 name, values, *([1] if held and numbers is not None else [0, 1]), allow_empty=True
             )
@@ -79,6 +75,10 @@ class Holdings(NamedTuple):
             )
             columns.append(np.broadcast_to(values, len(contracts)))
         return cls(contracts, meaningful(names), columns[0], np.column_stack(columns[1:]))
+
+
+def _none_as_nan(values: Any) -> Any:
+    return [np.nan if x is None else x for x in values] if np.ndim(values) == 1 else values
 
 
 class Valuation(NamedTuple):
@@ -118,9 +118,12 @@ def value_position(
 
     count = method.replications if method else REPLICATIONS
     float64 = jax.numpy.result_type(float) == np.float64
-    shared = jax.device_get((without_names(market), quantity, seeds_from(key, count)))
+    plain, quantity, seeds = jax.device_get(
+        (without_names(market), quantity, seeds_from(key, count))
+    )
+    setting = Setting(plain, quantity, seeds, float64)
     batches, outcomes = list(sorter.batches()), {}
-    for number, outcome in runners.run(Setting(*shared, float64), batches, client):
+    for number, outcome in runners.run(setting, batches, client):
         outcomes[number] = outcome
         report(len(batches[number].trades.place))
 
@@ -177,10 +180,12 @@ class _Ledger:
         np.add.at(self._floors[None], cells, abs(held) * rows.floor())
 
     def trades(self) -> Estimate:
-        return jax.device_put(Estimate(self._value, self._stderr, self._converged, self._samples))
+        return Estimate(
+            *jax.device_put((self._value, self._stderr, self._converged, self._samples))
+        )
 
     def total(self) -> Estimate:
         first = self._sums[..., :1]
         value = first[..., 0] + (self._sums - first).mean(axis=-1)
         stderr = np.hypot(sampling_error(self._sums), self._floors)
-        return jax.device_put(Estimate(value, stderr, np.isfinite(value), self._sums))
+        return Estimate(*jax.device_put((value, stderr, np.isfinite(value), self._sums)))

@@ -39,6 +39,6 @@ def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarra
         return terms, None
     weights = np.asarray(terms.underlying.weights)
     unused = ~weights.any(axis=0)
-    used = len(unused) - unused.sum()
+    used = np.count_nonzero(~unused)
     assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
     return evolve(terms, underlying=evolve(terms.underlying, weights=weights[:, assets])), assets

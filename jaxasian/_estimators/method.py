@@ -32,12 +32,14 @@ class Draw:
             for the first round alone.
         rounds: The most rounds that will ever be drawn.
         cpu_only: Whether the code is sure to run on a CPU, so that no other schedule is traced.
+        single: Whether only the round `start` is drawn, so that reverse mode knows the length.
     """
 
     seed: Array
     span: tuple[Array, Array] | None = None
     rounds: int = static(default=1)
     cpu_only: bool = static(default=False)
+    single: bool = static(default=False)
 
     @property
     def start(self) -> Array | int:
@@ -59,12 +61,22 @@ class Draw:
         Reverse mode recomputes a block rather than storing it, so memory does not grow.
         """
         blocks = layout.points // layout.block
-        first, last = self.start * blocks, self.stop * blocks
-        if isinstance(last, int) and last - first == 1:
+        first, count = self.start * blocks, blocks * (1 if self.single else self.stop - self.start)
+        if isinstance(count, int) and count == 1:
             total = block_sum(first)
         else:
-            total = loops.sum_over(first, last, jax.checkpoint(block_sum, prevent_cse=False))
-        return jax.tree.map(lambda x: x / layout.block / (last - first), total)
+            block = jax.checkpoint(lambda index: block_sum(first + index), prevent_cse=False)
+            total = loops.sum_over(0, count, block)
+        return jax.tree.map(lambda x: x / layout.block / count, total)
+
+    def round_by_round(self, function: Callable[["Draw"], Any]) -> Any:
+        """Average `function` over the rounds one at a time, if their number is not known yet."""
+        if self.span is None:
+            return function(self)
+        total = loops.sum_over(
+            *self.span, lambda start: function(evolve(self, span=(start, self.stop), single=True))
+        )
+        return jax.tree.map(lambda x: x / (self.stop - self.start), total)
 
 
 class Sample(NamedTuple):
@@ -154,12 +166,22 @@ def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents
             result = sample(with_leaves(plan, moved), draw)
             return result.value, result
 
-        return each(partial(jax.grad(value, has_aux=True), some_leaves(plan, changes)), draws)
+        gradient = partial(jax.grad(value, has_aux=True), some_leaves(plan, changes))
+        return each(lambda draw: draw.round_by_round(gradient), draws)
 
     gradients, samples = keep_whole(run, *primals)
     zeros = jnp.zeros_like(samples.value)
-    terms = (matmul(gradients[i].reshape(len(zeros), -1), x.ravel()) for i, x in changes.items())
+    terms = (matmul(_in_full(gradients[i], samples.value), x.ravel()) for i, x in changes.items())
     return samples, Sample(sum(terms, zeros), zeros)
+
+
+def _in_full(gradients: Array, values: Array) -> Array:
+    """Flatten each replication's gradient, and keep XLA from seeing that one is all zeros.
+
+    The CPU compiler of JAX 0.10 can read uninitialized memory in a product with a broadcast.
+    """
+    rows = gradients.reshape(len(values), -1)
+    return rows + 0 * lax.stop_gradient(values)[:, None] * jnp.arange(rows.shape[1])
 
 
 def block_size(points: int, cost: int, budget: int) -> int:

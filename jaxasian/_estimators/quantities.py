@@ -194,12 +194,12 @@ class AllGreeks(Quantity):
     def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
         zero = loops.vary_like(build.origin, lambda _: build.spots)
         if isinstance(method, Simulation):
-            first, price = _jacobian(method, build, draws)(zero)
+            first, price = _jacobian(method, build.problem, draws)(zero)
             gamma = _malliavin_gamma(method, build, draws)
         else:
 
             def delta(spot: Array) -> tuple[Array, tuple[Shift, Sample]]:
-                first, price = _jacobian(method, build, draws)(zero._replace(spot=spot))
+                first, price = _jacobian(method, build.problem, draws)(zero._replace(spot=spot))
                 return first.spot, (first, price)
 
             gamma, (first, price) = jax.jacfwd(delta, has_aux=True)(zero.spot)

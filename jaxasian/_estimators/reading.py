@@ -23,5 +23,5 @@ class Reading(NamedTuple):
     spots: Array
     origin: Shift
 
-    def __call__(self, shift: Shift) -> Problem:
+    def __call__(self, shift: Shift, /) -> Problem:
         return self.problem(shift)

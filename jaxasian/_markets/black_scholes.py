@@ -183,10 +183,10 @@ class BlackScholes(LognormalMarket):
 
         With the market's own volatility for the other, these are the covariances of log returns.
         """
-        m, shift = self.assets, view.shift
+        m, shift = self.assets, view.on_market(view.shift.vol, self.assets)
         factors = [
-            Factor(as_curve(self.vol), lambda x: view.per_asset(x, m)[:, None], shift.vol),
-            Factor(as_curve(other_vol), lambda x: view.per_asset(x, m)[None], shift.vol),
+            Factor(as_curve(self.vol), lambda x: view.per_asset(x, m)[:, None], shift),
+            Factor(as_curve(other_vol), lambda x: view.per_asset(x, m)[None], shift),
         ]
         if m > 1:
             factors.append(inputs.correlation_factor(self.correlation, m, view))

@@ -106,11 +106,11 @@ def joint_checks(
     own: Any, cross: Any, among: Any, assets: int, rates: int, horizon: Array | None
 ) -> Iterator[Check]:
     """Yield the conditions on the correlation matrix of all assets and exchange rates together."""
-    parts = [0.0 if x is None else x for x in (own, cross, among)]
+    parts: list[Any] = [0.0 if x is None else x for x in (own, cross, among)]
     curves = [x for x in parts if isinstance(x, Curve)]
     for curve in curves:
         yield from curve.checks()
-    times = sample_times(np.asarray(_SAMPLED_YEARS) if horizon is None else horizon)
+    times: Any = sample_times(np.asarray(_SAMPLED_YEARS) if horizon is None else horizon)
     times = jnp.concatenate([times, *(x.knots() for x in curves)]) if curves else np.zeros(1)
     xp, *values = inspectable(
         *(x(times) if isinstance(x, Curve) else x[None] if np.ndim(x) else x for x in parts)

@@ -130,7 +130,8 @@ class Futures(LognormalMarket):
         return no_shift(self.assets)._replace(spot=jnp.zeros(len(self.spots)), vol=vegas)
 
     def labels(self) -> Shift:
-        contracts, vegas = [], []
+        contracts: list[Any] = []
+        vegas: list[Any] = []
         for name, curve in zip(self._curve_names(), self.curves, strict=True):
             own = curve.labels or range(len(curve.prices))
             own = [f"{name} {x}" if self.names or self.assets > 1 else x for x in own]
@@ -157,9 +158,10 @@ class Futures(LognormalMarket):
             pairs = inputs.correlation_factor(self.correlation, m, view)
             factors.append(
                 pairs._replace(
-                    arrange=lambda x: pairs.arrange(x)[None, :, None], offset=pairs.offset[:, None]
+                    arrange=lambda x: pairs.arrange(x)[None, :, None],
+                    offset=jnp.asarray(pairs.offset)[:, None],
                 )
-            )  # type: ignore[index]
+            )
         overlaps = integrate(factors, *view.span(terms.times), rough=view.rough)
         increments = overlaps * einsum(
             "pua,uavb,qvb->paqb", vols, self._factor_correlations(), vols

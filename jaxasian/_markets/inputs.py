@@ -75,7 +75,11 @@ def growth(rate: Any, dividend: Any, assets: int, times: Array, view: View) -> A
     """Each asset's forward over its spot at `times`, of shape `(N, M)`."""
     factors = (
         Factor(as_curve(rate), jnp.atleast_1d, view.shift.rate),
-        Factor(as_curve(dividend), lambda x: view.per_asset(x, assets), view.shift.dividend),
+        Factor(
+            as_curve(dividend),
+            lambda x: view.per_asset(x, assets),
+            view.on_market(view.shift.dividend, assets),
+        ),
     )
     gain, loss = (integrate([f], *view.span(times), rough=view.rough) for f in factors)
     return jnp.exp(running_sum((gain if view.rates is None else view.rates(times)) - loss))
@@ -97,4 +101,6 @@ def correlation_factor(correlation: Any, assets: int, view: View) -> Factor:
             x = x[chosen[:, None], chosen]
         return jnp.where(same, 0.0, (x + x.T) / 2)
 
-    return Factor(as_curve(correlation), pairs, view.shift.correlation, offset=same)
+    return Factor(
+        as_curve(correlation), pairs, view.on_market(view.shift.correlation, assets), offset=same
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -193,8 +194,7 @@ class MultiCurrency(Market):
 
         assert isinstance(self.market, LognormalMarket)
         factors = [
-            Factor(vols, lambda x, axis=axis: jnp.expand_dims(x, axis), outer.shift.vol)
-            for axis in (0, 1)
+            Factor(vols, partial(jnp.expand_dims, axis=axis), outer.shift.vol) for axis in (0, 1)
         ]
         if count > 1:
             factors.append(inputs.correlation_factor(self.rate_correlation, count, outer))

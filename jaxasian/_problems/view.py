@@ -70,6 +70,12 @@ class View(NamedTuple):
         value = jnp.broadcast_to(value, (count,))
         return value if self.assets is None else value[self.assets]
 
+    def on_market(self, move: Array | None, count: int) -> Array | None:
+        """Spread a shift of the assets or pairs in view over all `count` assets of the market."""
+        if move is None or self.assets is None or not jnp.ndim(move):
+            return move
+        return jnp.zeros((count,) * move.ndim).at[jnp.ix_(*[self.assets] * move.ndim)].set(move)
+
     def span(self, times: Array) -> tuple[Array, Array]:
         """The valuation time, and `times` with any that are not in the future moved to it."""
         start = jnp.zeros(()) if self.shift.time is None else self.shift.time

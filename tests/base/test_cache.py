@@ -64,10 +64,10 @@ def test_damaged_programs_are_replaced_in_silence(tmp_path):
 @pytest.mark.slow
 def test_a_later_process_traces_nothing_unless_a_setting_differs(tmp_path):
     first, again = (python("-c", SCRIPT, tmp_path / "own", 32, *x) for x in ([], ["no tracing"]))
-    assert "Array([6.2" in first.stdout and again.stdout == first.stdout, (
+    assert "Array([6.30" in first.stdout and again.stdout == first.stdout, (
         first.stderr + again.stderr
     )
-    assert "Array([6.2" not in python("-c", SCRIPT, tmp_path / "own", 64, "no tracing").stdout
+    assert "Array([6.30" not in python("-c", SCRIPT, tmp_path / "own", 64, "no tracing").stdout
 
 
 def test_a_users_own_code_is_never_stored():

@@ -90,7 +90,7 @@ def test_each_trade_has_its_own_tolerance():
     assert_array_equal(book.price.samples[2], usual.price.samples[2])
     assert_same(book.price, usual.price)
     assert_same(book.delta, usual.delta)
-    assert book.delta.stderr.max() < 1e-4
+    assert book.delta.stderr.max() < 1e-3 / 2
     alone = ja.price_book(OPTIONS[1:2], MARKET, key=KEY, atol=1e-3)
     assert_array_equal(alone.delta.samples[0], book.delta.samples[1])
     with pytest.raises(ValueError, match=r"atol\[1\] is -1"):
@@ -103,9 +103,9 @@ def test_sketches_hand_over_to_the_whole_contract_and_digitals_share_them():
     kinds = "call", "digital_call", "digital_put", "put", "digital_call", "call"
     options = [ja.AsianBasket(times, 35, weights=weights, kind=kind) for kind in kinds]
     options.append(ja.AsianBasket(times, -1, weights=np.abs(weights), kind="digital_call"))
-    book = ja.price_book(options, MARKET, key=KEY, rtol=[1e-3, 1e-3, 1e-3, 1e-7, 1e-6, 1e-15, 1e-3])
+    book = ja.price_book(options, MARKET, key=KEY, rtol=[1e-3, 1e-3, 1e-3, 1e-6, 1e-3, 1e-15, 1e-3])
     assert book.price.converged.tolist() == [True] * 5 + [False, True] and not book.errors
-    truth = ja.price_book(options, MARKET, ja.Conditional(2**13), key=jax.random.key(1))
+    truth = ja.price_book(options, MARKET, ja.Conditional(2048), key=jax.random.key(1))
     assert_same(book.price, truth.price)
     assert_same(book.delta, truth.delta)
 

@@ -115,7 +115,7 @@ def test_a_batch_of_strikes_shares_the_paths():
     strikes = jnp.linspace(80, 110, 7)
     lowered = jax.jit(jax.vmap(run)).lower(strikes)
     assert_allclose(lowered.compile()(strikes), [run(strike) for strike in strikes], rtol=1e-10)
-    paths = "5x512x"  # The normals of one replication.
+    paths = "47x512x"  # The normals of one replication, on 24 dates with the padding.
     assert f"<{paths}" in lowered.as_text() and f"7x{paths}" not in lowered.as_text()
 
 

@@ -149,10 +149,11 @@ def test_cash_dividends_are_converted_with_the_price():
         / 2
     )
     covariance = np.kron(
-        np.minimum.outer(times, times), [[0.09 + 0.01 - 0.024, -0.002], [-0.002, 0.01]]
+        np.minimum.outer(times, times), [[0.09 + 0.01 + 0.024, 0.022], [0.022, 0.01]]
     )
-    expected = np.exp(-0.04) * oracle.by_quadrature(amounts, covariance, 100, order=11)
-    market = abroad(ja.BlackScholes(100, 0.3, rate=0.04, dividend=CASH), "composite")
+    expected = np.exp(-0.04) * oracle.by_quadrature(amounts[:3], covariance[:3, :3], 100, order=11)
+    home = ja.BlackScholes(100, 0.3, rate=0.04, dividend=CASH)
+    market = ja.MultiCurrency(home, {"USD": DOLLAR}, "USD", 0.4, convention="composite")
     assert_agrees(
         ja.price(ja.AsianBasket(times, 100), market, key=KEY), expected, 1e-7, within=1e-5
     )

@@ -44,13 +44,13 @@ def dense(times, curves, correlation, start=0.0, scales=None):
     return np.array([curves[a]["prices"][c] for _, a, c in fronts], float), covariance
 
 
-def crack(crude=CRUDE, fuel=FUEL, correlation=0.8, start=0.0, rate=0.04, scales=None):
+def crack(crude=CRUDE, fuel=FUEL, correlation=0.2, start=0.0, rate=0.04, scales=None):
     forwards, covariance = dense(TIMES, [crude, fuel], correlation, start, scales)
     value = oracle.by_quadrature(forwards * np.tile([-1, 1], 3) / 3, covariance, 17, order=7)
     return np.exp(-rate * (1 - start)) * value
 
 
-def two(crude=CRUDE, fuel=FUEL, correlation=0.8):
+def two(crude=CRUDE, fuel=FUEL, correlation=0.2):
     curves = {"crude": ja.FuturesCurve(**crude), "fuel": ja.FuturesCurve(**fuel)}
     return ja.Futures(curves, correlation, 0.04)
 
@@ -71,7 +71,7 @@ def test_prices_from_a_dense_pricer(days, strike, kind, expected, tolerance, x64
 
 
 def test_two_commodities():
-    assert_allclose(ja.covariance(two(), TIMES), dense(TIMES, [CRUDE, FUEL], 0.8)[1], atol=1e-13)
+    assert_allclose(ja.covariance(two(), TIMES), dense(TIMES, [CRUDE, FUEL], 0.2)[1], atol=1e-13)
     assert_agrees(ja.price(CRACK, two(), key=KEY), crack(), 2e-6, within=1e-3)
     seasoned = ja.AsianBasket(
         [-1, *TIMES], 15, weights={"fuel": 1, "crude": -1}, fixings=[[80, 89]]
@@ -104,7 +104,7 @@ def test_greeks_are_by_contract():
     )
     assert_agrees(greeks.theta, (price(start=1e-5) - price()) / 1e-5, 1e-3, within=1e-2)
     assert_agrees(greeks.rho, -price(), 2e-6)
-    by_pair = slope(lambda h: price(correlation=0.8 + h))
+    by_pair = slope(lambda h: price(correlation=0.2 + h))
     assert_agrees(greeks.correlation, by_pair * (1 - np.eye(2)), 1e-4, within=1e-2)
     bend = (price(0.1 * np.eye(5)[4]) + price(-0.1 * np.eye(5)[4]) - 2 * price()) / 0.01
     assert greeks.gamma.value[4, 4] == pytest.approx(bend, rel=1e-3)

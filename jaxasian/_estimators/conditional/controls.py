@@ -89,6 +89,8 @@ class Controls(NamedTuple):
 
     def at(self, levels: Array) -> "Controls":
         """Scale each asset to its level, and add up the moments over the assets."""
+        if len(levels) == 1:
+            return self._replace(mean=levels * self.mean, covariance=levels**2 * self.covariance)
         covariance = einsum("a,anbm,b->nm", levels, self.covariance, levels)
         return self._replace(mean=matmul(levels, self.mean), covariance=covariance)
 

@@ -102,11 +102,12 @@ class Conditional(Method):
             return settle(closed_form.geometric(problem))
         blocks = boomerang.cholesky(problem.increments)
         residual = Residual.of(problem, blocks)
+        frozen = lax.stop_gradient(residual)  # Derivatives reach the paths through the levels.
         return Plan(
             levels=problem.levels,
-            residual=residual,
+            residual=frozen._replace(strike_weight=residual.strike_weight),
             cheap=residual.cheap_level(),
-            whole=residual.whole_level(),
+            whole=(frozen if residual.directions.groups is None else residual).whole_level(),
             controls=Controls.of(residual, *residual.moments(by_asset=len(problem.levels) > 1)),
             singular=Singular.of(problem, blocks),
             settle=settle,

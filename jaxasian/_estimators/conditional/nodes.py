@@ -60,7 +60,7 @@ class Nodes(NamedTuple):
         # Lagrange's products are one kernel to compile, where a recurrence would be a loop.
         own = np.arange(COUNT)
         gaps = (jnp.where(own == m, 1.0, x[..., None] - float(_UNIT[m])) for m in own)
-        return math.prod(gaps, start=constant(_NORMS))
+        return math.prod(gaps, start=jnp.asarray(constant(_NORMS)))
 
     def without_first(self, covariance: Array, mean_products: Array) -> Array:
         """Take the integrated direction out of the covariance of weights on the nodes.

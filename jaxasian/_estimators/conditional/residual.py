@@ -132,18 +132,16 @@ class Residual(NamedTuple):
     def moments(self, by_asset: bool) -> tuple[Array, Array]:
         """Compute the mean and the covariance of the nodes' weights.
 
-        The shapes are `(A, nodes)` and `(A, nodes, A, nodes)`, where `A` counts the assets if
-        `by_asset` and is otherwise 1.
+        If they are split `by_asset`, their shapes are `(M, nodes)` and `(M, nodes, M, nodes)`.
         """
         increments, mean = matmul(self.blocks, self.blocks.mT), self.compression.sum(axis=0)
-        if by_asset:
-            assert isinstance(self.readout, Direct)
-            steps = self.readout.growth_steps(increments)
-            tails = running_sum(self.compression, reverse=True)
-            total = einsum("jan,jabm->anbm", tails, steps[..., None] * tails[:, None])
-        else:
+        if not by_asset:
             product = self.readout.growth_product(increments, self.compression)
-            total = einsum("jan,jam->nm", self.compression, product)[None, :, None]
-            mean = mean.sum(axis=0, keepdims=True)
+            total, mean = einsum("jan,jam->nm", self.compression, product), mean.sum(axis=0)
+            return mean, self.nodes.without_first(total, jnp.outer(mean, mean))
+        assert isinstance(self.readout, Direct)
+        steps = self.readout.growth_steps(increments)
+        tails = running_sum(self.compression, reverse=True)
+        total = einsum("jan,jabm->anbm", tails, steps[..., None] * tails[:, None])
         total, products = (x.swapaxes(1, 2) for x in (total, mean[..., None, None] * mean))
         return mean, self.nodes.without_first(total, products).swapaxes(1, 2)

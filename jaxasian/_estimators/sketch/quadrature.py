@@ -16,7 +16,7 @@ from jaxasian._estimators.sketch.sketch import Sketch
 MOST_FIXINGS = 4
 _ORDERS = {1: (20, 14), 2: (12, 9), 3: (8, 6)}
 """For each number of directions, the nodes along each in the rule and in the second rule."""
-_LEAST_WEIGHT = 1e-9
+_LEAST_WEIGHT = 1e-11
 """Nodes in the corners of a grid that weigh less than this are left out."""
 _SAFETY = 2.0
 """The error is this many times the difference between the two rules."""
@@ -29,11 +29,11 @@ def sampler(sketch: Sketch) -> Callable[[Draw], Sample]:
     as large as the option.
     """
     legs = Legs.of(sketch)
-    nodes, weights = map(constant, _rules(len(legs.shares)))
-    # Each node is a set of its own, so that both rules can weigh them.
-    remainder = Remainder.on(sketch, legs, nodes[..., None], jnp.ones((nodes.shape[1], 1)))
-    best, other = (weights[..., None] * remainder.missed).sum(axis=1)
-    errors = _SAFETY * abs(best - other) + _LEAST_WEIGHT * abs(remainder.missed).max()
+    nodes, weights = (jnp.asarray(constant(x)) for x in _rules(len(legs.shares)))
+    # Each node is a set of its own, so that the two rules can be added up apart.
+    remainder = Remainder.on(sketch, legs, nodes[..., None], weights.sum(axis=0)[:, None])
+    best, other = ((weights > 0)[..., None] * remainder.missed).sum(axis=1)
+    errors = _SAFETY * abs(best - other)
     errors = jnp.where(remainder.smooth | (sketch.volatility == 0), errors, 1.0)
     sample = remainder._replace(missed=best).settled(sketch, errors)
     return lambda draws: jax.tree.map(lambda x: jnp.tile(x, (len(draws.seed), 1)), sample)
