@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import peers
-import pyfeng
 from common import KEY, duration, print_table, timed, warm
+from pyfeng import asian
 
 import jaxasian as ja
 
@@ -47,16 +47,9 @@ def by_pyfeng(model: Any, spot: float, vol: float, rate: float, life: float) -> 
 def continuous() -> None:
     pricers: dict[str, Callable[..., float]] = {
         "jaxasian, `atol=1e-6`": ours,
-        **{
-            f"PyFENG, `{name}`": partial(by_pyfeng, getattr(pyfeng, name))
-            for name in dir(pyfeng)
-            if "Asian" in name and ("Linetsky" in name or "Conti" in name)
-        },
-        "QuantLib, Levy": partial(peers.quantlib_continuous, None),
-        **{
-            f"QuantLib, Vecer, grids of {n}": partial(peers.quantlib_continuous, n)
-            for n in (200, 800, 3200)
-        },
+        "PyFENG, Ju's expansion": partial(by_pyfeng, asian.BsmContinuousAsianJu2002),
+        "PyFENG, Johnson's SU": partial(by_pyfeng, asian.BsmAsianJsu),
+        "QuantLib, Levy's formula": peers.quantlib_continuous,
     }
     for case in LINETSKY:
         ours(*case)

@@ -70,10 +70,11 @@ def test_every_public_name_has_an_example_that_runs_by_itself(name):
 
 
 def test_only_markets_and_file_readers_name_a_market_class():
+    items = {name: getattr(ja, name) for name in ja.__all__}
     classes = {
-        cls.__name__ for cls in ja.extend.Market.__subclasses__() if cls.__name__ in ja.__all__
+        n for n, x in items.items() if inspect.isclass(x) and issubclass(x, ja.extend.Market)
     }
-    assert {"BlackScholes", "LocalVolatility", "Mixture"} <= classes
+    assert {"BlackScholes", "Futures", "LocalVolatility", "Mixture"} <= classes
     for path in (ROOT / "jaxasian").rglob("*.py"):
         if path.parent.name not in ("_markets", "_files") and path.name != "__init__.py":
             nodes = list(ast.walk(ast.parse(path.read_text())))

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxasian import boomerang
-from jaxasian._base.numerics import einsum, running_sum
+from jaxasian._base.numerics import einsum, matmul, running_sum
 from jaxasian._base.pytree import record
 
 _LARGEST_COVARIANCE = 12.0
 """This cap keeps the moments finite. It binds only where the control that uses them is off."""
+_RUN = 32
+"""The fixings in one run of dates, whose covariance is formed in full."""
 
 
 class Reach(NamedTuple):
@@ -104,14 +107,23 @@ class Legs:
         return Reach(running_sum(shares, reverse=True))
 
     def growth_product(self, increments: Array, x: Array) -> Array:
-        # Two fixings share the variance up to the earlier one, through the later one's leg.
+        # Two fixings share the variance up to the earlier one, through the later one's leg. They
+        # are paired one by one within a run of dates, and leg by leg from one run to another.
+        dates, assets = self.legs.shape
+        run = max(1, _RUN // assets)
         shared = einsum("jad,ld->jal", self.read(running_sum(increments)), self.loadings)
         shared = jnp.expm1(jnp.minimum(shared, _LARGEST_COVARIANCE))
         own = jax.nn.one_hot(self.legs, len(self.loadings), dtype=x.dtype)
-        later = running_sum(einsum("jal,jak->jlk", own, x), reverse=True)
-        passed = einsum("jal,jak->jlk", shared, x)
-        earlier = running_sum(jnp.concatenate([0 * passed[:1], passed[:-1]]))
-        return einsum("jal,jlk->jak", shared, later) + einsum("jal,jlk->jak", own, earlier)
+        shared, own, x = (
+            jnp.pad(y, ((0, -dates % run), (0, 0), (0, 0))).reshape(-1, run * assets, y.shape[2])
+            for y in (shared, own, x)
+        )
+        pairs, date = matmul(shared, own.mT), np.arange(run * assets) // assets
+        product = matmul(jnp.where(date[:, None] <= date, pairs, pairs.mT), x)
+        before = np.tri(len(x), k=-1, dtype=x.dtype)
+        product += matmul(shared, einsum("sr,slk->rlk", before, matmul(own.mT, x)))
+        product += matmul(own, einsum("rs,slk->rlk", before, matmul(shared.mT, x)))
+        return product.reshape(-1, assets, x.shape[2])[:dates]
 
 
 Readout = Direct | Legs

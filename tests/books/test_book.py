@@ -82,6 +82,7 @@ def test_many_shapes_share_one_compilation():
     assert not names
 
 
+@pytest.mark.slow
 def test_each_trade_has_its_own_tolerance():
     trades = dict(zip("abc", OPTIONS, strict=True))
     book = ja.price_book(trades, MARKET, key=KEY, atol={"c": None, "b": 1e-3, "a": 1e-2})

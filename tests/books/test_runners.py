@@ -63,6 +63,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.slow
 def test_the_book_command_on_a_scheduler(cluster, tmp_path):
     (tmp_path / "book.csv").write_text(
         "trade,strike,end,average,WTI\n"

@@ -74,12 +74,14 @@ def test_implied_correlations_across_strikes(x64):
     assert outcomes == {"found", "refused"}
 
 
+@pytest.mark.slow
 def test_a_quote_on_the_flat_floor_of_the_price_is_refused():
     option = ja.AsianBasket(np.arange(-17, 4) / 365, 72, fixings=np.full(18, 80))
     with pytest.raises(ValueError, match="hardly depends on vol"):
         ja.implied_volatility(option, MARKET, ja.price(option, MARKET, key=KEY).value, key=KEY)
 
 
+@pytest.mark.slow
 def test_a_very_high_volatility_is_found_and_bounds_move_the_range():
     put, market = ja.AsianBasket([3 / 365], 15, kind="put"), ja.BlackScholes(30, 0.2)
     for vol in (3.5, 12.0):

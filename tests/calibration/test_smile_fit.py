@@ -32,6 +32,7 @@ def quote(expiry, distance):
     return np.argmin(abs(_DISTANCES - distance) + 100 * abs(EXPIRIES - expiry))
 
 
+@slow
 def test_a_surface_is_matched_between_and_beyond_its_quotes(x64):
     result = fit()
     assert result.converged and not result.arbitrage.any() and abs(result.residuals).max() < 5e-4
@@ -42,6 +43,7 @@ def test_a_surface_is_matched_between_and_beyond_its_quotes(x64):
     assert far.min() > 0.1 and far.max() < 2
 
 
+@slow
 def test_flat_quotes_give_the_forward_volatilities():
     result = fit(np.where(EXPIRIES > 0.5, 0.25, 0.2))
     forward_vol = np.sqrt((0.25**2 - 0.5 * 0.2**2) / 0.5)
@@ -51,6 +53,7 @@ def test_flat_quotes_give_the_forward_volatilities():
     )
 
 
+@slow
 def test_a_butterfly_arbitrage_is_named_and_a_weight_of_zero_removes_it():
     culprit = np.arange(len(VOLS)) == quote(0.5, 0)
     result = fit(VOLS + 0.05 * culprit)
@@ -62,6 +65,7 @@ def test_a_butterfly_arbitrage_is_named_and_a_weight_of_zero_removes_it():
     assert_allclose(without.residuals, -0.05 * culprit, atol=1e-3)
 
 
+@slow
 def test_a_calendar_arbitrage_gets_the_nearest_surface():
     result = fit(np.select([EXPIRIES == 0.5, EXPIRIES == 1], [0.3, 0.2], 0.25))
     late = EXPIRIES >= 0.5
@@ -74,6 +78,7 @@ def test_a_calendar_arbitrage_gets_the_nearest_surface():
     assert_allclose(result.smile.implied_vol([0.5, 1.0], 0.0), [0.2943, 0.2081], atol=3e-3)
 
 
+@slow
 def test_labelled_quotes_are_matched():
     frame = pd.DataFrame({"t": EXPIRIES, "k": STRIKES, "v": VOLS, "f": FORWARDS}).rename(
         "q{}".format

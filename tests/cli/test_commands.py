@@ -74,6 +74,7 @@ def test_greeks_are_labelled_by_asset_and_never_cut_to_fit(capsys, monkeypatch):
     assert out.count("±") == 13 and "…" not in out
 
 
+@pytest.mark.slow
 def test_check_plots_and_fails_on_disagreement(folder, capsys, monkeypatch):
     command = ["check", "trade.toml", "--points", "4096", "--replications", "16"]
     assert run([*command, "--plot", "check.png"]) == 0

@@ -58,6 +58,7 @@ def test_degenerate_input_gives_the_right_number(name, method, x64):
     assert_agrees(estimate, *simulated(**contract, **inputs), within=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_input_gives_the_same_deltas_by_every_estimator(name):
     contract, inputs = DEGENERATE[name]

@@ -248,6 +248,7 @@ MALLIAVIN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("localization", [0.0, 3.0])
 @pytest.mark.parametrize("name", MALLIAVIN)
 def test_malliavin_deltas(name, localization):

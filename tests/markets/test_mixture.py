@@ -27,6 +27,7 @@ def enumerated(price, vols, probabilities):
     return probabilities[picks, assets].prod(axis=1) @ price(vols[picks, assets])
 
 
+@pytest.mark.slow
 def test_listed_markets_of_different_forms_add_up_with_their_gradients():
     markets = [ja.BlackScholes(100, 0.1), ja.BlackScholes(100, ja.Piecewise([0.5, 1], [0.3, 0.5]))]
     prices = oracle.black(100, 100, np.array([0.01, 0.17]))

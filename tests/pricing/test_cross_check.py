@@ -11,6 +11,7 @@ def check(option, on=None, **options):
     return ja.cross_check(option, on or market(), key=KEY, simulation=SIMULATION, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "on"),
     [

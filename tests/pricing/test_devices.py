@@ -149,6 +149,7 @@ def test_greeks_inside_a_users_shard_map():
     assert_allclose(in_shard_map(vega)(sharded(STRIKES)), list(map(vega, STRIKES)), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_result_can_be_used_on_the_mesh_that_made_it():
     option = basket(average="geometric")
 
