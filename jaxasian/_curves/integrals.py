@@ -21,7 +21,7 @@ TWO_POINTS, GAUSS = legendre.leggauss(2), legendre.leggauss(8)
 # Lobatto's nine points lie between Gauss's eight and err the other way, so the two rules bracket a
 # smooth integral and differ wherever a jump falls. The ends are drawn in, off any declared jump.
 _P8 = legendre.Legendre.basis(8)
-_ENDS = np.concatenate([[-1], _P8.deriv().roots(), [1]])
+_ENDS = np.concatenate([[-1], _P8.deriv().roots().real, [1]])
 LOBATTO = _ENDS.clip(-1 + 1e-8, 1 - 1e-8), 1 / (36 * _P8(_ENDS) ** 2)
 
 
