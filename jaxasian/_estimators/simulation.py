@@ -111,8 +111,15 @@ class Simulation(Method):
         if weights.digital:
             count = _digitals(weights.paths, (weights.spread, weights.width, weights.bits, normals))
             return count, lax.stop_gradient(count)
-        excess = weights.paths.excess(normals)
-        payoffs = _hinge(excess) - weights.paths.control(excess)
+        if (guide := weights.paths.guide()) is None:
+            excess = weights.paths.excess(normals)
+            payoffs = _hinge(excess)
+        else:
+            tilt = guide.tilt[..., None]
+            excess = weights.paths.excess(normals + tilt)
+            likelihoods = jnp.exp(-(tilt * (normals + tilt / 2)).sum(axis=(0, 1)))
+            hedged = _hinge(excess) - guide.hedge * excess
+            payoffs = hedged * likelihoods + guide.hedge * guide.mean
         return payoffs.sum(), (excess > 0).sum(dtype=excess.dtype)
 
     def settle(self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array) -> Sample:

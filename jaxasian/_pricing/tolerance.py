@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxasian._base import loops
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._estimators.extrapolation import bias_size
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._pricing import replications
 from jaxasian._pricing.stages import Stage
@@ -17,6 +18,9 @@ from jaxasian._results.estimate import Estimate, quantile, sampling_error
 
 _NOISE_SHARE = 0.05
 """Once sampling is below this share of the error, the rest is bias and more points cannot help."""
+_UNKNOWN = 1e30
+_STEADY = 0.7
+"""An error that keeps this share of its size at twice the points does not depend on them."""
 _MOST_BIAS, _AIMED_BIAS = 0.7, 0.6
 """A stage is given up once its bias surely takes the first share of the allowed error. Steps are
 then refined by as much as should bring it down to the second."""
@@ -78,10 +82,15 @@ def refine(
         noise = sampling_error(price.samples)
         shared = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0))
         done = (price.stderr <= allowed) | ~jnp.isfinite(price.value)
-        stuck, growth = (noise > 0) & (noise < _NOISE_SHARE * price.stderr), jnp.zeros(())
+        # The allowance for paths that were never seen is shared too, but falls with more points.
+        steady = shared > _STEADY * state.shared
+        stuck, growth = steady & (noise > 0) & (noise < _NOISE_SHARE * price.stderr), jnp.zeros(())
         if not stage.last:
-            doubt = 0.0 if samples.bias is None else sampling_error(_price_in(samples.bias).T).max()
-            biased = shared - 2 * doubt > _MOST_BIAS * allowed
+            sure = shared
+            if samples.bias is not None:
+                bias = _price_in(samples.bias)
+                sure = jnp.where(steady, shared, bias_size(bias)) - 2 * sampling_error(bias.T).max()
+            biased = sure > _MOST_BIAS * allowed
             # Finer steps are of no use once the user's limit on the points holds the error.
             spent = (state.stop == draws.rounds) & ((shared >= noise) | (not stage.exhaustive))
             factor = jnp.where(biased, jnp.sqrt(shared / (_AIMED_BIAS * allowed)), 2.0)
@@ -90,11 +99,13 @@ def refine(
         doublings = jnp.clip(jnp.nan_to_num(doublings), 1, _MOST_DOUBLINGS).astype(int)
         stop = jnp.minimum(state.stop, draws.rounds >> doublings) << doublings
         stop = jnp.where(stop > state.stop, stop, draws.rounds)
-        return _State(state.stop, stop, samples, growth, done | stuck | (growth > 0))
+        return _State(state.stop, stop, samples, shared, growth, done | stuck | (growth > 0))
 
     first = jnp.asarray(0), jnp.asarray(1)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw, first))
-    start = _State(*first, zeros, jnp.zeros(()), ~jnp.asarray(aim.needed))
+    start = _State(
+        *first, zeros, jnp.asarray(_UNKNOWN, float), jnp.zeros(()), ~jnp.asarray(aim.needed)
+    )
     end = loops.while_loop(lambda state: ~state.done & (state.rounds < draws.rounds), more, start)
     results, price, allowed = judge(end.samples)
     price = evolve(price, converged=price.stderr <= allowed)
@@ -106,6 +117,7 @@ class _State(NamedTuple):
     rounds: Array
     stop: Array
     samples: Sample
+    shared: Array
     growth: Array
     done: Array
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,20 @@ _PILOT_PATHS = 64
 """The number of fixed paths from which the spread of the underlying is judged."""
 _DEVIATION_PER_DISTANCE = round(math.sqrt(math.pi / 2), 2)
 """A normal's standard deviation over its mean distance from its mean, which is more robust."""
+
+
+class Guide(NamedTuple):
+    """A control variate and a change of measure for a call or a put.
+
+    Attributes:
+        hedge: The multiple of the excess that is taken out of each path's payoff.
+        mean: The exact mean of the excess, which is put back in its place.
+        tilt: What is added to the normals to bring paths nearer to the strike, of shape `(S, D)`.
+    """
+
+    hedge: Array
+    mean: Array
+    tilt: Array
 
 
 @record
@@ -73,9 +87,9 @@ class Paths(abc.ABC):
         """Whether the underlying is known to be linear in the spots, which saves work on gamma."""
         return False
 
-    def control(self, excess: Array) -> Array | float:
-        """A term with mean 0 that is subtracted from the payoff of a call or a put on each path."""
-        return 0.0
+    def guide(self) -> Guide | None:
+        """What is known about the excess that makes a call or a put less noisy, if anything."""
+        return None
 
     def blend(self, function: Callable[["Paths"], Any]) -> Any:
         """Compute `function(self)`, or a weighted sum of it if there are several grids of steps."""

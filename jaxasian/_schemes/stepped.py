@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import einsum, matmul, normal_cdf, running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
 from jaxasian._problems.lognormal import Lognormal, covariance_of
-from jaxasian._problems.paths import Paths
+from jaxasian._problems.paths import Guide, Paths
 from jaxasian._problems.problem import Problem
 from jaxasian._schemes.grid import Grid
+from jaxasian._schemes.guide import guide_for
 
 
 class Scheme(abc.ABC):
@@ -138,6 +139,7 @@ class Stepped(Problem):
     def paths(self, blocks: Array) -> "SteppedPaths":
         finest = self.levels[0]
         linear = isinstance(self.underlying, Arithmetic)
+        known_mean = linear and self.prices.drift is None
         return SteppedPaths(
             blocks=blocks,
             underlying=lax.stop_gradient(finest.underlying),
@@ -147,10 +149,7 @@ class Stepped(Problem):
             levels=self.levels,
             shares=jnp.asarray(finest.scheme.rules)[self.rule],
             reading=self.prices,
-            forward_excess=self.sign * (self.underlying(self.prices.forwards) - self.strike),
-            hedge=_hedge(lax.stop_gradient(self.lognormal))
-            if linear and self.prices.drift is None
-            else jnp.zeros(()),
+            advice=guide_for(self.lognormal, self.times, blocks) if known_mean else None,
             spot_count=len(self.lognormal.spot_exposures()),
             linear=linear and self.prices.absolute is None,
         )
@@ -165,8 +164,7 @@ class SteppedPaths(Paths):
         levels: All grids.
         shares: The weight of each grid's result.
         reading: How log prices become prices.
-        forward_excess: The excess at the forwards, which for an arithmetic average is its mean.
-        hedge: How much of the excess, less that mean, is subtracted from each payoff.
+        advice: The guide, for an arithmetic average whose mean is known.
         spot_count: The number of spots. Any beyond those of the assets move nothing.
         linear: Whether the underlying is linear in the spots.
     """
@@ -175,8 +173,7 @@ class SteppedPaths(Paths):
     levels: tuple[Level, ...]
     shares: Array
     reading: Prices
-    forward_excess: Array
-    hedge: Array
+    advice: Guide | None
     spot_count: int = static()
     linear: bool = static()
 
@@ -211,8 +208,8 @@ class SteppedPaths(Paths):
         growth = growth if moves is None else growth * jnp.exp(moves)
         return growth if self.level.rows is None else forwards[..., None] * growth
 
-    def control(self, excess: Array) -> Array:
-        return self.hedge * (excess - self.forward_excess)
+    def guide(self) -> Guide | None:
+        return self.advice
 
     def finest(self) -> "SteppedPaths":
         return evolve(self, levels=self.levels[:1], shares=jnp.ones(1))
@@ -230,22 +227,6 @@ def strides(scheme: type[Scheme]) -> Any:
 def merge_steps(increments: Array, stride: Array) -> Array:
     """Add up each `stride` rows, and fill the rest with zeros, to match `Grid.kept`."""
     return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
-
-
-def _hedge(problem: Lognormal) -> Array:
-    """Estimate the slope of the regression of the payoff on the excess.
-
-    For a normal average that is the chance of exercise. An average of one sign is nearer to
-    lognormal, and there the long tail decides the slope.
-    """
-    level, amounts = problem.exposures()
-    deviation, forward = problem.scales()[1], amounts.sum()
-    needed, spread = problem.strike - (level - forward), safe_divide(deviation, forward)
-    skewed = ((amounts >= 0).all() | (amounts <= 0).all()) & (forward * needed > 0)
-    log_ratio = jnp.log(jnp.where(skewed, safe_divide(forward, needed), 1.0))
-    normal = safe_divide(level - problem.strike, deviation)
-    distance = jnp.where(skewed, safe_divide(log_ratio, spread) + 1.5 * spread, normal)
-    return normal_cdf(problem.sign * distance)
 
 
 def _interpolated(

@@ -71,7 +71,7 @@ def test_a_traced_tolerance_takes_the_same_stages():
 def test_ssvi_gives_back_its_implied_volatilities(expiry, vol, gamma, x64):
     market = ja.LocalVolatility(100, ja.SSVI(vol, -0.6, 0.8, gamma), rate=0.04)
     forward = 100 * np.exp(0.04 * expiry)
-    for k in np.array([-2.5, 0, 1]) * vol * expiry**0.5:
+    for k in np.array([-5, -2.5, 0, 1, 2.2 * (expiry < 5)]) * vol * expiry**0.5:
         variance = ssvi_vol(expiry, k, vol, gamma=gamma) ** 2 * expiry
         expected = 100 * oracle.black(1, np.exp(k), variance)
         estimate = ja.price(european(forward * np.exp(k), expiry), market, key=KEY)
