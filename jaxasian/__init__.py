@@ -3,6 +3,7 @@
 from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
+from jaxasian._books.ladder import ladder
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._calibration.smile_fit import fit_smile
@@ -14,6 +15,7 @@ from jaxasian._constructions.pca import PCA
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
 from jaxasian._contracts.path_option import PathOption
+from jaxasian._contracts.schedules import merge_legs, schedule
 from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.exponential_decay import ExponentialDecay
 from jaxasian._curves.function_curve import FunctionCurve
@@ -21,6 +23,8 @@ from jaxasian._curves.piecewise import Piecewise
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
+from jaxasian._files.quotes import SmileQuotes
+from jaxasian._files.readers import Trade, Trades, read_book, read_market, read_quotes, read_trade
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.correlation import nearest_correlation
 from jaxasian._markets.exchange_rate import ExchangeRate
@@ -38,6 +42,7 @@ from jaxasian._results.calibration import Calibration
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import Greeks
+from jaxasian._results.ladder import Ladder
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
@@ -69,6 +74,7 @@ __all__ = [
     "Futures",
     "FuturesCurve",
     "Greeks",
+    "Ladder",
     "LatinHypercube",
     "LocalVolatility",
     "LognormalMixture",
@@ -81,8 +87,11 @@ __all__ = [
     "Piecewise",
     "Simulation",
     "SmileFit",
+    "SmileQuotes",
     "Sobol",
     "SplineSmile",
+    "Trade",
+    "Trades",
     "boomerang",
     "business_days",
     "calibrate",
@@ -96,11 +105,18 @@ __all__ = [
     "greeks",
     "implied_correlation",
     "implied_volatility",
+    "ladder",
+    "merge_legs",
     "nearest_correlation",
     "price",
     "price_and_delta",
     "price_book",
+    "read_book",
+    "read_market",
+    "read_quotes",
+    "read_trade",
     "roll_dates",
+    "schedule",
     "transforms",
     "use_cache",
     "year_fractions",

@@ -52,6 +52,10 @@ SLOW_EXAMPLES = (
     "MultiCurrency",
     "AsianBasket.continuous",
     "SmileFit",
+    "SmileQuotes.fit",
+    "ladder",
+    "Ladder",
+    "Trades.",
 )
 
 

@@ -65,3 +65,12 @@ def test_stored_files_give_the_stored_results(tmp_path, capsys):
     now, then = (np.array([row[1:-1] for row in x[1:]], float) for x in (now, then))
     assert_allclose(now[:, 0], then[:, 0])
     assert_same(*(ja.Estimate(x[:, 1::2], x[:, 2::2]) for x in (now, then)))
+
+
+def test_a_stored_smile_gives_its_quotes_back(tmp_path):
+    """It was fitted to quotes that include these three, at 186 days and a carry of 3%."""
+    market = f'format = 1\n[market]\nspot = 100\nsmile = "{FORMAT_1.as_posix()}/smile.toml"'
+    (tmp_path / "market.toml").write_text(market)
+    (smile,), expiry = ja.read_market(tmp_path / "market.toml").smile, 186 / 365
+    vols = smile.implied_vol(expiry, np.log([0.8, 1.0, 1.2]) - 0.03 * expiry)
+    assert_allclose(vols, [0.3168, 0.2468, 0.2013], atol=2e-4)

@@ -20,6 +20,14 @@ class LabelError(ValueError):
     """Labels that only partly match."""
 
 
+class NamedList(list):
+    """A list whose items have names, which unlike the keys of a dictionary may repeat."""
+
+    def __init__(self, items: Iterable[Any], names: Iterable[Any]) -> None:
+        super().__init__(items)
+        self.names = tuple(names)
+
+
 class Labelled(NamedTuple):
     """Plain values, and the labels along as many of their leading axes as are known."""
 
@@ -69,7 +77,7 @@ def split_items(items: Iterable[Any]) -> tuple[list[Any], Names | None]:
     """The objects in a list, a dictionary or a pandas Series, and their labels."""
     if isinstance(items, Mapping):
         return list(items.values()), tuple(items)
-    return list(items), _names(_index(items))
+    return list(items), items.names if isinstance(items, NamedList) else _names(_index(items))
 
 
 def meaningful(labels: Names | None) -> Names | None:

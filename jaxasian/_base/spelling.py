@@ -1,5 +1,6 @@
 """Numbers and dates as people write them. What one cell leaves open, its file may settle."""
 
+import calendar
 import contextlib
 import datetime
 import math
@@ -109,10 +110,22 @@ class Dialect(NamedTuple):
             raise ValueError(f"{text!r} is not a date of the calendar") from None
 
 
+def month_of(text: Any) -> tuple[datetime.date, datetime.date] | None:
+    """The first and the last day of a contract month like `2027-03` or `Mar 2027`, or else None."""
+    words = " ".join(re.sub("[-/]", " ", text.lstrip("'")).split()) if isinstance(text, str) else ""
+    for spelling in ("%Y %m", "%m %Y", "%b %Y", "%B %Y") if re.search(r"\d{4}", words) else ():
+        with contextlib.suppress(ValueError):
+            first = datetime.datetime.strptime(words, spelling).date()
+            return first, first.replace(day=calendar.monthrange(first.year, first.month)[1])
+    return None
+
+
 def looks_like_value(cell: str) -> bool:
     """Whether a cell is spelt like a number or a date, rather than like a name."""
     try:
-        return bool(_NUMBER.fullmatch(_tidy(cell)) or Dialect(day_first=True).date(cell))
+        return bool(
+            _NUMBER.fullmatch(_tidy(cell)) or Dialect(day_first=True).date(cell) or month_of(cell)
+        )
     except ValueError:  # It is spelt like a date, though not a clear one.
         return True
 

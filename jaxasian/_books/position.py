@@ -1,6 +1,6 @@
 """Running one quantity over all trades of a book, and adding up the position."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from jaxasian._pricing.arguments import check_market
 from jaxasian._results.estimate import Estimate, sampling_error
 from jaxasian._samplers.sampler import require_key, seeds_from
 
+NOT_FINITE = "the price or a Greek is not finite"
 _MOST_SAMPLES = 20_000_000
 """The trades' replications of a quantity are kept only up to this many numbers."""
 
@@ -66,13 +67,8 @@ class Holdings(NamedTuple):
                     f"{name} has {len(values)} entries: give one for each of {len(contracts)}"
                 )
             usable = ~(values < 0) & ~np.isinf(values)
-            enforce(
-                [
-                    finite(name, values)
-                    if held
-                    else Check(usable, name, values, "give a positive tolerance")
-                ]
-            )
+            tolerable = Check(usable, name, values, "give a positive tolerance")
+            enforce([finite(name, values) if held else tolerable])
             columns.append(np.broadcast_to(values, len(contracts)))
         return cls(contracts, meaningful(names), columns[0], np.column_stack(columns[1:]))
 
@@ -93,7 +89,7 @@ def value_position(
     holdings: Holdings,
     market: Market,
     quantity: Quantity,
-    shapes: dict[str, tuple[int, ...]],
+    shapes: Mapping[str, tuple[int, ...]],
     method: Method | None,
     key: Array,
     client: Any,
@@ -136,7 +132,7 @@ def value_position(
             [(x.value + x.stderr).reshape(len(x.value), -1) for x in outcome.values()]
         )
         good = np.isfinite(cells).all(axis=1)
-        errors |= dict.fromkeys(trades.place[~good].tolist(), "the price or a Greek is not finite")
+        errors |= dict.fromkeys(trades.place[~good].tolist(), NOT_FINITE)
         for name, rows in jax.tree.map(lambda x, good=good: x[good], outcome).items():
             by_asset = trades.assets is not None and name != "scenarios"
             ledgers[name].enter(trades.place[good], trades.assets[good] if by_asset else None, rows)

@@ -61,6 +61,8 @@ class Sorter:
     def add(self, place: int, option: Contract, tolerance: np.ndarray) -> None:
         """File a trade, or raise if it cannot be priced. A tolerance that is NaN is not given."""
         market, tolerant = self._market, not np.isnan(tolerance).all()
+        if isinstance(option, ValueError):  # It stands for a row of a file that was not readable.
+            raise ValueError(*option.args)
         option = checked_option(option, market)
         terms, assets, digital = (
             checked_terms(option, market),

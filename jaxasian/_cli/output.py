@@ -7,10 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxasian import Book, Estimate
+from jaxasian import Book, Estimate, Ladder, Trades
 from jaxasian._files.sheets import as_text
-from jaxasian._files.text import FileError
-from jaxasian._files.trades import BookRow
 
 
 def complain(level: str, message: object) -> None:
@@ -23,34 +21,41 @@ def show(*paragraphs: object) -> None:
     click.echo("\n\n".join(map(str, paragraphs)))
 
 
-def show_json(assets: Sequence[str], estimates: Mapping[str, Estimate]) -> None:
-    """Each estimate's value and error at full precision."""
+def show_json(assets: Sequence[Any], estimates: Mapping[str, Estimate]) -> None:
+    """Each estimate's value and error at full precision, and its names if they are not `assets`."""
     result: dict[str, Any] = {"assets": assets, "converged": bool(estimates["price"].converged)}
     for name, estimate in estimates.items():
         result[name] = {"value": estimate.value.tolist(), "stderr": estimate.stderr.tolist()}
+        if estimate.value.ndim and estimate.axis_names(0) != list(assets):
+            result[name]["names"] = estimate.axis_names(0)
     click.echo(json.dumps(result, indent=2, allow_nan=False))
 
 
-def failures(rows: Sequence[BookRow], book: Book) -> dict[int, str]:
-    """Why each trade failed or missed its tolerance, with its file and row."""
+def missed_tolerances(book: Book) -> dict[int, str]:
+    """The trades whose prices did not converge, by their places."""
     missed = np.flatnonzero(~np.asarray(book.price.converged)).tolist()
-    reasons = dict.fromkeys(missed, "the tolerance was not reached") | book.errors
-    return {
-        i: str(rows[i].option)
-        if isinstance(rows[i].option, FileError)
-        else f"{rows[i].place}: {why}"
-        for i, why in reasons.items()
-    }
+    return dict.fromkeys(missed, "the tolerance was not reached")
 
 
-def result_rows(rows: Sequence[BookRow], book: Book, assets: Sequence[str]) -> Iterator[list[Any]]:
+def failures(trades: Trades, reasons: Mapping[int, str]) -> dict[int, str]:
+    """Put each failed trade's file and row in front of its reason, unless they are there."""
+    unread = [isinstance(option, ValueError) for option in trades.options]
+    return {i: why if unread[i] else f"{trades.places[i]}: {why}" for i, why in reasons.items()}
+
+
+def result_rows(trades: Trades, book: Book, reasons: Mapping[int, str]) -> Iterator[list[Any]]:
     """The results file: a header, then one row for each trade, in the book's order."""
-    names = ["price", *(f"delta_{asset}" for asset in assets)]
-    yield ["trade", "quantity", *(x for n in names for x in (n, f"{n}_stderr")), "error"]
-    values = np.column_stack([book.price.value, book.delta.value])
-    errors = np.column_stack([book.price.stderr, book.delta.stderr])
-    reasons = failures(rows, book)
-    for i, row in enumerate(rows):
-        numbers = [row.quantity, *np.column_stack([values[i], errors[i]]).ravel().tolist()]
+    columns = book.columns()
+    yield ["trade", "quantity", *columns, "error"]
+    table = np.column_stack([trades.quantities, *columns.values()]).tolist()
+    for i, (name, numbers) in enumerate(zip(book.price.axis_names(0), table, strict=True)):
         cells = [""] * len(numbers) if i in book.errors else numbers
-        yield [as_text(row.name), *cells, as_text(reasons.get(i, ""))]
+        yield [as_text(name), *cells, as_text(reasons.get(i, ""))]
+
+
+def ladder_rows(ladder: Ladder) -> Iterator[list[Any]]:
+    """A header, then one row for each pair of moves."""
+    yield ["spot_move", "vol_move", "profit", "profit_stderr"]
+    moves = np.meshgrid(ladder.spot_moves, ladder.vol_moves, indexing="ij")
+    columns = (*moves, ladder.profit.value, ladder.profit.stderr)
+    yield from np.column_stack([np.ravel(column) for column in columns]).tolist()

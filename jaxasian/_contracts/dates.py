@@ -2,6 +2,8 @@
 
 import contextlib
 import datetime
+import difflib
+import functools
 import re
 import warnings
 from collections.abc import Iterable
@@ -9,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxasian._base import extras
 from jaxasian._base.checks import require_one_of
 
-DAY_COUNTS = {"Act/365F": 365.0, "Act/360": 360.0}
-_ROLLS = ("following", "preceding", "modifiedfollowing", "modifiedpreceding")
+DAY_COUNTS = {"Act/365F": 365.0, "Act/360": 360.0, "Business/252": 252.0}
+BUSINESS = "Business/252"
+ROLLS = ("following", "preceding", "modifiedfollowing", "modifiedpreceding")
 
 
 _FRIDAY, _SUNDAY = 4, 6
@@ -22,7 +26,12 @@ _AFTER_EVERY_CLOSE = datetime.time(22)
 
 
 def year_fractions(
-    dates: Any, valuation_date: Any, *, day_count: str = "Act/365F", intraday: bool = False
+    dates: Any,
+    valuation_date: Any,
+    *,
+    day_count: str = "Act/365F",
+    intraday: bool = False,
+    holidays: Any = (),
 ) -> np.ndarray:
     """Convert dates to times in years from the valuation date. Past dates come out negative.
 
@@ -30,9 +39,11 @@ def year_fractions(
         dates: One date or an array of them, as `datetime.date`s, ISO strings, or NumPy or pandas
             dates.
         valuation_date: The date that is time 0.
-        day_count: `"Act/365F"` or `"Act/360"`, which divide the days by 365 or by 360.
+        day_count: `"Act/365F"` or `"Act/360"`, which divide the days by 365 or by 360, or
+            `"Business/252"`, which counts business days from the earlier date until the later.
         intraday: Whether to count the time of day, as an option that expires today needs. By
             default it is dropped. With it, either all dates have a time zone or none has.
+        holidays: The days that `"Business/252"` skips, as for `business_days`.
 
     Example:
         >>> import jaxasian as ja
@@ -45,8 +56,14 @@ def year_fractions(
     stamps, today = _as_stamps("dates", dates), _as_stamp("valuation_date", valuation_date)
     if not intraday:
         warn_of_dropped_hours("dates", list(stamps.flat), today, "give intraday=True to keep them")
-        days = _days_of("dates", stamps) - np.datetime64(today.date())
-        return days.astype(float) / DAY_COUNTS[day_count]
+        days, first = _days_of("dates", stamps), np.datetime64(today.date())
+        if day_count != BUSINESS:
+            return (days - first).astype(float) / DAY_COUNTS[day_count]
+        closed = closed_days(holidays, np.append(days, first))
+        count = np.busday_count(np.minimum(days, first), np.maximum(days, first), holidays=closed)
+        return np.where(days < first, -count, count) / DAY_COUNTS[day_count]
+    if day_count == BUSINESS:
+        raise ValueError(f"day_count is {BUSINESS!r}, which counts whole days: leave intraday out")
     if any((stamp.tzinfo is None) != (today.tzinfo is None) for stamp in stamps.flat):
         raise ValueError("some of the dates have a time zone and some do not: give all of them one")
     # Python subtracts times in one zone by the clock on the wall, which jumps in spring and autumn.
@@ -59,18 +76,20 @@ def year_fractions(
 def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
     """List every Monday to Friday from `start` to `end`, both included, that is no holiday.
 
-    Dates are given as for `year_fractions`, and the result is an array of NumPy dates.
+    Dates are given as for `year_fractions`, and the result is an array of NumPy dates. The
+    `holidays` are dates, names of exchanges such as `"NYSE"` or `"IFEU"`, or a list of both. Names
+    need the `calendars` extra.
 
     Example:
         >>> import jaxasian as ja
         >>> print(ja.business_days("2026-04-02", "2026-04-07", holidays=["2026-04-03"]))
         ['2026-04-02' '2026-04-06' '2026-04-07']
     """
-    first, last = _as_day("start", start), _as_day("end", end)
+    first, last = as_day("start", start), as_day("end", end)
     if last < first:
         raise ValueError(f"end is {last}: give a date on or after the start, {first}")
     days = np.arange(first, last + np.timedelta64(1, "D"))
-    return days[np.is_busday(days, holidays=_as_days("holidays", holidays).ravel())]
+    return days[np.is_busday(days, holidays=closed_days(holidays, days))]
 
 
 def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np.ndarray:
@@ -78,7 +97,7 @@ def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np
 
     Args:
         dates: One date or an array of them, as for `year_fractions`.
-        holidays: The weekdays on which the market is closed.
+        holidays: The weekdays on which the market is closed, as for `business_days`.
         roll: `"following"` or `"preceding"` for the next or the last open day. With
             `"modifiedfollowing"` or `"modifiedpreceding"`, a date that would leave its month goes
             the other way.
@@ -88,10 +107,43 @@ def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np
         >>> print(ja.roll_dates(["2026-05-16", "2026-05-30"], roll="modifiedfollowing"))
         ['2026-05-18' '2026-05-29']
     """
-    require_one_of("roll", roll, _ROLLS)
-    closed = _as_days("holidays", holidays).ravel()
+    require_one_of("roll", roll, ROLLS)
+    days = _as_days("dates", dates)
     rule: Any = roll
-    return np.busday_offset(_as_days("dates", dates), 0, roll=rule, holidays=closed)
+    return np.busday_offset(days, 0, roll=rule, holidays=closed_days(holidays, days))
+
+
+def closed_days(holidays: Any, days: np.ndarray) -> np.ndarray:
+    """List holidays as dates, with those of any named exchange for the years of `days`."""
+    items = list(holidays) if isinstance(holidays, list | tuple | set | frozenset) else [holidays]
+    names = [item for item in items if isinstance(item, str) and item.strip()[:1].isalpha()]
+    given = (
+        _as_days("holidays", x).ravel() for x in items if not (isinstance(x, str) and x in names)
+    )
+    years = (days.astype("M8[Y]").astype(int).ravel() + 1970).tolist()
+    years = list(range(min(years), max(years) + 1)) if years else []
+    listed = [day for name in names for year in years for day in exchange_holidays(name, year)]
+    return np.concatenate([np.array(listed, "M8[D]"), *given])
+
+
+@functools.cache
+def exchange_holidays(name: str, year: int) -> tuple[datetime.date, ...]:
+    """The days on which an exchange is closed in a year, and in the two that a date can roll to."""
+    library = extras.require("holidays", "calendars")
+    known = list(library.list_supported_financial())
+    if (code := name.strip().upper()) not in known:
+        close = difflib.get_close_matches(code, known, 3) or ["NYSE", "CME", "IFEU", "LSE"]
+        raise ValueError(
+            f"holidays holds {name!r}, which is neither a date nor a known exchange: give a date "
+            f"such as '2026-03-31', or a name such as {' or '.join(close)}"
+        )
+    calendar = library.financial_holidays(code, years=(year - 1, year, year + 1))
+    if not calendar.start_year <= year <= calendar.end_year:
+        known_years = f"{calendar.start_year} to {calendar.end_year}"
+        raise ValueError(f"holidays holds {name!r}, which is known from {known_years}, not {year}")
+    if set(calendar.weekend) != {5, 6}:
+        raise ValueError(f"holidays holds {name!r}, whose weekend is not Saturday and Sunday")
+    return tuple(calendar)
 
 
 def warn_of_shifted_days(name: str, stamps: Iterable[Any]) -> None:
@@ -137,7 +189,7 @@ def _days_of(name: str, stamps: np.ndarray) -> np.ndarray:
     return np.array([stamp.date() for stamp in stamps.flat], "M8[D]").reshape(stamps.shape)
 
 
-def _as_day(name: str, date: Any) -> np.datetime64:
+def as_day(name: str, date: Any) -> np.datetime64:
     return np.datetime64(_as_stamp(name, date).date())
 
 

@@ -32,7 +32,7 @@ class Quantity(abc.ABC):
     """What is estimated. It is linear in the price, so a mixture can add up its scenarios."""
 
     @abc.abstractmethod
-    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> Any:
+    def exact(self, price: Callable[[Shift], Array], build: Reading) -> Any:
         """The quantity, for a `price` that is a smooth function of the shift."""
 
     @abc.abstractmethod
@@ -44,7 +44,7 @@ class Quantity(abc.ABC):
 class Price(Quantity):
     """The price itself."""
 
-    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> Array:
+    def exact(self, price: Callable[[Shift], Array], build: Reading) -> Array:
         return price(Shift())
 
     def replicate(self, method: Method, build: Reading, draws: Draw) -> Sample:
@@ -54,8 +54,8 @@ class Price(Quantity):
 class Delta(Quantity):
     """The price and its derivatives in the spots, as a dictionary."""
 
-    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> dict[str, Array]:
-        origin = loops.vary_like(origin, price)
+    def exact(self, price: Callable[[Shift], Array], build: Reading) -> dict[str, Array]:
+        origin = loops.vary_like(build.origin, price)
         value, delta = jax.value_and_grad(lambda x: price(Shift(spot=x)))(origin.spot)
         return {"price": value, "delta": delta}
 
@@ -185,8 +185,8 @@ class FiniteDifference(Delta):
 class AllGreeks(Quantity):
     """The price, its derivative in every shift, and gamma, as a dictionary."""
 
-    def exact(self, price: Callable[[Shift], Array], origin: Shift) -> dict[str, Array]:
-        origin = loops.vary_like(origin, price)
+    def exact(self, price: Callable[[Shift], Array], build: Reading) -> dict[str, Array]:
+        origin = loops.vary_like(build.origin, price)
         value, first = jax.value_and_grad(price)(origin)
         gamma = jax.hessian(lambda x: price(Shift(spot=x)))(origin.spot)
         return _named(value, first, gamma)

@@ -17,11 +17,13 @@ class Reading(NamedTuple):
         spots: The part of each spot that is lognormal, which turns a derivative in its logarithm
             into a delta. For most markets it is the whole spot.
         origin: The shift that moves nothing, whose arrays have the shapes of the Greeks.
+        stress: The shift that doubles the assets' spots and adds 1 to their volatilities.
     """
 
     problem: Callable[[Shift], Problem]
     spots: Array
     origin: Shift
+    stress: Shift
 
     def __call__(self, shift: Shift, /) -> Problem:
         return self.problem(shift)

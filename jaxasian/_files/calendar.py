@@ -2,60 +2,90 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._base.spelling import Moment
-from jaxasian._contracts.dates import DAY_COUNTS, business_days
+from jaxasian._base.spelling import Moment, month_of
+from jaxasian._contracts.dates import (
+    BUSINESS,
+    DAY_COUNTS,
+    ROLLS,
+    business_days,
+    exchange_holidays,
+    year_fractions,
+)
+from jaxasian._contracts.schedules import FREQUENCIES, schedule
 from jaxasian._files.document import Section, text
 from jaxasian._files.text import canonical, suggestion
 
 MAX_DATES = 20_000
+CONTINUOUS = "continuous"
+Holidays = tuple[datetime.date | str, ...]
+"""Dates, and names of exchanges."""
+
+
+class Span(NamedTuple):
+    """A schedule as a file gives it, before any calendar has made dates of it."""
+
+    start: Moment
+    end: Moment
+    fixings: float | None = None
+    frequency: str | None = None
+    roll: str = "following"
 
 
 class Calendar(NamedTuple):
     """How a file's dates become times."""
 
     today: datetime.date | None
-    days_a_year: float
-    holidays: list[datetime.date]
+    day_count: str = "Act/365F"
+    holidays: Holidays = ()
 
     @classmethod
     def read(cls, top: Section) -> "Calendar":
         """From the top of a file."""
-
-        def day_count(value: str) -> float:
-            known = {canonical(name): days for name, days in DAY_COUNTS.items()}
-            if canonical(text(value)) not in known:
-                raise ValueError(f"{value!r} is not a day count; {suggestion(value, DAY_COUNTS)}")
-            return known[canonical(value)]
-
         return cls(
             top.get("valuation_date", lambda x: _date(top.moment(x)), None),
-            top.get("day_count", day_count, DAY_COUNTS["Act/365F"]),
-            top.get("holidays", lambda x: [_date(day) for day in top.moments(x)], []),
+            top.get("day_count", lambda x: choose(x, DAY_COUNTS, "day count"), "Act/365F"),
+            top.get("holidays", lambda x: read_holidays(top, x), ()),
         )
 
-    def time(self, moment: Moment) -> float:
-        """Years from today."""
+    def place(self, moment: Moment) -> float:
+        """Years from today, counted so that no two dates are the same, to order and look up by."""
         if not isinstance(moment, datetime.date):
             return moment
         if self.today is None:
             raise ValueError(f"{moment} is a calendar date, so the file needs a valuation_date")
-        return (moment - self.today).days / self.days_a_year
+        return (moment - self.today).days / DAY_COUNTS[self.day_count.replace(BUSINESS, "Act/365F")]
+
+    def time(self, moment: Moment) -> float:
+        """Years from today."""
+        return self.times([moment])[0]
 
     def times(self, moments: Sequence[Moment]) -> list[float]:
         """Years from today, for a schedule within the limit."""
         _require_within_limit(len(moments))
-        return [self.time(moment) for moment in moments]
+        times = np.array(list(map(self.place, moments)))
+        dated = [i for i, moment in enumerate(moments) if isinstance(moment, datetime.date)]
+        if dated and self.day_count == BUSINESS:
+            dates = [moments[i] for i in dated]
+            times[dated] = year_fractions(
+                dates, self.today, day_count=BUSINESS, holidays=self.holidays
+            )
+        return times.tolist()
 
-    def schedule(self, start: Moment, end: Moment, count: float | None) -> list[Moment]:
-        """Every business day from `start` to `end`, or `count` evenly spaced dates or times."""
+    def schedule(self, span: Span) -> list[Moment]:
+        """Dates at a frequency, by default every business day, or `count` evenly spaced moments."""
+        start, end, count, frequency, roll = span
         if isinstance(start, datetime.date) != isinstance(end, datetime.date):
             raise ValueError("start and end must both be dates or both be times in years")
-        if self.time(end) < self.time(start):
+        if self.place(end) < self.place(start):
             raise ValueError(f"end is {end}, before the start, {start}")
+        if frequency is not None:
+            if count is not None or not isinstance(start, datetime.date):
+                raise ValueError(f"the frequency {frequency!r} needs calendar dates, and no count")
+            return schedule(start, end, frequency, holidays=self.holidays, roll=roll).tolist()
         if count is not None:
             if not (count >= 1 and count % 1 == 0):
                 raise ValueError(f"count is {count:g}: give a whole number of at least 1")
@@ -72,6 +102,41 @@ class Calendar(NamedTuple):
             raise ValueError("count is missing: times in years need the number of fixings")
         # Rounded, so that a fixing meant for today is not a hair in the past.
         return np.linspace(self.time(end), self.time(start), int(count))[::-1].round(14).tolist()
+
+
+def read_holidays(section: Section, value: Any) -> Holidays:
+    """Read a date or the name of an exchange, or a list of them."""
+
+    def one(item: Any) -> datetime.date | str:
+        if isinstance(item, str) and item.strip()[:1].isalpha() and not section.dialect.date(item):
+            exchange_holidays(item, 2026)  # An unknown name fails here, where its key is known.
+            return item
+        return _date(section.moment(item))
+
+    return tuple(map(one, value if isinstance(value, list) else [value]))
+
+
+def read_period(value: Any, read: Any) -> tuple[Moment, Moment]:
+    """Read the first and the last day of a contract month, or else one moment twice."""
+    return month_of(value) or (read(value),) * 2
+
+
+def read_frequency(value: Any) -> str:
+    """Read a frequency in any case and spacing."""
+    return choose(value, (*FREQUENCIES, CONTINUOUS), "frequency")
+
+
+def read_roll(value: Any) -> str:
+    """Read the rule for closed days in any case and spacing."""
+    return choose(value, ROLLS, "roll")
+
+
+def choose(value: Any, options: Any, what: str) -> str:
+    """Find the option that `value` spells."""
+    known = {canonical(option).replace("_", ""): option for option in options}
+    if (found := known.get(canonical(text(value)).replace("_", ""))) is None:
+        raise ValueError(f"{value!r} is not a {what}; {suggestion(value, options)}")
+    return found
 
 
 def _date(moment: Moment) -> datetime.date:

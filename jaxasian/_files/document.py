@@ -51,6 +51,12 @@ class Section(NamedTuple):
         table = self.get(key, lambda value: _typed(value, dict, "a table"))
         return self._replace(name=self._dotted(key), table=table)
 
+    def sections(self, key: str) -> list["Section"]:
+        """The list of tables under `key`."""
+        items = self.get(key, lambda value: _typed(value or None, list, "a list of tables"))
+        numbered = self._replace(table={f"{key}[{i}]": item for i, item in enumerate(items)})
+        return list(map(numbered.section, numbered.table))
+
     def file(self, value: Any) -> Path:
         """A path, relative to this file."""
         return self.path.parent / text(value).replace("\\", "/")
@@ -70,6 +76,17 @@ class Section(NamedTuple):
         places = match_assets(list(value), assets, complete=absent is None)
         items = list(value.values())
         return [absent if i is None else self.numbers(items[i], assets) for i in places]
+
+    def rows(self, value: Any, assets: Sequence[str], absent: float | None) -> Any:
+        """A row of numbers for each time, which may also be given as a column for each asset."""
+        table = self.numbers(value, assets, absent)
+        if not isinstance(value, dict):
+            return table
+        lengths = {len(column) for column in table if isinstance(column, list)}
+        if len(lengths) > 1:
+            raise ValueError("the assets' lists differ in length: give one number for each time")
+        count = max(lengths, default=1)
+        return [[x[i] if isinstance(x, list) else x for x in table] for i in range(count)]
 
     def moment(self, value: Any) -> Moment:
         """A date or a number of years."""
@@ -126,6 +143,18 @@ def match_assets(
 def text(value: Any) -> str:
     """A string."""
     return str(_typed(value, str, "text in quotes"))
+
+
+def texts(value: Any) -> list[str]:
+    """A string or a list of them."""
+    return list(map(text, value if isinstance(value, list) else [value]))
+
+
+def flag(value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{value!r:.60} is not true or false")
+    return value
 
 
 def _typed(value: Any, kind: Any, wanted: str) -> Any:

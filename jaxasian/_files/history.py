@@ -100,7 +100,7 @@ def _place_rows(
         cell = row.cells[date] if date < len(row.cells) else ""
         try:
             with located(layout.sheet.place(row)):
-                rows.append((calendar.time(dialect.moment(cell)), row))
+                rows.append((calendar.place(dialect.moment(cell)), row))
             stamps.append(timestamp(cell, dialect))
         except FileError as error:  # A footer or a note is no fault.
             if unread is None and layout.holds_prices(row, date):

@@ -1,32 +1,25 @@
 """The market of a trade file or a market file."""
 
-import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._curves.exponential_decay import ExponentialDecay
-from jaxasian._curves.piecewise import Piecewise
-from jaxasian._files.calendar import Calendar
+from jaxasian._base.spelling import Moment
+from jaxasian._files import models
+from jaxasian._files.calendar import Calendar, read_holidays
 from jaxasian._files.correlations import read_correlations
-from jaxasian._files.document import Section, match_assets, read_document, text
+from jaxasian._files.curves import read_curve
+from jaxasian._files.document import Section, match_assets, read_document, texts
 from jaxasian._files.history import History, Series, read_series
 from jaxasian._files.text import FileError, canonical
-from jaxasian._markets.black_scholes import BlackScholes
+from jaxasian._markets.market import Market
+from jaxasian._markets.multi_currency import MultiCurrency
 
 MAX_ASSETS = 500
 MAX_COVARIANCES = 25_000_000
 """The most dates x assets^2 of one contract."""
-
-
-_CURVES: dict[tuple[str, ...], Any] = {
-    ("initial", "final", "tau"): ExponentialDecay,
-    ("times", "values"): Piecewise,
-    ("times", "implied_vols"): Piecewise.from_implied_vols,
-    ("times", "zero_rates"): Piecewise.from_zero_rates,
-}
-_CURVE_KEYS = list(dict.fromkeys(key for keys in _CURVES for key in keys))
 
 
 class MarketFile(NamedTuple):
@@ -34,13 +27,24 @@ class MarketFile(NamedTuple):
 
     top: Section
     assets: list[str]
-    market: BlackScholes
+    market: Market
     calendar: Calendar
+    calendars: list[Calendar]
+    """The calendar of each asset's own fixings."""
     history: History
     sources: list[Path]
-    """The CSV files that it points to."""
+    """The files that it points to."""
     correlation_faults: dict[tuple[int, int], FileError]
     """Why the correlation of a pair of assets is unknown, for each pair where it is."""
+
+    def fixings(self, moments: Sequence[Moment], used: np.ndarray) -> np.ndarray | None:
+        """Look up the past prices that are `used`, converted if the market converts its prices."""
+        quoted, places = _conversions(self.market), list(map(self.calendar.place, moments))
+        rows = self.history.fixings(moments, places, np.hstack([used, used @ quoted]))
+        if rows is None:
+            return None
+        prices, rates = np.split(rows, [len(self.assets)], axis=1)
+        return prices * np.where(quoted, rates[:, None], 1.0).prod(axis=2)
 
     def require_correlations(self, used: np.ndarray) -> None:
         """Refuse a contract on the `used` assets if any correlation among them is unknown."""
@@ -56,19 +60,14 @@ class MarketFile(NamedTuple):
             )
 
 
-def read_market(path: Path, encoding: str | None = None) -> MarketFile:
+def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
     """The market of a file, which may also hold a contract."""
     top = read_document(path, encoding)
     top.allow("format", "valuation_date", "day_count", "holidays", "market", "contract")
     calendar, section = Calendar.read(top), top.section("market")
-    section.allow("assets", "spot", "vol", "correlation", "rate", "dividend", "fixings")
-    assets = section.get("assets", _names, None) or section.get("spot", _default_names)
-    spot = section.get("spot", lambda x: _spots(section.numbers(x, assets), len(assets)))
-
-    def curve(key: str, default: Any = None) -> Any:
-        return _curve(section, key, assets, calendar) if key in section.table else default
-
-    vol = _curve(section, "vol", assets, calendar)
+    section.allow("assets", "correlation", "fixings", "holidays", *models.KEYS)
+    named_by = "futures" if "futures" in section.table else "spot"
+    assets = section.get("assets", _names, None) or section.get(named_by, _default_names)
     sources: list[Path] = []
     faults: dict[tuple[int, int], FileError] = {}
     correlation = section.table.get("correlation")
@@ -76,16 +75,39 @@ def read_market(path: Path, encoding: str | None = None) -> MarketFile:
         sources.append(section.file(correlation))
         correlation, faults = read_correlations(sources[-1], assets, encoding)
     else:
-        correlation = curve("correlation")
-    series = {asset: Series("the market, which names no fixings file for it") for asset in assets}
-    for source, owner in section.get("fixings", lambda x: _fixings_files(section, x, assets), []):
+        correlation = read_curve(section, "correlation", calendar, assets, None)
+    market = models.Models(section, assets, calendar, correlation, sources).market()
+
+    names = assets
+    if isinstance(market, MultiCurrency):
+        with section.at("currencies"):
+            both = _names([*assets, *market.currencies])
+        names = both if _conversions(market).size else assets
+    series = {name: Series("the market, which names no fixings file for it") for name in names}
+    for source, owner in section.get("fixings", lambda x: _fixings_files(section, x, names), []):
         sources.append(source)
-        chosen = assets if owner is None else [owner]
+        chosen = names if owner is None else [owner]
         series |= read_series(source, chosen, calendar, encoding, own=owner is not None)
+    calendars = _calendars(section, assets, calendar)
+    return MarketFile(top, assets, market, calendar, calendars, History(series), sources, faults)
+
+
+def _conversions(market: Market) -> np.ndarray:
+    """Mark the exchange rate that each asset's fixings are multiplied by, in a table `(M, F)`."""
+    if isinstance(market, MultiCurrency) and market.convention == "composite":
+        return np.array([[own == name for name in market.currencies] for own in market.quoted_in])
+    return np.zeros((market.assets, 0), bool)
+
+
+def _calendars(market: Section, assets: list[str], calendar: Calendar) -> list[Calendar]:
+    """Give each asset its own holidays, if it has any, in place of those of the file."""
+    if "holidays" not in market.table:
+        return [calendar] * len(assets)
+    section = market.section("holidays")
     with section.at():
-        named = dict(zip(assets, spot, strict=True))
-        market = BlackScholes(named, vol, correlation, curve("rate", 0.0), curve("dividend", 0.0))
-    return MarketFile(top, assets, market, calendar, History(series), sources, faults)
+        places = match_assets(keys := list(section.table), assets, complete=False)
+    own = [section.get(key, lambda x: read_holidays(section, x)) for key in keys]
+    return [calendar if i is None else calendar._replace(holidays=own[i]) for i in places]
 
 
 def _fixings_files(market: Section, value: Any, assets: list[str]) -> list[tuple[Path, str | None]]:
@@ -99,7 +121,7 @@ def _fixings_files(market: Section, value: Any, assets: list[str]) -> list[tuple
 
 
 def _names(value: Any) -> list[str]:
-    names = [text(name).strip() for name in (value if isinstance(value, list) else [value])]
+    names = [name.strip() for name in texts(value)]
     if not 0 < len(names) <= MAX_ASSETS:
         raise ValueError(f"there are {len(names)} assets: give from 1 to {MAX_ASSETS}")
     if len(set(map(canonical, names)) - {""}) < len(names):
@@ -111,29 +133,3 @@ def _default_names(spot: Any) -> list[str]:
     if isinstance(spot, dict):
         return _names(list(spot))
     return _names([f"S{i + 1}" for i in range(len(spot) if isinstance(spot, list) else 1)])
-
-
-def _spots(spot: Any, count: int) -> Any:
-    if isinstance(spot, list) and len(spot) != count:
-        raise ValueError(f"there are {len(spot)} spots for {count} assets: give one each")
-    return spot if isinstance(spot, list) else [spot] * count
-
-
-def _curve(market: Section, key: str, assets: list[str], calendar: Calendar) -> Any:
-    numbers = functools.partial(
-        market.numbers, assets=assets, absent=0.0 if key == "dividend" else None
-    )
-    value = market.table.get(key)
-    if not isinstance(value, dict) or set(value).isdisjoint(_CURVE_KEYS):
-        return market.get(key, numbers)
-    section = market.section(key).allow(*_CURVE_KEYS)
-    keys = max(_CURVES, key=lambda keys: len(set(keys) & set(value)))
-    section.allow(*keys)
-    arguments = [
-        section.get(
-            name, (lambda x: calendar.times(section.moments(x))) if name == "times" else numbers
-        )
-        for name in keys
-    ]
-    with section.at():
-        return _CURVES[keys](*arguments)

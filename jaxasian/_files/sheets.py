@@ -1,18 +1,17 @@
-"""CSV files as spreadsheets save them, and as they will read them back."""
+"""CSV files and workbooks as spreadsheets save them, and as they will read them back."""
 
 import csv
 import io
 import itertools
-import os
 import re
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxasian._base.spelling import Dialect, looks_like_value
-from jaxasian._files.text import FileError, canonical, located, read_text
+from jaxasian._files import workbooks
+from jaxasian._files.text import FileError, canonical, located, read_text, write_whole
 
 MAX_MEGABYTES = 64
 MAX_ROWS = 200_000
@@ -75,9 +74,20 @@ def is_blank(cell: str) -> bool:
 
 
 def read_sheet(
-    path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None
+    path: Path,
+    is_header: Callable[[list[str]], bool],
+    wanted: str,
+    encoding: str | None,
+    *,
+    months: bool = False,
 ) -> Sheet:
-    """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`."""
+    """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`.
+
+    The file may be a workbook, in which `months` says whether a date can stand for a month.
+    """
+    with located(path):
+        if workbooks.is_workbook(workbooks.split_sheet_name(path)[0]):
+            return _from_workbook(path, is_header, wanted, months)
     text = read_text(path, MAX_MEGABYTES, encoding)
     with located(path):
         if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
@@ -92,6 +102,30 @@ def read_sheet(
                     return sheet
                 above.append(header)
         raise ValueError(f"no header row was found: it needs {wanted}")
+
+
+def _from_workbook(
+    path: Path, is_header: Callable[[list[str]], bool], wanted: str, months: bool
+) -> Sheet:
+    (file, title), found = workbooks.split_sheet_name(path), {}
+    for grid in workbooks.read_grids(
+        file, title, MAX_MEGABYTES, MAX_ROWS + _TITLE_ROWS, months=months
+    ):
+        rows = [Row(i, cells, []) for i, cells in enumerate(grid.rows, start=1) if any(cells)]
+        for place, header in enumerate(rows[:_TITLE_ROWS]):
+            if is_header(header.cells):
+                sheet = _sheet(path, rows[:place], header, rows[place + 1 :], ",")
+                # Only cells that were typed as text can say how such cells are meant.
+                found[grid.title] = sheet._replace(dialect=Dialect.of(grid.typed))
+                break
+    if len(found) > 1:
+        raise ValueError(
+            f"the sheets {', '.join(found)} could each be meant: name one, as in "
+            f"{file.name}#{next(iter(found))}"
+        )
+    if not found:
+        raise ValueError(f"no header row was found: it needs {wanted}")
+    return found.popitem()[1]
 
 
 def _rows(text: str, delimiter: str) -> Iterable[Row]:
@@ -158,14 +192,8 @@ def as_text(cell: str) -> str:
 
 
 def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """Write the file whole or not at all, with a byte-order mark only if Excel would need one."""
+    """Write a CSV file, with a byte-order mark only if Excel would need one."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(rows)
     text = buffer.getvalue()
-    with located(path), tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, path.name)
-        with draft.open("wb") as file:
-            file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+    write_whole(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -3,7 +3,9 @@
 import codecs
 import contextlib
 import difflib
+import os
 import re
+import tempfile
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
@@ -43,12 +45,25 @@ def read_text(path: Path, megabytes: int, encoding: str | None) -> str:
         if len(data) > megabytes * 2**20:
             raise ValueError(f"the file is past the limit of {megabytes} MB: split it")
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise ValueError("this is a workbook or an archive: save it as CSV")
+            raise ValueError(
+                "this is an old or encrypted workbook, or an archive: save it as CSV or .xlsx"
+            )
         text = _decode(path, data, encoding).lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" in text:
             raise ValueError("this is not a text file: save it as UTF-8 text")
         text = re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
         return unicodedata.normalize("NFC", text)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Replace a file whole or not at all."""
+    with located(path), tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:

@@ -132,7 +132,7 @@ class Market(Checked, abc.ABC):
             fine, rough = (approximate(lognormal_like(build(shift))) for build in builds)
             return fine - rough
 
-        return jax.tree.map(lambda x: 2 * abs(x), job.quantity.exact(change, builds[0].origin))
+        return jax.tree.map(lambda x: 2 * abs(x), job.quantity.exact(change, builds[0]))
 
     def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
         """The lowest and the highest price that any volatilities and correlations could give.
@@ -164,9 +164,14 @@ class Market(Checked, abc.ABC):
         """Zeros in the shapes of the Greeks, by default with an entry for each asset or pair."""
         return no_shift(self.assets)
 
+    def stress(self) -> Shift:
+        """The shift that doubles every asset's spot and adds 1 to every asset's volatility."""
+        return Shift(self.spots, 1 + self.origin().vol)
+
     def labels(self) -> Shift:
         """The names of the entries of each field of `origin`, or None for those that have none."""
-        return Shift(self.names, self.names, self.names, dividend=self.names)
+        names = self.names
+        return Shift(names, names, names, dividend=names)
 
     def reading(self, job: Job, *, rough: bool = False) -> Reading:
         """Make the function from a shift to the job's problem, by the second rule if `rough`."""
@@ -174,7 +179,11 @@ class Market(Checked, abc.ABC):
         view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
         spots = self.lognormal_spots(view)
         origin = self.origin() if job.assets is None else no_shift(len(job.assets))
-        return Reading(lambda shift: self.problem(terms, view._replace(shift=shift)), spots, origin)
+        stress = self.stress()
+        stress = stress if job.assets is None else jax.tree.map(lambda x: x[job.assets], stress)
+        return Reading(
+            lambda shift: self.problem(terms, view._replace(shift=shift)), spots, origin, stress
+        )
 
 
 def no_shift(assets: int) -> Shift:

@@ -173,8 +173,8 @@ class Mixture(Market):
 
         readings = [market.reading(job) for market in markets]
         builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in readings]
-        spots = jnp.stack([reading.spots for reading in readings])[index]
-        build = Reading(partial(loops.switch, index, builds), spots, readings[0].origin)
+        parts = jax.tree.map(lambda *x: jnp.stack(x)[index], *(reading[1:] for reading in readings))
+        build = Reading(partial(loops.switch, index, builds), *parts)
         return job.quantity.replicate(job.method, build, draws)
 
 

@@ -161,6 +161,9 @@ class MultiCurrency(Market):
         inner, rates = self.market.origin(), len(self.currencies)
         return Shift(*(jnp.pad(x, (0, rates)) if x.ndim else x for x in inner))
 
+    def stress(self) -> Shift:
+        return jax.tree.map(lambda x: jnp.pad(x, (0, len(self.currencies))), self.market.stress())
+
     def labels(self) -> Shift:
         pairs = zip(self.market.labels(), jax.eval_shape(self.market.origin), strict=True)
         return Shift(

@@ -65,7 +65,7 @@ class AssetScenarios(NamedTuple):
 
     def _sample(self, job: Job, draw: Draw) -> Sample:
         """Price a few combinations, with the approximate price of many as a control variate."""
-        assets, origin = self.chances.shape[1], self.markets[0].reading(job).origin
+        assets, reading = self.chances.shape[1], self.markets[0].reading(job)
         drawn = lax.stop_gradient(jnp.maximum(self.chances, _LEAST_CHANCE))
         drawn /= drawn.sum(axis=0)
         job = job._replace(method=job.method.resized(points=max(1, job.method.points // _PRICED)))
@@ -77,7 +77,7 @@ class AssetScenarios(NamedTuple):
             return picks, _picked(self.chances / drawn, picks).prod(axis=-1) / points
 
         def guided(picks: Array, weights: Array) -> Any:
-            return job.quantity.exact(self._approximate(job, picks, weights), origin)
+            return job.quantity.exact(self._approximate(job, picks, weights), reading)
 
         def missed(picks: Array, seed: Array) -> Sample:
             # With one seed there is nothing to run together, so one schedule suits every platform.

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxasian._base import extras
 from jaxasian._base.pytree import record
 from jaxasian._base.tags import attached
 from jaxasian._markets.market import Market
@@ -44,16 +45,34 @@ class Calibration(Report):
     undetermined: Any
     steps: Array
 
-    def parts(self) -> list[str | Table]:
-        if np.ndim(self.converged):  # A batch, from vmap.
-            return [f"{name}: {value}" for name, value in vars(self).items() if name != "market"]
+    def to_frame(self) -> Any:
+        """Make a pandas frame with a row for each fitted number.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> call, key = ja.AsianBasket([1.0], 100, average="geometric"), jax.random.key(0)
+            >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [8], key=key)
+            >>> list(fit.to_frame())
+            ['value', 'undetermined']
+        """
+        frame = extras.require("pandas", "pandas").DataFrame
+        table = frame(self._numbers(), columns=["parameter", "value", "undetermined"])
+        return table.set_index("parameter")
+
+    def _numbers(self) -> list[tuple[str, float, bool]]:
         rows = []
         leaves = jax.tree.leaves_with_path(self.parameters)
         for (path, leaf), loose in zip(leaves, jax.tree.leaves(self.undetermined), strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
             for index, value in np.ndenumerate(np.asarray(leaf)):
                 label = f"{name}[{_entry(leaf, index)}]" if index else name
-                rows.append([label, f"{value:.6f}", "undetermined" if loose[index] else ""])
+                rows.append((label, float(value), bool(loose[index])))
+        return rows
+
+    def parts(self) -> list[str | Table]:
+        if np.ndim(self.converged):  # A batch, from vmap.
+            return [f"{name}: {value}" for name, value in vars(self).items() if name != "market"]
+        rows = [[name, f"{x:.6f}", "undetermined" * loose] for name, x, loose in self._numbers()]
         missed = [
             [_entry(self.residuals, (i,)), f"{self.residuals[i]:+.4g}"]
             for i in np.flatnonzero(self.unreachable).tolist()

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import assemble, record
 from jaxasian._base.tags import Names
-from jaxasian._results.tables import Report, Table, with_error
+from jaxasian._results.tables import Report, Table, in_use, with_error
 
 
 @record
@@ -87,8 +88,24 @@ class Estimate(Report):
             return [Table(["", *names[1]], rows), *note]
         return [self._listing("", "estimate"), *note]
 
+    def to_frame(self) -> Any:
+        """Make a pandas frame of the values and errors, indexed by the names of the entries.
+
+        Example:
+            >>> import numpy as np, jaxasian as ja
+            >>> ja.Estimate(np.array([0.25]), np.array([0.5])).to_frame().loc[0].to_dict()
+            {'value': 0.25, 'stderr': 0.5}
+        """
+        pandas = extras.require("pandas", "pandas")
+        axes = [list(self.labels(i) or range(n)) for i, n in enumerate(np.shape(self.value))]
+        index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else next(iter(axes), None)
+        columns = {"value": np.ravel(self.value), "stderr": np.ravel(self.stderr)}
+        return pandas.DataFrame(columns, index)
+
     def table(self, rows: str = "", values: str = "estimate") -> str:
         """List the entries as text, under the headings `rows` for names and `values` for values.
+
+        Named entries that are exactly 0, like the deltas of unused assets, are left out.
 
         Example:
             >>> import numpy as np, jaxasian as ja
@@ -101,7 +118,10 @@ class Estimate(Report):
     def _listing(self, *header: str) -> Table:
         cells = self.cells()
         names = itertools.product(*map(self.axis_names, range(cells.ndim)))
-        return Table(header, list(zip(map(", ".join, names), cells.flat, strict=True)))
+        rows = list(zip(map(", ".join, names), cells.flat, strict=True))
+        if cells.ndim == 1 and self.labels(0):
+            rows = list(itertools.compress(rows, in_use(self)))
+        return Table(header, rows)
 
 
 def quantile(level: float, replications: int | None) -> float:

@@ -2,16 +2,20 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxasian._base import extras
 from jaxasian._base.pytree import record
 from jaxasian._problems.view import Shift
 from jaxasian._results.estimate import Estimate
-from jaxasian._results.tables import Report, Table
+from jaxasian._results.tables import Report, Table, in_use
 
 NAMES = "price", "delta", "gamma", "vega", "correlation", "rho", "dividend", "theta"
+_BY_ASSET = "delta", "gamma", "vega", "dividend"
+_Labels = tuple[str, ...]
 _AXES = {
     "delta": ("spot",),
     "gamma": ("spot", "spot"),
@@ -62,27 +66,78 @@ class Greeks(Report):
     dividend: Estimate
     theta: Estimate
 
+    def to_frame(self) -> Any:
+        """Make a pandas frame of values and errors, with a row like `vega_Brent` for each Greek.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
+            >>> market = ja.BlackScholes({"Brent": 100}, 0.2)
+            >>> greeks = ja.greeks(call, market, key=jax.random.key(0))
+            >>> list(greeks.to_frame().index[:4])
+            ['price', 'delta_Brent', 'gamma_Brent', 'vega_Brent']
+        """
+        if np.ndim(self.price.value):
+            raise ValueError("these are the Greeks of several trades: use the book's to_frame")
+        frame = extras.require("pandas", "pandas").DataFrame
+        rows = {name: tuple(map(float, pair)) for name, pair in named_entries(vars(self)).items()}
+        return frame.from_dict(rows, "index", columns=["value", "stderr"])
+
     def parts(self) -> list[str | Table]:
-        cells = {name: value.cells() for name, value in vars(self).items()}
-        if cells["price"].ndim:  # A batch, from vmap.
+        if np.ndim(self.price.value):  # A batch, from vmap or a book.
             return [part for name, x in vars(self).items() for part in (name, *x.parts())]
+        totals = [[name, getattr(self, name).cells().item()] for name in ("price", "rho", "theta")]
+        singles, shown = self._by_asset()
+        return [Table(["", "estimate"], totals), *singles, *self._by_pair(shown)]
+
+    def _by_asset(self) -> tuple[list[Table], dict[_Labels, np.ndarray]]:
+        """Make the tables of the assets in use, and mark those assets for each list of labels."""
         # Greeks share a table if they have the same rows, as all do but those of futures.
-        singles: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
-        pairs: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
-        for name in ("delta", "gamma", "vega", "dividend"):
-            column = np.diagonal(cells[name]) if name == "gamma" else cells[name]
-            singles[tuple(getattr(self, name).axis_names(0))][name] = column
-        for name, title in ("gamma", "cross gamma"), ("correlation", "correlation"):
-            labels = getattr(self, name).axis_names(0)
-            rows = tuple(map(", ".join, itertools.combinations(labels, 2)))
-            pairs[rows][title] = cells[name][np.triu_indices(len(labels), 1)]
-        parts: list[str | Table] = [
-            Table(["", "estimate"], [[n, cells[n].item()] for n in ("price", "rho", "theta")])
+        groups: dict[_Labels, dict[str, Estimate]] = defaultdict(dict)
+        for name in _BY_ASSET:
+            own = estimate = getattr(self, name)
+            if name == "gamma":
+                diagonals: Any = np.diag(own.value), np.diag(own.stderr)
+                own = Estimate(*diagonals)
+            groups[tuple(estimate.axis_names(0))][name] = own
+        shown, tables = {labels: in_use(*group.values()) for labels, group in groups.items()}, []
+        for labels, group in groups.items():
+            if "delta" in group or any(np.any(x.value) for x in group.values()):
+                rows = zip(labels, *(x.cells() for x in group.values()), strict=True)
+                tables.append(Table(["asset", *group], [*itertools.compress(rows, shown[labels])]))
+        return tables, shown
+
+    def _by_pair(self, shown: dict[_Labels, np.ndarray]) -> list[Table]:
+        groups: dict[_Labels, dict[str, Any]] = defaultdict(dict)
+        for estimate, title in (self.gamma, "cross gamma"), (self.correlation, "correlation"):
+            labels, cells = tuple(estimate.axis_names(0)), estimate.cells()
+            used = np.flatnonzero(shown.get(labels, np.ones(len(labels))))
+            if pairs := list(itertools.combinations(used, 2)):
+                names = tuple(f"{labels[i]}, {labels[k]}" for i, k in pairs)
+                groups[names][title] = [cells[pair] for pair in pairs]
+        return [
+            Table(["pair", *group], list(zip(names, *group.values(), strict=True)))
+            for names, group in groups.items()
         ]
-        for corner, tables in ("asset", singles), ("pair", pairs):
-            for rows, columns in tables.items():
-                if rows:
-                    parts.append(
-                        Table([corner, *columns], list(zip(rows, *columns.values(), strict=True)))
-                    )
-        return parts
+
+
+def named_entries(estimates: Mapping[str, Estimate]) -> dict[str, tuple[Any, Any]]:
+    """Split Greeks into their entries' values and errors, by names like `gamma_Brent_WTI`.
+
+    Any leading axis of trades is kept. A pair is listed once, and only if some trade depends on it.
+    """
+    entries = {}
+    for name, estimate in estimates.items():
+        value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
+        rank = len(_AXES.get(name, ()))
+        if not rank:
+            entries[name] = value, stderr
+            continue
+        labels = estimate.axis_names(value.ndim - 1)
+        for i, label in enumerate(labels if name != "correlation" else ()):
+            place: Any = (..., *[i] * rank)
+            entries[f"{name}_{label}"] = value[place], stderr[place]
+        for i, k in itertools.combinations(range(len(labels) if rank == 2 else 0), 2):
+            if np.nan_to_num(value[..., i, k]).any():
+                entries[f"{name}_{labels[i]}_{labels[k]}"] = value[..., i, k], stderr[..., i, k]
+    return entries

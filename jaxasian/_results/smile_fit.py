@@ -9,6 +9,7 @@ from jax import Array
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import record
+from jaxasian._base.tags import attached
 from jaxasian._results.tables import Report, Table
 from jaxasian._smiles.spline_smile import SplineSmile
 
@@ -86,6 +87,21 @@ class SmileFit(Report):
         figure.supxlabel("strike")
         figure.supylabel("implied volatility, %")
         return figure
+
+    def to_frame(self) -> Any:
+        """Make a pandas frame with a row for each quote, its miss, and whether it is an arbitrage.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> list(ja.fit_smile([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], 100).to_frame())
+            ['expiry', 'strike', 'implied_vol', 'forward', 'residual', 'arbitrage']
+        """
+        headings = "expiry", "strike", "implied_vol", "forward", "residual", "arbitrage"
+        quotes = self.expiries, self.strikes, self.implied_vols, self.forwards
+        columns = dict(zip(headings, (*quotes, self.residuals, self.arbitrage), strict=True))
+        names = (attached(self.residuals) or (None,))[0]
+        frame = extras.require("pandas", "pandas").DataFrame
+        return frame({name: np.asarray(x) for name, x in columns.items()}, names and list(names))
 
     def parts(self) -> list[str | Table]:
         if np.ndim(self.converged):  # A batch, from vmap.

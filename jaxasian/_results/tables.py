@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,22 +11,25 @@ import numpy as np
 
 from jaxasian._base.modes import standard_modes
 
+_DIGITS = 7
+
 
 def with_error(value: float, error: float) -> str:
-    """`value ± error`, with two digits of the error and no digits of the value beyond them."""
+    """`value ± error`, with two digits of the error, and at most seven of the value."""
     value, error = float(value), float(error)
     if not (math.isfinite(value) and math.isfinite(error)):
         return f"{value:.6g} ± {error:.2g}"
     if error == 0:
-        return f"{value + 0.0:.10g} ± 0"
+        return f"{value + 0.0:.{_DIGITS}g} ± 0"
     power = math.floor(math.log10(max(abs(value), error)))
-    decimals = 1 - math.floor(math.log10(max(error, abs(value) * 1e-10)))
+    resolved = 1 - math.floor(math.log10(error))
+    decimals = min(resolved, max(_DIGITS - 1 - power, 0))
     if power < -4:
         return f"{value:.{decimals + power}e} ± {error:.1e}"
     shown = f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
     return (
         f"{shown} ± {error:.1e}"
-        if decimals > 6
+        if resolved > min(decimals, 6)
         else f"{shown} ± {round(error, decimals):.{max(decimals, 0)}f}"
     )
 
@@ -37,8 +41,9 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def text(self) -> str:
-        """Aligned columns."""
-        rows = [self.header, *self.rows]
+        """Aligned columns, in which the decimal points and the errors line up."""
+        columns = [_line_up(column) for column in zip(*self.rows, strict=True)]
+        rows = [self.header, *zip(*columns, strict=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
         return "\n".join("   ".join(line).rstrip() for line in lines)
@@ -51,6 +56,28 @@ class Table(NamedTuple):
 
         body = "".join(line("td", row) for row in self.rows)
         return f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _line_up(cells: Sequence[str]) -> list[str]:
+    """Pad the cells that are a value and its error to the same widths in all three parts."""
+    matches = [re.fullmatch(r"(-?\w+)(\S*) ± (\S+)", cell) for cell in cells]
+    whole, fraction, error = (max((len(x[i]) for x in matches if x), default=0) for i in (1, 2, 3))
+    return [
+        f"{x[1]:>{whole}}{x[2]:<{fraction}} ± {x[3]:<{error}}" if x else cell
+        for x, cell in zip(matches, cells, strict=True)
+    ]
+
+
+def in_use(*estimates: Any) -> np.ndarray:
+    """Mark the rows that are worth showing, given a vector of estimates for each column.
+
+    A row is left out if its first estimate is exactly 0 and the others are 0 within their noise. If
+    that goes for every row, all are shown.
+    """
+    values, errors = (np.abs([getattr(x, name) for x in estimates]) for name in ("value", "stderr"))
+    negligible = values <= 5 * errors + 1e-6 * values.max(axis=1, keepdims=True, initial=0)
+    used = (values[0] != 0) | (errors[0] != 0) | ~negligible.all(axis=0)
+    return used | ~used.any()
 
 
 class Report:

@@ -9,6 +9,8 @@ import time
 import pytest
 from support import ROOT
 
+from jaxasian._cli.run import run
+
 SCRIPT = """
 import sys
 import distributed, jax, jax.numpy as jnp, numpy as np
@@ -81,6 +83,17 @@ def test_the_book_command_on_a_scheduler(cluster, tmp_path):
     before = cluster.scheduler.n_tasks
     assert results("--scheduler", cluster.scheduler_address) == pytest.approx(results(), rel=1e-13)
     assert cluster.scheduler.n_tasks - before == 3
+
+
+@pytest.mark.slow
+def test_the_ladder_command_on_a_scheduler(cluster, tmp_path, capsys):
+    (tmp_path / "book.csv").write_text("trade,strike,end,average,WTI\ncall,80,0.25,geometric,1")
+    command = ["ladder", f"{tmp_path}/book.csv", "--market", f"{ROOT}/examples/market.toml"]
+    before, tables = cluster.scheduler.n_tasks, []
+    for options in ["--scheduler", cluster.scheduler_address], []:
+        assert run(command + options) == 0
+        tables.append(capsys.readouterr().out)
+    assert tables[0] == tables[1] and cluster.scheduler.n_tasks > before
 
 
 @pytest.mark.slow

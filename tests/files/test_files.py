@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from support import ROOT
 
 from jaxasian._base.spelling import Dialect
-from jaxasian._files.market import read_market
+from jaxasian._files.book import read_book_rows
+from jaxasian._files.market import read_market_file
 from jaxasian._files.sheets import as_text, write_sheet
-from jaxasian._files.trades import read_book, read_contract
+from jaxasian._files.trades import read_contract
 
 
 @pytest.fixture
@@ -22,8 +23,8 @@ def folder(tmp_path):
 
 
 def read_all(folder):
-    file = read_market(folder / "seasoned.toml")
-    rows = read_book(folder / "book.csv", file)
+    file = read_market_file(folder / "seasoned.toml")
+    rows = read_book_rows(folder / "book.csv", file)
     for row in rows:
         if isinstance(row.option, Exception):
             raise row.option
@@ -37,7 +38,7 @@ def edit(path, old, new):
 
 
 def test_the_sample_trade_means_what_it_says():
-    file = read_market(ROOT / "examples/seasoned.toml")
+    file = read_market_file(ROOT / "examples/seasoned.toml")
     option = read_contract(file)
     assert len(option.times) == 22 and option.fixings.shape == (10, 3) and option.kind == "put"
     assert_allclose(np.array(option.times)[[0, 10, -1]] * 365, [-14, 0, 15])
@@ -88,14 +89,14 @@ def test_a_variant_reads_like_the_clean_file(name, folder):
 
 
 def test_code_pages_are_read_with_a_warning_or_as_told(folder):
-    file, path = read_market(folder / "market.toml"), folder / "book.csv"
+    file, path = read_market_file(folder / "market.toml"), folder / "book.csv"
     path.write_bytes(path.read_text().replace("Crack", "Écart €").encode("cp1252"))
     with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read_book(path, file)[2].name == "Écart € H2"
+        assert read_book_rows(path, file)[2].name == "Écart € H2"
     path.write_bytes("trade,strike,end\nНефть,80,1\n".encode("cp1251"))  # noqa: RUF001
     with pytest.raises(ValueError, match="--encoding"):
-        read_book(path, file)
-    assert read_book(path, file, "cp1251")[0].name == "Нефть"
+        read_book_rows(path, file)
+    assert read_book_rows(path, file, "cp1251")[0].name == "Нефть"
 
 
 @pytest.mark.parametrize(
@@ -150,13 +151,13 @@ def test_a_lone_separator_is_settled_by_the_file_or_refused():
 
 
 def test_oversized_files_are_refused(folder):
-    file, path = read_market(folder / "market.toml"), folder / "book.csv"
+    file, path = read_market_file(folder / "market.toml"), folder / "book.csv"
     path.write_text("trade,strike,end\n" + "a,1,1\n" * 300_000)
     with pytest.raises(ValueError, match="200,000 rows"):
-        read_book(path, file)
+        read_book_rows(path, file)
     path.write_bytes(b" " * (9 * 2**20))
     with pytest.raises(ValueError, match="8 MB"):
-        read_market(path)
+        read_market_file(path)
 
 
 def test_names_stay_text_in_a_spreadsheet():
@@ -187,13 +188,13 @@ def test_an_open_quotation_mark_names_its_row(notes, folder):
     with pytest.raises(
         ValueError, match=f"row {2 if notes[0] else 3}: a quotation mark is left open"
     ):
-        read_book(folder / "book.csv", read_market(folder / "market.toml"))
+        read_book_rows(folder / "book.csv", read_market_file(folder / "market.toml"))
 
 
 @pytest.mark.parametrize("note", ['"A" ', '"two\nlines, with ""1"", 2"', 'a 5" pipe'])
 def test_quotation_marks_that_lose_nothing_are_read(note, folder):
     (folder / "book.csv").write_text(BOOK.format(note, "").replace("\nb,", '\n"B" ,'))
-    rows = read_book(folder / "book.csv", read_market(folder / "market.toml"))
+    rows = read_book_rows(folder / "book.csv", read_market_file(folder / "market.toml"))
     assert [(row.name, float(row.option.strike)) for row in rows] == [
         ("a", 80),
         ("B", 81),
@@ -204,16 +205,16 @@ def test_quotation_marks_that_lose_nothing_are_read(note, folder):
 def test_a_trade_above_the_header_is_not_taken_for_a_title(folder):
     (folder / "book.csv").write_text("first,79,1,\n" + BOOK.format("", ""))
     with pytest.raises(ValueError, match=r"row 1: .*above the header"):
-        read_book(folder / "book.csv", read_market(folder / "market.toml"))
+        read_book_rows(folder / "book.csv", read_market_file(folder / "market.toml"))
 
 
 @pytest.mark.parametrize("cell", ["", "x"])
 def test_an_unknown_correlation_fails_only_the_trades_on_that_pair(cell, folder):
     edit(folder / "correlation.csv", "0.81", cell)
-    file = read_market(folder / "market.toml")
+    file = read_market_file(folder / "market.toml")
     failed = {
         r.name: str(r.option)
-        for r in read_book(folder / "book.csv", file)
+        for r in read_book_rows(folder / "book.csv", file)
         if isinstance(r.option, Exception)
     }
     assert list(failed) == ["Crack H2"] and "correlation.csv" in failed["Crack H2"]

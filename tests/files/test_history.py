@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxasian._files.market import read_market
+from jaxasian._files.market import read_market_file
 from jaxasian._files.trades import read_contract
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -31,7 +31,7 @@ def fixings(tmp_path):
         spots = ", ".join(f"{asset} = 80" for asset in assets.split())
         trade = TRADE.format(spots=spots, fixings=files or f'"{name}"', more=more)
         (tmp_path / "trade.toml").write_text(trade)
-        return np.asarray(read_contract(read_market(tmp_path / "trade.toml")).fixings).T
+        return np.asarray(read_contract(read_market_file(tmp_path / "trade.toml")).fixings).T
 
     return read
 

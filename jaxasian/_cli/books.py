@@ -1,0 +1,159 @@
+"""The commands that work on a whole book."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+import jaxasian as ja
+from jaxasian._base import extras
+from jaxasian._cli import output
+from jaxasian._cli.options import (
+    FILE,
+    POSITIVE,
+    common,
+    number,
+    prepare_plot,
+    require_writable,
+    save_plot,
+    sized_method,
+)
+from jaxasian._files.sheets import write_sheet
+from jaxasian._files.text import located
+
+
+def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
+    scheduler = "Price on the Dask cluster whose scheduler has this address."
+    market = "The TOML file that describes the market."
+    command = click.option("--scheduler", metavar="ADDRESS", help=scheduler)(common(command))
+    command = click.option("--market", type=FILE, required=True, help=market)(command)
+    return click.argument("book", type=FILE)(command)
+
+
+@contextlib.contextmanager
+def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any]]:
+    """Connect to any cluster and show a progress bar. It yields the arguments for both."""
+    import rich.console  # The other commands start sooner without it.
+    import rich.progress
+
+    console, count, client = rich.console.Console(stderr=True), len(trades.options), None
+    with contextlib.ExitStack() as stack:
+        if scheduler:
+            with located(f"--scheduler {scheduler}"):
+                connect = extras.require("distributed", "dask").Client
+                client = stack.enter_context(connect(scheduler, timeout=10, set_as_default=False))
+        bar = rich.progress.Progress(
+            console=console, transient=True, disable=not console.is_terminal
+        )
+        task = stack.enter_context(bar).add_task(f"pricing {count} trades", total=count)
+        yield {"client": client, "progress": lambda done: bar.advance(task, done)}
+
+
+@click.command()
+@click.option(
+    "-o",
+    "--output",
+    "results",
+    type=FILE,
+    default="results.csv",
+    help="The CSV file to write the results to.",
+)
+@click.option("--greeks", is_flag=True, help="Give all the Greeks, not only the deltas.")
+@click.option(
+    "--atol",
+    type=POSITIVE,
+    help="The half-width of the 95% interval that each price should reach, unless its row has a "
+    "tolerance of its own. A loose one is far quicker than none.",
+)
+@click.option("--rtol", type=POSITIVE, help="The same as --atol, but as a share of each price.")
+@_on_a_book
+def book(
+    book: Path,
+    market: Path,
+    results: Path,
+    greeks: bool,
+    atol: float | None,
+    rtol: float | None,
+    scheduler: str | None,
+    seed: int,
+    encoding: str | None,
+    **sizes: int | None,
+) -> int:
+    """Price the trades in a CSV file or a workbook, with their deltas.
+
+    The exit status is 1 if any trade failed or missed its tolerance. The others are still priced.
+    """
+    trades = ja.read_book(book, market, encoding=encoding)
+    require_writable(results, *trades.sources)
+    if results.suffix.lower() in (".xlsx", ".xls"):
+        raise ValueError(f"{results}: the results are CSV, so give a name that ends in .csv")
+    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    with _running(trades, scheduler) as running:
+        priced = trades.price(method, key=key, atol=atol, rtol=rtol, greeks=greeks, **running)
+    failures = output.failures(trades, output.missed_tolerances(priced) | priced.errors)
+    write_sheet(results, output.result_rows(trades, priced, failures))
+    for reason in failures.values():
+        output.complain("error", reason)
+    output.show(priced.position(), f"Wrote {len(trades.options)} trades to {results}.")
+    return 1 if failures else 0
+
+
+def _moves(text: str) -> list[float]:
+    return [number(item) for item in text.split(",")]
+
+
+@click.command()
+@click.option(
+    "--spot-moves",
+    type=_moves,
+    default="-20%,-10%,-5%,0,5%,10%,20%",
+    metavar="LIST",
+    help="The shares by which all spots move together.",
+)
+@click.option(
+    "--vol-moves",
+    type=_moves,
+    default="-5%,0,5%",
+    metavar="LIST",
+    help="What is added to all volatilities.",
+)
+@click.option("--plot", type=FILE, help="Save a heat map to this image file.")
+@click.option(
+    "-o", "--output", "results", type=FILE, help="Also write the ladder to this CSV file."
+)
+@_on_a_book
+def ladder(
+    book: Path,
+    market: Path,
+    spot_moves: list[float],
+    vol_moves: list[float],
+    plot: Path | None,
+    results: Path | None,
+    scheduler: str | None,
+    seed: int,
+    encoding: str | None,
+    **sizes: int | None,
+) -> int:
+    """Print a book's profit and loss under moves of the spots and the volatilities.
+
+    The exit status is 1 if any trade failed. It is then left out of every figure.
+    """
+    trades = ja.read_book(book, market, encoding=encoding)
+    prepare_plot(plot, *trades.sources)
+    if results:
+        require_writable(results, *trades.sources)
+    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    with _running(trades, scheduler) as running:
+        found = trades.ladder(
+            method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, **running
+        )
+    for reason in output.failures(trades, found.errors).values():
+        output.complain("error", reason)
+    output.show(found)
+    if results:
+        write_sheet(results, output.ladder_rows(found))
+    save_plot(found, plot)
+    return 1 if found.errors else 0

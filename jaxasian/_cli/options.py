@@ -1,0 +1,97 @@
+"""The options and checks that several commands share."""
+
+import codecs
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxasian._base import extras
+from jaxasian._base.spelling import Dialect
+from jaxasian._files.text import located
+
+FILE = click.Path(path_type=Path)
+POSITIVE = click.FloatRange(min=0, min_open=True)
+
+
+def _encoding(name: str) -> str:
+    try:
+        return codecs.lookup(name).name
+    except LookupError as error:
+        raise ValueError(error) from None
+
+
+encoding_option = click.option(
+    "--encoding",
+    type=_encoding,
+    metavar="NAME",
+    help="The code page of any file that is not in Unicode, such as cp1251.",
+)
+
+
+def number(text: str) -> float:
+    """Read a number that may be a percentage."""
+    return Dialect().number(str(text))
+
+
+def common(command: Callable[..., int]) -> Callable[..., int]:
+    """Add the options of every command that prices."""
+    for option in (
+        encoding_option,
+        click.option(
+            "--seed",
+            type=click.IntRange(0, 2**63 - 1),
+            default=0,
+            help="Random seed. The same seed gives the same result.",
+        ),
+        click.option(
+            "--replications",
+            type=click.IntRange(2, 4096),
+            help="The number of independent repeats, whose scatter gives the error.",
+        ),
+        click.option(
+            "--points",
+            type=click.IntRange(1, 2**24),
+            help="The number of paths in each replication. More paths give a smaller error.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user has set."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def sized_method(market: Any, options: list[Any], sizes: dict[str, int | None]) -> Any:
+    """The usual method with the user's sizes, or None, which lets a tolerance take shortcuts."""
+    if not (chosen := given(**sizes)):
+        return None
+    simulated = market.has_offsets() and any(getattr(x, "geometric", False) for x in options)
+    return market.default_method(not simulated).resized(**chosen)
+
+
+def require_writable(path: Path, *inputs: Path) -> None:
+    """Fail before the work rather than after it."""
+    with located(path):
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError("cannot be written: give a file in a folder that exists")
+        if path.exists() and any(x.exists() and path.samefile(x) for x in inputs):
+            raise ValueError("this is an input file: give another name for the output")
+
+
+def prepare_plot(path: Path | None, *inputs: Path) -> None:
+    """Fail before the work if a plot is wanted and could not be saved."""
+    if path:
+        require_writable(path, *inputs)
+        extras.require("matplotlib", "plot").use("Agg")
+
+
+def save_plot(result: Any, path: Path | None) -> None:
+    """Save the plot of a result, if one is wanted."""
+    if path:
+        with located(path):
+            result.plot().savefig(path, dpi=150)

@@ -1,0 +1,80 @@
+"""Schedules of fixing dates, as term sheets write them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxasian._base.checks import require_one_of
+from jaxasian._base.spelling import month_of
+from jaxasian._contracts.dates import as_day, business_days, roll_dates
+
+FREQUENCIES = "daily", "weekly", "monthly", "month-end"
+
+
+def schedule(
+    start: Any,
+    end: Any = None,
+    frequency: str = "daily",
+    *,
+    holidays: Any = (),
+    roll: str = "following",
+) -> np.ndarray:
+    """List the fixing dates from `start` to `end`, both included, as an array of NumPy dates.
+
+    Args:
+        start: A date, or a contract month such as `"2027-03"`, which starts on its first day.
+        end: A date, or a contract month, which ends on its last day. By default it is `start`.
+        frequency: `"daily"` for every business day, or `"month-end"` for the last business day of
+            each month. `"weekly"` and `"monthly"` repeat the weekday or the day of the month of
+            `start`, or take the last day of a month that is too short.
+        holidays: Dates or names of exchanges, as for `business_days`.
+        roll: How a weekly or monthly date is moved off a closed day, as for `roll_dates`.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> print(ja.schedule("2027-01", "2027-03", "month-end"))
+        ['2027-01-29' '2027-02-26' '2027-03-31']
+        >>> len(ja.schedule("2027-03", holidays=["2027-03-26"]))
+        22
+    """
+    require_one_of("frequency", frequency, FREQUENCIES)
+    end = start if end is None else end
+    first = as_day("start", (month_of(start) or [start])[0])
+    last = as_day("end", (month_of(end) or [end])[-1])
+    dates = business_days(first, last, holidays=holidays)
+    months = np.arange(first.astype("M8[M]"), last.astype("M8[M]") + 1)
+    month_ends = (months + 1).astype("M8[D]") - 1
+    if frequency == "month-end":
+        dates = dates[np.isin(dates, roll_dates(month_ends, holidays=holidays, roll="preceding"))]
+    elif frequency == "weekly":
+        dates = roll_dates(np.arange(first, last + 1, 7), holidays=holidays, roll=roll)
+    elif frequency == "monthly":
+        days = np.minimum(months.astype("M8[D]") + (first - months[0].astype("M8[D]")), month_ends)
+        dates = roll_dates(days[days <= last], holidays=holidays, roll=roll)
+    if not dates.size:
+        raise ValueError(f"there is no {frequency} fixing from {first} to {last}")
+    return dates
+
+
+def merge_legs(legs: Mapping[Any, tuple[float, Any]]) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
+    """Put legs that each average over their own dates on one schedule.
+
+    Args:
+        legs: For each asset by name, its weight and its fixing dates or times.
+
+    Returns:
+        All dates in order, and the `weights` of an `AsianBasket` on them.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> times, weights = ja.merge_legs({"Brent": (1, [0.1, 0.2]), "WTI": (-1, [0.2])})
+        >>> print(times, weights["Brent"], weights["WTI"])
+        [0.1 0.2] [0.5 0.5] [ 0. -1.]
+    """
+    own = {name: np.atleast_1d(dates) for name, (_, dates) in legs.items()}
+    if empty := [name for name, dates in own.items() if not dates.size]:
+        raise ValueError(f"the leg {empty[0]!r} has no dates: give it at least one")
+    merged = np.unique(np.concatenate(list(own.values())))
+    shares = {name: (dates == merged[:, None]).mean(axis=1) for name, dates in own.items()}
+    return merged, {name: legs[name][0] * share + 0.0 for name, share in shares.items()}

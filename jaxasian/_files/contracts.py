@@ -1,0 +1,128 @@
+"""Making a contract from the terms that a trade file or a row of a book gives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxasian._base.spelling import Moment
+from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.schedules import merge_legs
+from jaxasian._files.calendar import CONTINUOUS, Span
+from jaxasian._files.market import MarketFile
+
+_CONTINUOUS_DATES = 2048
+
+
+class Written(NamedTuple):
+    """A contract as a file writes it.
+
+    Attributes:
+        times: The fixing moments, or a schedule of them.
+        strike: The strike, which a floating strike may leave out.
+        floating: The multiple of the average that a floating strike is, or None for a fixed one.
+        final: When the final value of a floating strike is observed, by default at the last fixing.
+        so_far: What the weighted average has been until today, if it is continuous.
+
+    The other fields are the arguments of `AsianBasket`.
+    """
+
+    times: list[Moment] | Span
+    strike: float | None
+    weights: Any
+    time_weights: Any
+    kind: str
+    average: str
+    payment: Moment | None
+    floating: float | None
+    final: Moment | None
+    so_far: float | None
+
+    def contract(self, file: MarketFile, *, whole_market: bool) -> AsianBasket:
+        """Build it. Its size counts on the `whole_market`, or else on the assets that it uses."""
+        if self.floating is None and (self.strike is None or self.final is not None):
+            raise ValueError(
+                "strike is missing" if self.strike is None else "final needs a floating strike"
+            )
+        payment = None if self.payment is None else file.calendar.time(self.payment)
+        terms: dict[str, Any] = {
+            "kind": self.kind,
+            "average": self.average,
+            "payment_time": payment,
+        }
+        assets = len(file.assets)
+        if not whole_market and self.weights is not None and file.market.splits_by_asset():
+            assets = int(np.count_nonzero(self.weights))
+        if isinstance(self.times, Span) and self.times.frequency == CONTINUOUS:
+            file.require_within_limit(_CONTINUOUS_DATES, assets)
+            return self._continuous(file, self.times, terms)
+        if self.so_far is not None:
+            raise ValueError("average_so_far is for continuous averages: give past fixings instead")
+        moments, weights, time_weights = self._legs(file)
+        file.require_within_limit(len(moments), assets)
+        times = file.calendar.times(moments)
+        # Weights of a wrong shape are left for the contract to refuse, in its own words.
+        used = np.ones((len(times), len(file.assets)), bool)
+        if (table := np.asarray(weights, dtype=object)).shape in (used.shape, used.shape[1:]):
+            used &= table != 0
+        if (table := np.asarray(time_weights, dtype=object)).shape == used.shape[:1]:
+            used &= (table != 0)[:, None]
+        file.require_correlations(np.array(used[np.array(times) > 0].any(axis=0)))
+        terms |= {
+            "weights": weights,
+            "time_weights": time_weights,
+            "fixings": file.fixings(moments, used),
+        }
+        option = AsianBasket(times, self.strike or 0.0, **terms)
+        option.check_shapes(len(file.assets))
+        return option
+
+    def _legs(self, file: MarketFile) -> tuple[list[Moment], Any, Any]:
+        """Find the moments and their weights, once each asset has followed its own calendar."""
+        times = self.times
+        if isinstance(times, Span) and len(set(file.calendars)) > 1:
+            shares = self._asset_weights(file, "assets with calendars of their own")
+            legs = {i: (x, file.calendars[i].schedule(times)) for i, x in enumerate(shares) if x}
+            dates, columns = merge_legs(legs or {0: (0.0, file.calendar.schedule(times))})
+            moments, table = dates.tolist(), np.zeros((len(dates), len(shares)))
+            table[:, list(columns)] = np.transpose(list(columns.values()))
+        else:
+            moments = file.calendars[0].schedule(times) if isinstance(times, Span) else times
+            if self.floating is None:
+                return moments, self.weights, self.time_weights
+            shares = self._asset_weights(file, "a floating strike")
+            table = np.tile(shares / max(len(moments), 1), (len(moments), 1))
+        if self.floating is None:
+            return moments, table, None
+        if self.average != "arithmetic":
+            raise ValueError("a floating strike needs an arithmetic average")
+        table *= -self.floating
+        if self.final is None:  # Each asset's final value is its own last fixing.
+            last = len(table) - 1 - (table[::-1] != 0).argmax(axis=0)
+            table[last, np.arange(len(shares))] += shares
+            return moments, table, None
+        if file.calendar.place(self.final) < file.calendar.place(moments[-1]):
+            raise ValueError(f"final is {self.final}, before the last fixing, {moments[-1]}")
+        return [*moments, self.final], np.vstack([table, shares]), None
+
+    def _continuous(self, file: MarketFile, span: Span, terms: dict[str, Any]) -> AsianBasket:
+        if self.floating is not None or span.fixings is not None:
+            raise ValueError("a continuous average takes no count and no floating strike")
+        shares, so_far = self._asset_weights(file, "a continuous average"), None
+        file.require_correlations(shares != 0)
+        if self.so_far is not None:  # Only the weighted whole matters, so one asset carries it.
+            lead, geometric = abs(shares).argmax(), self.average == "geometric"
+            so_far = np.full(len(shares), 1.0 * geometric)
+            so_far[lead] = (
+                np.power(self.so_far, 1 / shares[lead]) if geometric else self.so_far / shares[lead]
+            )
+        start, end = file.calendar.times([span.start, span.end])
+        return AsianBasket.continuous(
+            start, end, self.strike, weights=shares, average_so_far=so_far, **terms
+        )
+
+    def _asset_weights(self, file: MarketFile, user: str) -> np.ndarray:
+        count = len(file.assets)
+        weights = np.asarray(1 / count if self.weights is None else self.weights, float)
+        if weights.shape not in ((), (count,)) or self.time_weights is not None:
+            raise ValueError(f"with {user}, give one weight for each asset and no time_weights")
+        return np.broadcast_to(weights, count)
