@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import shutil
 import sys
 
 import jax
@@ -17,6 +18,7 @@ from jaxasian._cli.commands import commands
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +39,7 @@ SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.m
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
-        if blocks(page, "python")
+        if blocks(page, "python") and page != TUTORIAL
     ],
 )
 def test_python_blocks(page, capsys):
@@ -64,6 +66,29 @@ def test_documented_commands(tmp_path):
     for line in block.splitlines():
         assert commands.main(shlex.split(line)[1:], standalone_mode=False) == 0
     assert (tmp_path / "check.png").exists() and (tmp_path / "results.csv").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path, capsys):
+    shutil.copytree(ROOT / "examples/desk", tmp_path, dirs_exist_ok=True)
+    printed = {}
+    for line in blocks(TUTORIAL, "sh"):
+        _, *arguments = shlex.split(line)
+        assert commands.main(arguments, standalone_mode=False) == 0
+        printed[arguments[0]] = capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == 3
+    shown, found = (
+        np.array(re.findall(r"(\S+) +± (\S+)", text), float).T
+        for text in (*blocks(TUTORIAL, "text"), printed["book"])
+    )
+    assert_agrees(ja.Estimate(*found), shown[0], within=1.5 * shown[1])
+
+    exec(*blocks(TUTORIAL, "python"), names := {})
+    book, profit = names["book"], names["ladder"].profit.value
+    assert book.position() in printed["book"] and "Birch buyback" in capsys.readouterr().out
+    spots, risk = np.array([100, 48.5]), book.total_greeks
+    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(risk.delta.value @ spots, rel=0.05)
+    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(risk.vega.value.sum(), rel=0.05)
 
 
 def example(name, *arguments, x64=False):
