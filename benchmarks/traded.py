@@ -40,6 +40,10 @@ def ours(spot: float, vol: float, rate: float, life: float) -> float:
     return float(ja.price(option, market, key=KEY, atol=1e-6).value)
 
 
+class Ju(asian.BsmParams, asian.BsmContinuousAsianJu2002):
+    """PyFENG 0.5 leaves this pricer without its parameters."""
+
+
 def by_pyfeng(model: Any, spot: float, vol: float, rate: float, life: float) -> float:
     return float(model(sigma=vol, intr=rate).price(2.0, spot, life))
 
@@ -47,7 +51,8 @@ def by_pyfeng(model: Any, spot: float, vol: float, rate: float, life: float) -> 
 def continuous() -> None:
     pricers: dict[str, Callable[..., float]] = {
         "jaxasian, `atol=1e-6`": ours,
-        "PyFENG, Ju's expansion": partial(by_pyfeng, asian.BsmContinuousAsianJu2002),
+        "PyFENG, Linetsky's series": partial(by_pyfeng, asian.BsmAsianLinetsky2004),
+        "PyFENG, Ju's expansion": partial(by_pyfeng, Ju),
         "PyFENG, Johnson's SU": partial(by_pyfeng, asian.BsmAsianJsu),
         "QuantLib, Levy's formula": peers.quantlib_continuous,
     }

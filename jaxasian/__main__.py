@@ -1,5 +1,6 @@
 """The `jaxasian` command."""
 
+import gc
 import sys
 
 from jaxasian._base import extras
@@ -14,7 +15,12 @@ def main() -> None:
         sys.exit(f"error: {error}")
     from jaxasian._cli.run import run
 
-    sys.exit(run(sys.argv[1:]))
+    # Imports and tracing make millions of lasting objects, which are not worth scanning for cycles.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """`jax.jit`, tuned for calls that no outer transformation compiles."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -47,6 +49,7 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
             return lambda *leaves: jax.tree.unflatten(results, run(*leaves))
 
         @functools.wraps(function)
+        @_without_collections()
         def call(*args: Any, method: Any, **kwargs: Any) -> Any:
             cpu_only = surely_on_cpu()
             # A user's function can close over tracers that no argument shows.
@@ -74,6 +77,18 @@ def map_rows(function: Callable[[Any], Any], rows: jax.Array) -> Any:
     return jax.tree.map(lambda *x: jax.numpy.stack(x), *map(function, rows))
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Put off the search for cycles, which would take a tenth of a first call and find little."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _export(function: Function, types: Any) -> tuple[Any, Any]:
     """Export a function with its results flattened, and return it with their structure."""
     structures = []
@@ -86,15 +101,13 @@ def _export(function: Function, types: Any) -> tuple[Any, Any]:
     return jax.export.export(jax.jit(flattened))(*types), structures[-1]
 
 
-def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    return dict(filter(_is_known, options))
-
-
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Whether this version of XLA has the option."""
+def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Leave out the options that this version of XLA refuses by name."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        if options:
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError as error:
+        rest = tuple(option for option in options if option[0] not in str(error))
+        return _known(rest) if rest != options else {}
+    return dict(options)

@@ -118,7 +118,7 @@ def value_position(
         (without_names(market), quantity, seeds_from(key, count))
     )
     setting = Setting(plain, quantity, seeds, float64)
-    batches, outcomes = list(sorter.batches()), {}
+    batches, outcomes = sorter.batches(), {}
     for number, outcome in runners.run(setting, batches, client):
         outcomes[number] = outcome
         report(len(batches[number].trades.place))

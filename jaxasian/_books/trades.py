@@ -1,7 +1,6 @@
 """Trades brought to a few standard shapes, and stacked into batches of one shape each."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,11 +63,8 @@ class Sorter:
         if isinstance(option, ValueError):  # It stands for a row of a file that was not readable.
             raise ValueError(*option.args)
         option = checked_option(option, market)
-        terms, assets, digital = (
-            checked_terms(option, market),
-            None,
-            option.kind.startswith("digital"),
-        )
+        terms, assets = checked_terms(option, market), None
+        digital = option.kind.startswith("digital")
         if market.splits_by_asset():
             terms, assets = select_assets(terms, _ASSET_COUNTS)
         kind = type(terms.underlying), tolerant
@@ -84,13 +80,15 @@ class Sorter:
         leaves = list(map(np.asarray, leaves))
         self._groups[stages, tolerant, structure, *(x.shape for x in leaves)].append(leaves)
 
-    def batches(self) -> Iterable[Batch]:
-        """Stack the trades of each shape."""
+    def batches(self) -> list[Batch]:
+        """Stack the trades of each shape. Shapes take turns, so that several compile at once."""
+        turns = defaultdict(list)
         for (stages, tolerant, structure, *_), rows in self._groups.items():
             size = batch_size(stages[0])
-            for start in range(0, len(rows), size):
+            for turn, start in enumerate(range(0, len(rows), size)):
                 columns = map(np.stack, zip(*rows[start : start + size], strict=True))
-                yield Batch(stages, tolerant, jax.tree.unflatten(structure, columns))
+                turns[turn].append(Batch(stages, tolerant, jax.tree.unflatten(structure, columns)))
+        return [batch for turn in turns.values() for batch in turn]
 
     def _plan(self, option: Contract, terms: Any, tolerant: bool) -> tuple[Stage, ...]:
         market, quantity, by_default = self._market, self._quantity, self._method is None

@@ -56,7 +56,7 @@ class Stage(NamedTuple):
         if self.shortcut == "quadrature":
             sizes = [quadrature.MOST_FIXINGS] if assets == 1 else [dates]
         elif self.shortcut == "sketch":  # Its dates cost little, unless there are many assets.
-            sizes = [_QUARTER] if assets == 1 or assets > _MONTH else []
+            sizes = [_QUARTER] if assets > _MONTH else []
         elif market.takes_steps():
             sizes = [_MONTH // 2, _MONTH]
         elif isinstance(self.method, Conditional):

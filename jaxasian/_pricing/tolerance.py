@@ -24,6 +24,8 @@ _STEADY = 0.7
 _MOST_BIAS, _AIMED_BIAS = 0.7, 0.6
 """A stage is given up once its bias surely takes the first share of the allowed error. Steps are
 then refined by as much as should bring it down to the second."""
+_MOST_SKETCH_BIAS = 1.3
+"""A sketch may start from more, because part of its shared error falls with further rounds."""
 _HOPEFUL_RATE, _MOST_DOUBLINGS = 0.85, 4
 """The points grow by as much as is needed if the error falls with this power of their number."""
 
@@ -90,7 +92,8 @@ def refine(
             if samples.bias is not None:
                 bias = _price_in(samples.bias)
                 sure = jnp.where(steady, shared, bias_size(bias)) - 2 * sampling_error(bias.T).max()
-            biased = sure > _MOST_BIAS * allowed
+            most = _MOST_SKETCH_BIAS if stage.shortcut == "sketch" else _MOST_BIAS
+            biased = sure > most * allowed
             # Finer steps are of no use once the user's limit on the points holds the error.
             spent = (state.stop == draws.rounds) & ((shared >= noise) | (not stage.exhaustive))
             factor = jnp.where(biased, jnp.sqrt(shared / (_AIMED_BIAS * allowed)), 2.0)

@@ -79,7 +79,7 @@ class Estimate(Report):
         return np.vectorize(with_error, otypes=[object])(self.value, self.stderr)
 
     def parts(self) -> list[str | Table]:
-        cells, note = self.cells(), [] if np.all(self.converged) else ["(not converged)"]
+        cells, note = self.cells(), [] if np.asarray(self.converged).all() else ["(not converged)"]
         if cells.ndim == 0:
             return [" ".join([cells.item(), *note])]
         names = [self.axis_names(axis) for axis in range(cells.ndim)]

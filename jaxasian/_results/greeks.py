@@ -102,7 +102,7 @@ class Greeks(Report):
             groups[tuple(estimate.axis_names(0))][name] = own
         shown, tables = {labels: in_use(*group.values()) for labels, group in groups.items()}, []
         for labels, group in groups.items():
-            if "delta" in group or any(np.any(x.value) for x in group.values()):
+            if "delta" in group or any(np.asarray(x.value).any() for x in group.values()):
                 rows = zip(labels, *(x.cells() for x in group.values()), strict=True)
                 tables.append(Table(["asset", *group], [*itertools.compress(rows, shown[labels])]))
         return tables, shown

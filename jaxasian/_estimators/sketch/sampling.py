@@ -16,7 +16,8 @@ from jaxasian._estimators.sketch.sketch import Sketch
 POINTS, MOST_ROUNDS = 16, 16
 """The points of one round, and the rounds after which the whole contract is the quicker way."""
 _UNSEEN = 0.08
-"""Few points tend to miss the tail of the remainder. This share of its size makes up for that."""
+"""Few points tend to miss the tail of the remainder. This share of its size makes up for that in
+the first round, and falls with the square root of the rounds."""
 _RARE = 3e-7
 """Paths too rare to be drawn at all count for this share of the variance that is left to sample."""
 _LARGEST_COVARIANCE = 12.0
@@ -37,14 +38,15 @@ def sampler(sketch: Sketch) -> Callable[[Draw], Sample]:
 
             normals, ratios = jax.vmap(draw, out_axes=(1, 0))(draws.seed)
             remainder = Remainder.on(sketch, legs, normals, ratios / POINTS)
-            return jax.tree.map(lambda x: POINTS * x, _settled(sketch, legs, merged, remainder))
+            settled = _settled(sketch, legs, merged, remainder, _UNSEEN / draws.stop**0.5)
+            return jax.tree.map(lambda x: POINTS * x, settled)
 
         return draws.average(block_sum, layout)
 
     return sample
 
 
-def _settled(sketch: Sketch, legs: Legs, merged: Array, remainder: Remainder) -> Sample:
+def _settled(sketch: Sketch, legs: Legs, merged: Array, remainder: Remainder, tail: Any) -> Sample:
     """Add the bias of merging, which touches only what the controls miss.
 
     It is judged by how far the legs' `merged` covariance falls short of the exact one at the
@@ -58,5 +60,5 @@ def _settled(sketch: Sketch, legs: Legs, merged: Array, remainder: Remainder) ->
     unseen = (blind + _RARE * abs(sketch.volatility)) * jnp.where(
         sketch.digital, 1 + call.density, 1
     )
-    errors = (_UNSEEN + 2 * short + legs.lost**2) * abs(remainder.missed)
+    errors = (tail + 2 * short + legs.lost**2) * abs(remainder.missed)
     return remainder._replace(floor=remainder.floor + unseen).settled(sketch, errors)
