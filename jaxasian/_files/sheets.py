@@ -156,10 +156,11 @@ def _require_closed_quotes(sheet: Sheet) -> None:
             continue
         swallowed = (line.replace('"', "").split(sheet.delimiter) for line in later)
         width = len(sheet.header.cells)
-        if not re.fullmatch(rf"{cell}(?:{mark}{cell})*+\n?", "".join(row.lines)) or any(
-            len(cells) >= width - 1 and sum(map(looks_like_value, cells)) >= 2
-            for cells in swallowed
-        ):
+        closed = re.fullmatch(rf"{cell}(?:{mark}{cell})*+\n?", "".join(row.lines))
+        # The end of a row looks like a row too, but only a swallowed one puts delimiters in a cell.
+        hidden = "".join(row.cells).count(sheet.delimiter) >= max(1, width - 2)
+        rowlike = (len(x) >= width - 1 and sum(map(looks_like_value, x)) >= 2 for x in swallowed)
+        if not closed or (hidden and any(rowlike)):
             raise sheet.fault(
                 "a quotation mark is left open, so the lines after it would be lost in one cell: "
                 "close it or remove it",

@@ -62,6 +62,7 @@ def reorder(text):
 
 
 VARIANTS = {
+    "a line break in a name": lambda t: t.replace("Crack H2", '"Crack,\nH2"'),
     "byte-order mark": lambda t: t.encode("utf-8-sig"),
     "utf-16": lambda t: t.encode("utf-16"),
     "utf-16 unmarked, tabs": lambda t: t.replace(",", "\t").encode("utf-16-le"),
