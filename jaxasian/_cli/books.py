@@ -105,7 +105,7 @@ def _moves(text: str) -> list[float]:
     return [number(item) for item in text.split(",")]
 
 
-@click.command()
+@click.command(short_help="Print a book's profit and loss under moves of the market.")
 @click.option(
     "--spot-moves",
     type=_moves,

@@ -21,7 +21,7 @@ from jaxasian._files.text import located
 from jaxasian._files.workbooks import split_sheet_name
 
 
-@click.command()
+@click.command(short_help="Fit a smile to a file of implied volatilities.")
 @click.argument("quotes", type=FILE)
 @click.option("--spot", type=POSITIVE, help="The price today, if the file has no forwards.")
 @click.option(

@@ -1,6 +1,7 @@
 """Deltas by several estimators, side by side."""
 
 import dataclasses
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._results.estimate import Estimate
-from jaxasian._results.tables import Report, Table
+from jaxasian._results.tables import Report, Table, in_use
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -106,7 +107,8 @@ class CrossCheck(Report):
         names, rows = list(self.estimates), []
         numbered = [f"asset {number}" for number in self._first().axis_names(0)]
         cells = {name: result.cells() for name, result in self.estimates.items()}
-        for asset, name_of_asset in enumerate(self._assets() or numbered):
+        shown = in_use(*self.estimates.values())
+        for asset, name_of_asset in compress(enumerate(self._assets() or numbered), shown):
             for row, name in enumerate(names):
                 label = str(name_of_asset)
                 scores = [f"{-self.z[other, name][asset]:+.1f}" for other in names[:row]]

@@ -77,7 +77,7 @@ class Ladder(Report):
         spots, vols = self._names()
         rows = [[name, *row] for name, row in zip(spots, self.profit.cells(), strict=True)]
         table = Table(["spot", *(f"vol {name}" for name in vols)], rows)
-        failed = f"{len(self.errors)} of the trades failed and are left out."
+        failed = f"{len(self.errors)} of the trades failed. These figures are without them."
         return [table, failed] if self.errors else [table]
 
     def _names(self) -> tuple[list[str], list[str]]:

@@ -25,7 +25,7 @@ def with_error(value: float, error: float) -> str:
     resolved = 1 - math.floor(math.log10(error))
     decimals = min(resolved, max(_DIGITS - 1 - power, 0))
     if power < -4:
-        return f"{value:.{decimals + power}e} ± {error:.1e}"
+        return f"{value:.{decimals + power}e} ± {error:.1e}" if value else f"0 ± {error:.1e}"
     shown = f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
     return (
         f"{shown} ± {error:.1e}"

@@ -58,3 +58,10 @@ def test_frame_plot_and_notebook_views():
     assert frame.loc[("pathwise", 0), "z vs conditional"] == -result.z["conditional", "pathwise"][0]
     assert len(result.plot().axes[0].containers) == 5
     assert "<td>finite differences</td>" in result._repr_html_()
+
+
+def test_the_table_leaves_out_an_asset_that_is_not_used():
+    deltas = ja.Estimate(np.array([0.0, 0.5]), np.array([0.0, 0.01])).labelled(("Idle", "Used"))
+    z = {("a", "b"): np.zeros(2)}
+    text = repr(ja.CrossCheck({"a": deltas, "b": deltas}, {"a": 1.0, "b": 1.0}, z, 4.0))
+    assert "Used" in text and "Idle" not in text
