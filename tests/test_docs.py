@@ -86,9 +86,12 @@ def test_the_tutorial(tmp_path, capsys):
     exec(*blocks(TUTORIAL, "python"), names := {})
     book, profit = names["book"], names["ladder"].profit.value
     assert book.position() in printed["book"] and "Birch buyback" in capsys.readouterr().out
-    spots, risk = np.array([100, 48.5]), book.total_greeks
-    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(risk.delta.value @ spots, rel=0.05)
-    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(risk.vega.value.sum(), rel=0.05)
+    delta, vega = (
+        np.asarray(book.total_greeks.delta.value),
+        np.asarray(book.total_greeks.vega.value),
+    )
+    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(delta @ [100, 48.5], rel=0.05)
+    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(vega.sum(), rel=0.05)
 
 
 def example(name, *arguments, x64=False):

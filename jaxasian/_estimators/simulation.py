@@ -101,16 +101,21 @@ class Simulation(Method):
         )
 
     def sample(self, plan: "SimulationPlan", draw: Draw) -> Sample:
-        value, exercised = self.average(plan, draw, self.payoffs)
+        value, *shares = self.average(plan, draw, self.payoffs)
         value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
-        return self.settle(plan, draw, value, exercised)
+        return self.settle(plan, draw, value, *shares)
 
     @staticmethod
-    def payoffs(weights: Weights, normals: Array) -> tuple[Array, Array]:
-        """The sum of the payoffs on a block of paths, and the number that are exercised."""
+    def payoffs(weights: Weights, normals: Array) -> tuple[Array, Array, Array]:
+        """Three sums over a block of paths: of the payoffs, the exercises and the exposures.
+
+        A path's exposure bounds the share of its excess's rounding error that reaches the price.
+        It is 1 except on paths that were moved toward a far strike, which count for little.
+        """
+        exposures = jnp.ones(normals.shape[-1], normals.dtype)
         if weights.digital:
             count = _digitals(weights.paths, (weights.spread, weights.width, weights.bits, normals))
-            return count, lax.stop_gradient(count)
+            return count, lax.stop_gradient(count), exposures.sum()
         if (guide := weights.paths.guide()) is None:
             excess = weights.paths.excess(normals)
             payoffs = _hinge(excess)
@@ -120,17 +125,20 @@ class Simulation(Method):
             likelihoods = jnp.exp(-(tilt * (normals + tilt / 2)).sum(axis=(0, 1)))
             hedged = _hinge(excess) - guide.hedge * excess
             payoffs = hedged * likelihoods + guide.hedge * guide.mean
-        return payoffs.sum(), (excess > 0).sum(dtype=excess.dtype)
+            exposures = guide.hedge + likelihoods * abs((excess > 0) - guide.hedge)
+        return payoffs.sum(), (excess > 0).sum(dtype=excess.dtype), exposures.sum()
 
-    def settle(self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array) -> Sample:
-        """The price from the mean payoff and the share of paths that were exercised."""
+    def settle(
+        self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array, exposure: Array
+    ) -> Sample:
+        """The price from the means of what `payoffs` adds up."""
         # Replications that only count paths, or never see one side of the strike, can agree by
         # chance. Then one path is the resolution.
         one_sided = abs(exercised - jnp.round(exercised)) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
         resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
         rounding = closed_form.rounding(
-            plan.size, 1.0, safe_divide(_PEAK_DENSITY, plan.spread), plan.digital
+            plan.size, exposure, safe_divide(_PEAK_DENSITY, plan.spread), plan.digital
         )
         return plan.settle(Sample(value, resolution + rounding))
 
