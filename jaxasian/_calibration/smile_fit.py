@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from jaxasian._base import splines
 from jaxasian._base.autodiff import allow_one_derivative, displacement, only_in_derivatives
@@ -201,6 +200,8 @@ def _evaluate(x: Array, quotes: _Quotes) -> Point:
 @jax.jit
 def _response(point: Point, box: Box, quotes: _Quotes) -> Array:
     """Zero, with the derivatives in the quotes that keep the objective's gradient at 0."""
+    from jax.scipy.sparse.linalg import cg  # Importing this would slow every start.
+
     spectrum = Spectrum.at(point, box)
     # In this basis the Hessian is near the identity, so that a few conjugate gradients invert it.
     basis = safe_divide(spectrum.directions, spectrum.values)

@@ -30,9 +30,16 @@ class Sketched(NamedTuple):
     def of(cls, job: Job, market: Market, digital: Array) -> "Sketched":
         """Sketch a job for the price or the deltas. A `digital` may have its call's terms."""
         build, moves = market.reading(job), None
+
+        def forwards(shift: Array) -> Array:
+            return lognormal_like(build(Shift(spot=shift))).forwards
+
         if not isinstance(job.quantity, Price):
-            slopes = jax.jacfwd(lambda x: lognormal_like(build(Shift(spot=x))).forwards)
-            moves = jnp.moveaxis(slopes(0 * build.spots), -1, 0)
+            still = 0 * build.spots
+            if market.splits_by_asset():
+                moves = jax.jvp(forwards, (still,), (still + 1,))[1]
+            else:
+                moves = jnp.moveaxis(jax.jacfwd(forwards)(still), -1, 0)
         sketch = Sketch.of(lognormal_like(build(Shift())), digital, moves)
         return cls(sketch, replications.quadrature_error(job, market))
 

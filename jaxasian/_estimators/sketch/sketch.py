@@ -8,6 +8,7 @@ of nearly every size, so all of them share the program that prices it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxasian import boomerang
@@ -72,7 +73,8 @@ class Sketch(NamedTuple):
     def of(cls, problem: Lognormal, digital: Array, moves: Array | None = None) -> "Sketch":
         """Sketch the call or put of a problem, or the `digital` on it.
 
-        `moves` are the derivatives of the forwards in each spot, of shape `(spots, N, M)`.
+        `moves` are the derivatives of the forwards in each spot, of shape `(spots, N, M)`. If each
+        asset has a spot that moves it alone, they can be one table `(N, M)`, which is far quicker.
         """
         assert isinstance(problem.underlying, Arithmetic)
         weights, readout, increments = (
@@ -83,9 +85,9 @@ class Sketch(NamedTuple):
         scale = abs(weights * problem.forwards).sum()
         scale = jnp.where(scale > 0, scale, 1.0)
         # Everything below is linear in the forwards, so their derivatives go along as more rows.
-        rows = (
-            problem.forwards[None] if moves is None else jnp.vstack([problem.forwards[None], moves])
-        )
+        rows = problem.forwards[None]
+        if moves is not None:
+            rows = jnp.vstack([rows, moves.reshape(-1, *weights.shape)])
         rows *= problem.sign * weights / scale
         amounts, leaning = rows[0], directions.leaning(problem.sign * rows[0])
         shared = readout.read(boomerang.multiply(increments, readout.pull(leaning)))
@@ -97,10 +99,19 @@ class Sketch(NamedTuple):
         groups = directions.merge_dates(problem.times, weights, count)
         sizes, members = directions.group_members(groups, amounts)
         first = einsum("jag,ja->ag", members, loadings).ravel()
-        parts = rows[..., None] * spread
-        compression = einsum("gj,sjan->snag", groups, parts).reshape(len(rows), COUNT, -1)
+        grown = readout.growth_product(increments, amounts[..., None] * spread)
+        # With the assets first, both products read this large table in the order that it is stored.
+        parts = rows.transpose(2, 0, 1)[:, :, None] * spread.transpose(1, 2, 0)[:, None]
+        compression = einsum("asnj,gj->asng", parts, groups).transpose(1, 2, 0, 3)
+        products = einsum("asnj,jam->asnm", parts, grown)
+        if moves is None or moves.ndim == 3:
+            products = products.sum(axis=0)
+        else:
+            products = jnp.vstack([products[:, :1].sum(axis=0), products[:, 1]])
+            alone = np.eye(len(parts), dtype=bool)[:, None, :, None] * compression[1]
+            compression = jnp.vstack([compression[:1], alone])
+        compression = compression.reshape(len(products), COUNT, -1)
         means = compression.sum(axis=2)
-        products = einsum("sjan,jam->snm", parts, readout.growth_product(increments, parts[0]))
         products = nodes.without_first(products, means[..., None] * means[0])
 
         variance = problem.variances() - loadings**2
