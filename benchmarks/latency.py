@@ -4,6 +4,7 @@ Each task runs in a fresh process with no cache. The release is taken from this 
 history. Name some tasks to run only those.
 """
 
+import compileall
 import io
 import json
 import os
@@ -13,6 +14,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -107,26 +109,32 @@ def small_trades() -> list[float]:
     return [ours / len(terms), theirs / len(terms), *errors]
 
 
-def command_line() -> float:
-    """The second run of `jaxasian price`, beyond the time that importing JAX takes."""
+def python(source: Path, home: str, *arguments: str) -> bytes:
+    """Run Python on one version of the package, with its cache in `home`."""
+    environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": home}
+    return subprocess.check_output([sys.executable, *arguments], env=environment, cwd=home)
 
-    def best(*arguments: str) -> float:
-        command = [sys.executable, *arguments]
-        return min(timed(lambda: subprocess.check_output(command))[1] for _ in range(4))
 
-    return best("-m", "jaxasian", "price", str(ROOT / "examples/paper.toml")) - best(
-        "-c", "import jax"
-    )
+def command_line(release: Path) -> list[float]:
+    """Later runs of `jaxasian price` now and in the release, beyond what importing JAX takes."""
+    command = "-m", "jaxasian", "price", str(ROOT / "examples/paper.toml")
+    with tempfile.TemporaryDirectory() as home:
+        runs = (ROOT, home, *command), (release, home, *command), (ROOT, home, "-c", "import jax")
+        *both, bare = warm(*(partial(python, *run) for run in runs))
+    return [seconds - bare for seconds in both]
 
 
 def fresh(task: Callable[[], Any], source: Path = ROOT) -> Any:
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": empty}
-        command = [sys.executable, os.path.abspath(__file__), "--task", task.__name__]
-        return json.loads(subprocess.check_output(command, env=environment, cwd=empty))
+    with tempfile.TemporaryDirectory() as home:
+        return json.loads(python(source, home, os.path.abspath(__file__), "--task", task.__name__))
 
 
-def rows(release: Path, wanted: Callable[[Callable[[], Any]], bool]) -> Any:
+def in_turn(task: Callable[[], float], release: Path) -> list[float]:
+    """The median seconds now and in the release, over three fresh processes each."""
+    return np.median([[fresh(task), fresh(task, release)] for _ in range(3)], axis=0).tolist()
+
+
+def rows(release: Path, wanted: Callable[[Any], bool]) -> Any:
     for name, task in {
         "First `price` of the paper's contract": first_price,
         "The same with `atol=2e-4`": first_price_to_tolerance,
@@ -135,7 +143,7 @@ def rows(release: Path, wanted: Callable[[Callable[[], Any]], bool]) -> Any:
         "Mixed book of 1,000 trades, `atol=1e-3`, with compilation": mixed_book,
     }.items():
         if wanted(task):
-            ours, old = fresh(task), fresh(task, release)
+            ours, old = command_line(release) if task is command_line else in_turn(task, release)
             yield [name, duration(ours), f"{duration(old)} in 0.1", f"{ours / old:.2f}"]
             if task is mixed_book:
                 large, memory = fresh(large_book)
@@ -173,6 +181,8 @@ if __name__ == "__main__":
             archive = subprocess.check_output(["git", "archive", RELEASE, "jaxasian"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
+            for source in (ROOT, Path(folder)):  # An installed package comes with its bytecode.
+                compileall.compile_dir(source / "jaxasian", quiet=1)
             table = list(
                 rows(Path(folder), lambda task: task.__name__ in sys.argv or not sys.argv[1:])
             )
