@@ -31,7 +31,7 @@ def total_variance(vol: Any, years: Any, k: Any) -> Any:
     return theta / 2 * (1 + RHO * u + np.sqrt((u + RHO) ** 2 + 1 - RHO**2))
 
 
-def by_ore(samples: int) -> float:
+def by_ore(samples: int, seed: int) -> float:
     import ore_peer
 
     def implied(vol: float, years: float, strike: float) -> float:
@@ -39,16 +39,16 @@ def by_ore(samples: int) -> float:
 
     vols: Any = [partial(implied, vol) for vol in VOLS]
     trade = ore_peer.Trade(vols, CORRELATION, RATE, DAYS.tolist(), 100.0)
-    return ore_peer.price(trade, "LocalVolDupire", samples)
+    return ore_peer.price(trade, "LocalVolDupire", samples, seed)
 
 
-def by_numpy(points: int) -> float:
+def by_numpy(points: int, seed: int) -> float:
     """Daily Euler steps on Sobol points and principal components, with Dupire by differences."""
     times = DAYS / 365
     pairs = np.where(np.eye(10), 1.0, CORRELATION)
     (a, in_time), (b, across) = map(np.linalg.eigh, (np.minimum.outer(times, times), pairs))
     rank = np.argsort(np.argsort(-np.outer(a, b).ravel()))
-    normals = special.ndtri(stats.qmc.Sobol(2500, rng=0).random(points) + 2.0**-31)[:, rank]
+    normals = special.ndtri(stats.qmc.Sobol(2500, rng=seed).random(points) + 2.0**-31)[:, rank]
     path = in_time * np.sqrt(a) @ (normals.reshape(points, 250, 10) @ (across * np.sqrt(b)).T)
     k, total = np.zeros((points, 10)), np.zeros(points)
     for t, step in zip(times, np.diff(path, axis=1, prepend=0.0).swapaxes(0, 1), strict=True):
@@ -68,7 +68,8 @@ def ours() -> dict[str, Any]:
     """Ask for the half-width that goes with a standard error of the target."""
     case, keys = basket(), jax.random.split(jax.random.key(1), 30)
     _, first = timed(lambda: ja.price(*case, key=KEY, atol=2 * TARGET))
-    runs = [timed(partial(ja.price, *case, key=key, atol=2 * TARGET)) for key in keys]
+    for _ in range(2):  # Some keys ask for more steps, which the first pass compiles.
+        runs = [timed(partial(ja.price, *case, key=key, atol=2 * TARGET)) for key in keys]
     values, seconds = [float(x.value) for x, _ in runs], np.mean([x for _, x in runs])
     return {"first": first, "values": np.array(values), "seconds": seconds}
 
@@ -77,30 +78,26 @@ def gradient_cost() -> float:
     option, market = basket()
     value = jax.jit(lambda market: ja.price(option, market, key=KEY).value)
     gradient = jax.jit(jax.grad(value))
-    price, both = warm(lambda: value(market), lambda: gradient(market), repeats=3)
+    price, both = warm(lambda: value(market), lambda: gradient(market), repeats=7)
     return both / price
 
 
 def race() -> None:
+    """Every error is the root mean square over several seeds, so that luck does not count."""
     truth = ja.price(*basket(), key=jax.random.key(2), atol=5e-4)
     found, memory = in_fresh_process(ours)
     error = np.sqrt(np.mean((found["values"] - truth.value) ** 2))
     rows = [[f"jaxasian, `atol={2 * TARGET:g}`", duration(found["seconds"]), f"{error:.1e}", 1]]
-    for name, peer, sizes in (
-        ("ORE", by_ore, (1000, 4000, 16000)),
-        ("NumPy", by_numpy, (4096, 16384)),
+    for name, peer, size, seeds in (
+        ("ORE", by_ore, 4000, 6),
+        ("ORE", by_ore, 16000, 4),
+        ("NumPy", by_numpy, 4096, 8),
+        ("NumPy", by_numpy, 16384, 8),
     ):
-        for size in sizes:
-            value, seconds = timed(partial(peer, size))
-            ratio = f"{seconds / found['seconds']:.0f}"
-            rows.append(
-                [
-                    f"{name}, {size:,} paths",
-                    duration(seconds),
-                    f"{abs(value - truth.value):.1e}",
-                    ratio,
-                ]
-            )
+        values, seconds = np.array([timed(partial(peer, size, 1 + x)) for x in range(seeds)]).T
+        error, ratio = np.sqrt(np.mean((values - truth.value) ** 2)), seconds / found["seconds"]
+        label = f"{name}, {size:,} paths"
+        rows.append([label, duration(seconds.mean()), f"{error:.1e}", f"{ratio.mean():.0f}"])
     print_table(["pricer", "time", "error", "times slower"], rows)
     print(f"The true price is {truth}. The first call takes {duration(found['first'])},")
     print(

@@ -14,7 +14,7 @@ from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, matmul, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._estimators import closed_form, malliavin
@@ -120,9 +120,9 @@ class Simulation(Method):
             excess = weights.paths.excess(normals)
             payoffs = _hinge(excess)
         else:
-            tilt = guide.tilt[..., None]
-            excess = weights.paths.excess(normals + tilt)
-            likelihoods = jnp.exp(-(tilt * (normals + tilt / 2)).sum(axis=(0, 1)))
+            tilt = guide.tilt
+            excess = weights.paths.excess(normals + tilt[..., None])
+            likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
             hedged = _hinge(excess) - guide.hedge * excess
             payoffs = hedged * likelihoods + guide.hedge * guide.mean
             exposures = guide.hedge + likelihoods * abs((excess > 0) - guide.hedge)
