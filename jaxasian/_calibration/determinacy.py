@@ -32,9 +32,9 @@ def undetermined(point: Point, box: Box, evaluate: Evaluate) -> Array:
     def unresolved(trial: Array) -> Array:
         move = (1 - 2 * (trial // count)) * _MOVE * box.scale * directions[:, trial % count]
         x = point.x + move
-        change = jnp.linalg.norm(
-            evaluate(jnp.clip(x, box.low, box.high)).residuals - point.residuals
-        )
+        misses = evaluate(jnp.clip(x, box.low, box.high)).residuals
+        # A fit may stop just short of the quotes, so a trial that matches them counts as no change.
+        change = jnp.minimum(jnp.linalg.norm(misses - point.residuals), jnp.linalg.norm(misses))
         return ((x >= box.low) & (x <= box.high)).all() & (change <= _error(point))
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
