@@ -10,6 +10,7 @@ from jaxasian._base.spelling import month_of
 from jaxasian._contracts.dates import as_day, business_days, roll_dates
 
 FREQUENCIES = "daily", "weekly", "monthly", "month-end"
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def schedule(
@@ -43,12 +44,12 @@ def schedule(
     first = as_day("start", (month_of(start) or [start])[0])
     last = as_day("end", (month_of(end) or [end])[-1])
     dates = business_days(first, last, holidays=holidays)
-    months = np.arange(first.astype("M8[M]"), last.astype("M8[M]") + 1)
-    month_ends = (months + 1).astype("M8[D]") - 1
+    months = np.arange(first.astype("M8[M]"), last.astype("M8[M]") + _MONTH)
+    month_ends = (months + _MONTH).astype("M8[D]") - _DAY
     if frequency == "month-end":
         dates = dates[np.isin(dates, roll_dates(month_ends, holidays=holidays, roll="preceding"))]
     elif frequency == "weekly":
-        dates = roll_dates(np.arange(first, last + 1, 7), holidays=holidays, roll=roll)
+        dates = roll_dates(np.arange(first, last + _DAY, 7 * _DAY), holidays=holidays, roll=roll)
     elif frequency == "monthly":
         days = np.minimum(months.astype("M8[D]") + (first - months[0].astype("M8[D]")), month_ends)
         dates = roll_dates(days[days <= last], holidays=holidays, roll=roll)
