@@ -7,6 +7,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
+from jaxasian._base import mappings
+
 if jax.__version_info__ < (0, 11):  # The quicker compiler that plain calls get, also under jit.
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
@@ -27,6 +29,12 @@ def compilation_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(base)
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Forget programs between modules, and so never in a test that counts compilations."""
+    mappings.make_room(0.5)
 
 
 @pytest.fixture(autouse=True)

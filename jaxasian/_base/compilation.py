@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxasian._base import cache
+from jaxasian._base import cache, mappings
 from jaxasian._base.devices import is_staging, on_one_device, surely_on_cpu
 from jaxasian._base.pytree import is_traced
 
@@ -30,10 +30,15 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def with_room(*args: Any, **kwargs: Any) -> Any:
+            mappings.make_room()  # This runs only while tracing, so before each compilation.
+            return function(*args, **kwargs)
+
         @functools.cache
         def jitted(options: tuple[tuple[str, Any], ...]) -> Function:
             names = "method", "cpu_only", *static_argnames
-            return jax.jit(function, static_argnames=names, compiler_options=_known(options))
+            return jax.jit(with_room, static_argnames=names, compiler_options=_known(options))
 
         @functools.cache
         def stored(structure: Any, types: Any, options: Any, *statics: Any) -> Function | None:
@@ -43,6 +48,7 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
             def flat(*leaves: Any) -> Any:
                 return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
 
+            mappings.make_room()
             name = function.__module__, function.__name__, structure, types, statics
             exported, results = cache.stored_trace(name, lambda: _export(flat, types))
             run = jax.jit(exported.call, compiler_options=_known(options))
