@@ -33,6 +33,8 @@ class Draw:
         rounds: The most rounds that will ever be drawn.
         cpu_only: Whether the code is sure to run on a CPU, so that no other schedule is traced.
         single: Whether only the round `start` is drawn, so that reverse mode knows the length.
+        for_gamma: Whether a method may append a second floor, on a last axis, which is that of the
+            price's second derivative in the strike.
     """
 
     seed: Array
@@ -40,6 +42,7 @@ class Draw:
     rounds: int = static(default=1)
     cpu_only: bool = static(default=False)
     single: bool = static(default=False)
+    for_gamma: bool = static(default=False)
 
     @property
     def start(self) -> Array | int:
@@ -172,7 +175,7 @@ def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents
     gradients, samples = keep_whole(run, *primals)
     zeros = jnp.zeros_like(samples.value)
     terms = (matmul(_in_full(gradients[i], samples.value), x.ravel()) for i, x in changes.items())
-    return samples, Sample(sum(terms, zeros), zeros)
+    return samples, Sample(sum(terms, zeros), jnp.zeros_like(samples.floor))
 
 
 def _in_full(gradients: Array, values: Array) -> Array:

@@ -12,12 +12,12 @@ from jaxasian._base import loops
 from jaxasian._base.autodiff import forbid_derivative
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.numerics import einsum, safe_divide
-from jaxasian._base.pytree import choice, record
+from jaxasian._base.pytree import choice, evolve, record
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.method import Draw, Method, Sample, each
 from jaxasian._estimators.reading import Reading
 from jaxasian._estimators.simulation import NO_SECOND_DERIVATIVE, Simulation
-from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
 
@@ -196,14 +196,17 @@ class AllGreeks(Quantity):
         if isinstance(method, Simulation):
             first, price = _jacobian(method, build.problem, draws)(zero)
             gamma = _malliavin_gamma(method, build, draws)
-        else:
+            return _with_floors(_named(price.value, first, gamma), price.floor, build)
+        jacobian = _jacobian(method, build.problem, evolve(draws, for_gamma=True))
 
-            def delta(spot: Array) -> tuple[Array, tuple[Shift, Sample]]:
-                first, price = _jacobian(method, build.problem, draws)(zero._replace(spot=spot))
-                return first.spot, (first, price)
+        def delta(spot: Array) -> tuple[Array, tuple[Shift, Sample]]:
+            first, price = jacobian(zero._replace(spot=spot))
+            return first.spot, (first, price)
 
-            gamma, (first, price) = jax.jacfwd(delta, has_aux=True)(zero.spot)
-        return _with_floors(_named(price.value, first, gamma), price.floor, build)
+        gamma, (first, price) = jax.jacfwd(delta, has_aux=True)(zero.spot)
+        floors = price.floor.reshape(len(gamma), -1)
+        values = _named(price.value, first, gamma)
+        return _with_floors(values, floors[:, 0], build, curvature=floors[:, 1:].sum(axis=1))
 
 
 def _named(price: Array, first: Shift, gamma: Array) -> dict[str, Array]:
@@ -242,13 +245,13 @@ def _malliavin_gamma(method: Simulation, build: Reading, draws: Draw) -> Array:
     return plan.settle.discount * jnp.where(plan.settle.certain, known(0 * build.spots), gamma)
 
 
-def _natural_scales(build: Reading) -> dict[str, Array]:
+def _natural_scales(problem: Lognormal, build: Reading) -> dict[str, Array]:
     """Estimate by what factor an error in the price can grow in each Greek.
 
     The price bends over one standard deviation of the underlying, so a derivative multiplies an
     error by the number of standard deviations that a unit shift is worth.
     """
-    problem, spots = lax.stop_gradient((lognormal_like(build(Shift())), build.spots))
+    spots = lax.stop_gradient(build.spots)
     size, deviation = problem.scales()
     moves = safe_divide(problem.spot_exposures(), jnp.maximum(deviation, _LEAST_DEVIATION * size))
 
@@ -268,6 +271,14 @@ def _natural_scales(build: Reading) -> dict[str, Array]:
     }
 
 
-def _with_floors(values: dict[str, Array], floor: Array, build: Reading) -> Sample:
-    scales = _natural_scales(build)
-    return Sample(values, {name: einsum("r,...->r...", floor, scales[name]) for name in values})
+def _with_floors(
+    values: dict[str, Array], floor: Array, build: Reading, curvature: Array | None = None
+) -> Sample:
+    """Carry the price's floor over to each value, and one of its `curvature` in the strike too."""
+    problem = lax.stop_gradient(lognormal_like(build(Shift())))
+    scales = _natural_scales(problem, build)
+    floors = {name: einsum("r,...->r...", floor, scales[name]) for name in values}
+    if curvature is not None:
+        slopes = problem.spot_exposures() / lax.stop_gradient(build.spots)
+        floors["gamma"] += einsum("r,ab->rab", curvature, jnp.outer(slopes, slopes))
+    return Sample(values, floors)

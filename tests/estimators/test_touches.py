@@ -1,4 +1,4 @@
-"""A digital's Greeks where the average only just touches the strike along the first direction."""
+"""Greeks where the average only just touches the strike along the first direction."""
 
 import jax
 import numpy as np
@@ -43,6 +43,28 @@ def test_greeks_agree_with_quadrature_for_every_key(name):
             # A correlation has only 1 - |correlation| to move in, which magnifies its noise.
             usual = max(size, (field == "correlation") * 0.01 / (1 - abs(correlation)))
             assert_agrees(getattr(result, field), value, 2e-4 * size, within=1e-2 * usual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_the_interval_holds_the_gamma_of_a_call(name):
+    """A call's gamma is a digital's delta, whose variance over the paths is infinite here."""
+    vol, correlation, weights, strike = CASES[name]
+
+    def delta(spot):
+        """The chance of exercise when the first asset is the numeraire."""
+        amounts = np.multiply(weights, [spot, 100]) * np.exp(
+            vol[0] * np.multiply(vol, [1, correlation])
+        )
+        return weights[0] * oracle.two_asset_digital(amounts, vol, correlation, strike)
+
+    expected = oracle.slope(lambda h: delta(100 + h))
+    option = ja.AsianBasket([1.0], strike, weights=weights)
+    market = ja.BlackScholes([100, 100], vol, correlation)
+    gammas = [ja.greeks(option, market, key=jax.random.key(seed)).gamma for seed in range(50)]
+    values, errors = np.array([(x.value[0, 0], x.stderr[0, 0]) for x in gammas]).T
+    assert np.mean(abs(values - expected) <= 2.131 * errors) >= 0.92
+    assert np.median(errors) < 3 * values.std()
 
 
 @pytest.mark.slow

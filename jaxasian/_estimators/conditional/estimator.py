@@ -1,6 +1,7 @@
 """The conditional estimator, put together."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement, only_in_derivatives
-from jaxasian._base.numerics import einsum, matmul, normal_pdf, running_sum
+from jaxasian._base.numerics import einsum, matmul, normal_pdf, running_sum, safe_divide
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
@@ -18,7 +19,7 @@ from jaxasian._estimators.closed_form import Settlement
 from jaxasian._estimators.conditional import crossings, touches
 from jaxasian._estimators.conditional.blocks import Block, blocks, widened_normals
 from jaxasian._estimators.conditional.controls import Controls, Expansion
-from jaxasian._estimators.conditional.floors import floors
+from jaxasian._estimators.conditional.floors import floors, unseen_density
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular
@@ -123,9 +124,15 @@ class Conditional(Method):
         draw_block = blocks(residual, draw.seed, layout)
 
         def block_sum(index: Any) -> Sample:
+            paths = draw_block(index)
             average = _digital_average if plan.digital else _call_average
-            value, figures = average(plan, controls, draw_block(index), block)
-            return Sample(block * value, block * _floor(plan, *lax.stop_gradient(figures)))
+            value, figures = average(plan, controls, paths, block)
+            floor = _floor(plan, figures)
+            if draw.for_gamma and not plan.digital:
+                all_points = self.replications * self.points
+                unseen = _unseen_curvature(plan, figures, paths) / (block * all_points) ** 0.5
+                floor = jnp.stack([floor, unseen])
+            return Sample(block * value, block * floor)
 
         value, floor, _ = draw.average(block_sum, layout)
         value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
@@ -175,37 +182,37 @@ class _Figures(NamedTuple):
     chance: Array
     density: Array
     sampled: Array
+    weights: Array
+    found: crossings.Crossings
 
 
-def _calls(
-    plan: Plan, controls: Controls, block: Block
-) -> Callable[[Array], tuple[tuple[Array, Array, Array], Expansion]]:
-    """Make a function from the strike's weight to a call and its control on the block's paths.
-
-    It returns the calls, the controls and the controls' mean, and then the whole expansion.
-    """
-    nodes = plan.residual.nodes
+def _cross(plan: Plan, controls: Controls, block: Block) -> tuple[Array, crossings.Crossings]:
+    """The nodes' weights on each path, and where it crosses the strike."""
     # The mean path comes first, because the controls are an expansion about it.
     weights = jnp.hstack(
         [controls.mean[:, None], *block.weights(plan.cheap, plan.whole, plan.levels)]
     )
-    found = crossings.find(nodes, weights, plan.residual.strike_weight)
+    return weights, crossings.find(plan.residual.nodes, weights, plan.residual.strike_weight)
 
-    def calls(strike_weight: Array) -> tuple[tuple[Array, Array, Array], Expansion]:
-        expansion = controls.expand(nodes, strike_weight, found)
-        values = crossings.option_value(nodes, crossings.with_strike(weights, strike_weight), found)
-        return (values, expansion.at(weights), expansion.mean), expansion
 
-    return calls
+def _calls(
+    plan: Plan, controls: Controls, weights: Array, found: crossings.Crossings, strike_weight: Array
+) -> tuple[tuple[Array, Array, Array], Expansion]:
+    """The call and its control on each path and the control's mean, and the whole expansion."""
+    nodes = plan.residual.nodes
+    expansion = controls.expand(nodes, strike_weight, found)
+    values = crossings.option_value(nodes, crossings.with_strike(weights, strike_weight), found)
+    return (values, expansion.at(weights), expansion.mean), expansion
 
 
 def _call_average(
     plan: Plan, controls: Controls, block: Block, count: int
 ) -> tuple[Array, _Figures]:
     """The estimate of a call or a put from a block of `count` points."""
-    (values, control, mean), expansion = _calls(plan, controls, block)(plan.residual.strike_weight)
+    paths = _cross(plan, controls, block)
+    (values, control, mean), expansion = _calls(plan, controls, *paths, plan.residual.strike_weight)
     sampled = matmul(values - control, jnp.append(0.0, block.shares)) / count
-    figures = _Figures(expansion.chance, expansion.density, sampled)
+    figures = _Figures(expansion.chance, expansion.density, sampled, *paths)
     return plan.residual.scale * (mean + sampled), figures
 
 
@@ -222,14 +229,15 @@ def _digital_average(
             block.with_normals(block.normals + slides),
             jnp.exp(jnp.append(0, log_ratios)),
         )
-    strike = plan.residual.strike_weight
+    strike, paths = plan.residual.strike_weight, _cross(plan, controls, block)
     (calls, call_control, _), (values, control, mean), expansion = jax.jvp(
-        _calls(plan, controls, block), (strike,), (jnp.ones_like(strike),), has_aux=True
+        partial(_calls, plan, controls, *paths), (strike,), (jnp.ones_like(strike),), has_aux=True
     )
     estimate = mean + matmul(values - control, shares)
     control, mean = (jnp.where(wild > 0, lax.stop_gradient(mean), x) for x in (control, mean))
     moving = mean + matmul(values - control, shares * ratios)
-    figures = _Figures(expansion.chance, expansion.density, matmul(calls - call_control, shares))
+    sampled = matmul(calls - call_control, shares)
+    figures = _Figures(expansion.chance, expansion.density, sampled, *paths)
     return moving + lax.stop_gradient(estimate - moving), figures
 
 
@@ -268,7 +276,15 @@ def _for_kind(plan: Plan, call: Callable[[Array], tuple[Array, Any]]) -> tuple[A
     return plan.residual.scale * value, extra
 
 
-def _floor(plan: Plan, chance: Array, density: Array, sampled: Array) -> Array:
-    residual = plan.residual
+def _floor(plan: Plan, figures: _Figures) -> Array:
+    residual, (chance, density, sampled) = plan.residual, lax.stop_gradient(figures[:3])
     call, digital = floors(residual.nodes, residual.strike_weight, chance, density, sampled)
     return digital if plan.digital else residual.scale * call
+
+
+def _unseen_curvature(plan: Plan, figures: _Figures, block: Block) -> Array:
+    """What a block's sum may miss of a call's second derivative in the strike."""
+    residual, weights, shares = lax.stop_gradient((plan.residual, figures.weights, block.shares))
+    weights = crossings.with_strike(weights, residual.strike_weight)
+    unseen = unseen_density(residual.nodes, weights, figures.found, jnp.append(0.0, shares))
+    return safe_divide(unseen, residual.scale)
