@@ -9,10 +9,13 @@ import pytest
 
 from jaxasian._base import mappings
 
-if jax.__version_info__ < (0, 11):  # The quicker compiler that plain calls get, also under jit.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+# These trade a little speed in running for much in compiling, which is most of the suite's time.
+XLA_FLAGS = [
+    "--xla_backend_optimization_level=1",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 os.environ["MPLBACKEND"] = "Agg"

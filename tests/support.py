@@ -1,6 +1,7 @@
 """Shared inputs. Most tests use the shapes of `market` and `basket`, and so one compilation."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import jax
@@ -35,6 +36,11 @@ def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):
 
 def assert_same(a, b, tolerance=1e-11):
     assert_agrees(ja.Estimate(a.value, np.hypot(a.stderr, b.stderr)), b.value, tolerance)
+
+
+def blocks(page, language):
+    """The blocks of code in one language on a page of Markdown."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @contextlib.contextmanager

@@ -3,14 +3,13 @@
 import re
 import runpy
 import shlex
-import shutil
 import sys
 
 import jax
 import numpy as np
 import oracle
 import pytest
-from support import ROOT, assert_agrees
+from support import ROOT, assert_agrees, blocks
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -18,17 +17,12 @@ from jaxasian._cli.commands import commands
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
@@ -39,7 +33,7 @@ SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.m
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
-        if blocks(page, "python") and page != TUTORIAL
+        if blocks(page, "python") and page.name != "tutorial.md"
     ],
 )
 def test_python_blocks(page, capsys):
@@ -66,32 +60,6 @@ def test_documented_commands(tmp_path):
     for line in block.splitlines():
         assert commands.main(shlex.split(line)[1:], standalone_mode=False) == 0
     assert (tmp_path / "check.png").exists() and (tmp_path / "results.csv").exists()
-
-
-@pytest.mark.slow
-def test_the_tutorial(tmp_path, capsys):
-    shutil.copytree(ROOT / "examples/desk", tmp_path, dirs_exist_ok=True)
-    printed = {}
-    for line in blocks(TUTORIAL, "sh"):
-        _, *arguments = shlex.split(line)
-        assert commands.main(arguments, standalone_mode=False) == 0
-        printed[arguments[0]] = capsys.readouterr().out
-    assert len(list(tmp_path.glob("*.png"))) == 3
-    shown, found = (
-        np.array(re.findall(r"(\S+) +± (\S+)", text), float).T
-        for text in (*blocks(TUTORIAL, "text"), printed["book"])
-    )
-    assert_agrees(ja.Estimate(*found), shown[0], within=1.5 * shown[1])
-
-    exec(*blocks(TUTORIAL, "python"), names := {})
-    book, profit = names["book"], names["ladder"].profit.value
-    assert book.position() in printed["book"] and "Birch buyback" in capsys.readouterr().out
-    delta, vega = (
-        np.asarray(book.total_greeks.delta.value),
-        np.asarray(book.total_greeks.vega.value),
-    )
-    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(delta @ [100, 48.5], rel=0.05)
-    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(vega.sum(), rel=0.05)
 
 
 def example(name, *arguments, x64=False):

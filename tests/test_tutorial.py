@@ -1,0 +1,41 @@
+"""The tutorial's commands and code run, and print what it shows."""
+
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, assert_agrees, blocks
+
+import jaxasian as ja
+from jaxasian._cli.commands import commands
+
+TUTORIAL = ROOT / "docs/tutorial.md"
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples/desk", tmp_path, dirs_exist_ok=True)
+    printed = {}
+    for line in blocks(TUTORIAL, "sh"):
+        _, *arguments = shlex.split(line)
+        assert commands.main(arguments, standalone_mode=False) == 0
+        printed[arguments[0]] = capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == 3
+    shown, found = (
+        np.array(re.findall(r"(\S+) +± (\S+)", text), float).T
+        for text in (*blocks(TUTORIAL, "text"), printed["book"])
+    )
+    assert_agrees(ja.Estimate(*found), shown[0], within=1.5 * shown[1])
+
+    exec(*blocks(TUTORIAL, "python"), names := {})
+    book, profit = names["book"], names["ladder"].profit.value
+    assert book.position() in printed["book"] and "Birch buyback" in capsys.readouterr().out
+    delta, vega = (
+        np.asarray(book.total_greeks.delta.value),
+        np.asarray(book.total_greeks.vega.value),
+    )
+    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(delta @ [100, 48.5], rel=0.05)
+    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(vega.sum(), rel=0.05)
