@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base import splines
+from jaxasian._base import mappings, splines
 from jaxasian._base.autodiff import allow_one_derivative, displacement, only_in_derivatives
 from jaxasian._base.checks import Check, Numbers, enforce, inspectable, validity
 from jaxasian._base.labels import meaningful, split
@@ -170,6 +170,7 @@ def _read(given: dict[str, Numbers]) -> tuple[dict[str, Array], list[Check]]:
 
 @jax.jit
 def _arrange(expiries: Array, period: Array, vectors: dict[str, Array], valid: Array) -> _Quotes:
+    mappings.make_room()  # Each new number of quotes compiles the whole fit again.
     weights = vectors["weights"]
     k = jnp.log(vectors["strikes"] / vectors["forwards"])
     weights *= (weights > 0).sum() / weights.sum()
