@@ -42,6 +42,7 @@ def test_a_negative_strike_is_not_taken_for_certain_exercise(bachelier):
     assert_agrees(estimate, call(2.0, strike=-1.0), within=1e-3)
 
 
+@pytest.mark.slow
 def test_malliavin_weights_on_it(bachelier):
     market, d = bachelier(100.0, 20.0), -3 / (20 * DEVIATION)
     bare = ja.delta(OPTION, market, METHOD, key=KEY, estimator=ja.Malliavin(0.0))

@@ -52,6 +52,7 @@ def test_derivatives(kind, method, mode):
     assert_allclose(gradient.spot, ja.delta(option, market(), method, key=KEY).value, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_calibration(mode):
     quote = oracle.black(100, 100, 0.25**2)
     for optimizer in (None, optax.adam(0.02)):

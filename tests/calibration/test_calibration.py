@@ -160,6 +160,7 @@ def test_implied_volatility_inverts_black_with_its_derivative():
         implied(101.0)
 
 
+@pytest.mark.slow
 def test_implied_correlation(quotes):
     assert_allclose(
         ja.implied_correlation(OPTIONS[2], market(correlation=0), quotes[2], key=KEY),

@@ -76,6 +76,7 @@ def test_past_fixings_move_the_strike_and_late_payment_discounts(method):
     assert_agrees(ja.price(option, market(), method, key=KEY), value * np.exp(-0.024), tolerance)
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_settled_contract_is_its_payoff_discounted(method):
     option = ja.AsianBasket(
@@ -120,6 +121,7 @@ def test_a_floating_strike_observed_after_the_average():
     assert_agrees(ja.price(option, market(), key=KEY), *expected, within=1e-3)
 
 
+@pytest.mark.slow
 def test_a_path_option_on_a_ratio_has_blacks_price_and_deltas():
     option = ja.PathOption(TIMES, lambda s: 100 * s[-1, 0] / s[-1, 1], 110, kind="put")
     forward, variance = 1e4 / 90 * np.exp((0.01 + 0.04 - 0.024) * 1.2), (0.13 - 0.048) * 1.2

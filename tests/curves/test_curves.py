@@ -47,6 +47,7 @@ MIXES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MIXES)
 def test_a_mix_of_curves_prices_a_geometric_average(name):
     curves, (vol, correlation, rate, dividend) = zip(*MIXES[name], strict=True)

@@ -12,6 +12,7 @@ from support import KEY, SIMULATION, assert_agrees, basket, market
 import jaxasian as ja
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["call", "digital_put"])
 def test_every_crossing_is_found(kind):
     """Five assets on one factor, with weights solved for so that they cross at chosen places."""
@@ -40,6 +41,7 @@ def test_one_lognormal_is_blacks_formula_far_into_the_tails(kind):
         assert_agrees(estimate, expected, within=1e-4 * expected)
 
 
+@pytest.mark.slow
 def test_what_the_cheap_level_leaves_out_is_sampled():
     """Weights that alternate in sign defeat the merging of dates: only the error may grow."""
     times, time_weights = np.arange(1, 101) / 50, np.tile([1.0, -0.9], 50)
@@ -51,6 +53,7 @@ def test_what_the_cheap_level_leaves_out_is_sampled():
     assert_agrees(ja.price(option, ja.BlackScholes(100, 0.5), key=KEY), *expected, within=0.1)
 
 
+@pytest.mark.slow
 def test_interpolation_error_is_reported_at_absurd_volatilities():
     on = ja.BlackScholes([100, 100], [4.5, 4.0], -1.0)
     expected, _ = oracle.on_one_factor(np.array([50, 50]), np.array([4.5, -4.0]), 100)

@@ -87,6 +87,7 @@ def test_greeks_of_a_geometric_average(x64):
     assert_greeks(result, shifted(geometric), 1e-10 if x64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_greeks_of_a_path_option():
     option = ja.PathOption(TIMES, lambda s: jnp.exp((WEIGHTS * jnp.log(s)).sum()), 95)
     assert_greeks(ja.greeks(option, market(), SIMULATION, key=KEY), shifted(geometric), 0.02)

@@ -185,6 +185,7 @@ def test_a_contract_in_a_trade_file_and_in_a_book(name, saved):
     assert_equal_trees(trades.options[0], build())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("average", ["arithmetic", "geometric"])
 def test_the_average_so_far_is_that_of_the_basket(average, saved):
     keys = {"times": '{ start = -1, end = 0, frequency = "continuous" }', "strike": 90}

@@ -63,6 +63,7 @@ def test_the_greeks_in_the_exchange_rate(convention):
     assert greeks.delta.labels(0) == (0, "USD")
 
 
+@slow
 def test_labels_and_several_currencies():
     home = ja.BlackScholes({"A": 100, "B": 90, "C": 80}, [0.3, 0.2, 0.25], 0.4, 0.04)
     rates = {"USD": DOLLAR, "JPY": ja.ExchangeRate(0.5, 0.15)}

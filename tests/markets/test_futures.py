@@ -70,6 +70,7 @@ def test_prices_from_a_dense_pricer(days, strike, kind, expected, tolerance, x64
     assert_agrees(ja.price(option, market, key=KEY, atol=1e-3), expected, tolerance)
 
 
+@slow
 def test_two_commodities():
     assert_allclose(ja.covariance(two(), TIMES), dense(TIMES, [CRUDE, FUEL], 0.2)[1], atol=1e-13)
     assert_agrees(ja.price(CRACK, two(), key=KEY), crack(), 2e-6, within=1e-3)
@@ -121,6 +122,7 @@ def test_listed_options_are_matched():
         assert_agrees(estimate, oracle.black(price, 82, vol**2 * life), 1e-12)
 
 
+@slow
 def test_a_negative_price():
     market = ja.Futures(ja.FuturesCurve([0.02, 0.1], [-37, 20], short_vol=0.9, shift=100))
     price, delta = ja.price_and_delta(ja.AsianBasket([0.02], -30, kind="put"), market, key=KEY)

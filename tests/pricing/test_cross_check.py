@@ -30,6 +30,7 @@ def test_right_estimators_agree(option, on):
     assert result.agrees, result
 
 
+@pytest.mark.slow
 def test_a_wrong_estimator_is_caught_even_inside_its_own_error_bar():
     """Sharing paths makes a difference far more accurate than either side."""
 

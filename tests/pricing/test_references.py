@@ -8,6 +8,7 @@ import jaxasian as ja
 CASES = {name: case for name, *case in published()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_published_price(name):
     option, market, price, tolerance = CASES[name]

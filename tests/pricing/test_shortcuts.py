@@ -93,6 +93,7 @@ def test_loose_intervals_hold_the_price_of_random_contracts():
     assert np.mean(held) >= 0.92 and max(misses) < 3
 
 
+@pytest.mark.slow
 def test_degenerate_contracts_under_a_tolerance():
     cases = (seasoned(21, payment_time=0.1), market()), (seasoned(3), market(vol=(0, 0)))
     cases += (seasoned(3, strike=-5), market()), (seasoned(3), market(correlation=-1.0))

@@ -65,6 +65,7 @@ def test_a_traced_tolerance_takes_the_same_stages():
         assert traced(atol).converged and abs(traced(atol).value - plain.value) < 1e-6
 
 
+@slow
 @pytest.mark.parametrize(
     ("expiry", "vol", "gamma"), [(0.02, 0.2, 0.5), (1, 0.3, 0.3), (12, 0.7, 0.5)]
 )
