@@ -5,6 +5,8 @@ from support import KEY, assert_agrees
 
 import jaxasian as ja
 
+pytestmark = pytest.mark.published
+
 CASES = {name: case for name, *case in published()}
 
 
