@@ -2,7 +2,7 @@
 
 On the CPU, jaxlib shares a batched LAPACK call among XLA's own threads and waits for them. Two such
 calls at once can hold every thread and wait for ever. So here matrices go to LAPACK one at a time,
-under `vmap` too. Only `inverse_cholesky` can be differentiated.
+under `vmap` too. Only the two inverses can be differentiated.
 """
 
 from collections.abc import Callable
@@ -70,3 +70,26 @@ def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse, size = inverse_cholesky(*primals), primals[0].shape[-1]
     whitened = matmul(matmul(inverse, tangents[0]), inverse.mT)
     return inverse, -matmul(whitened * (np.tri(size) - np.eye(size) / 2), inverse)
+
+
+@jax.custom_jvp
+def small_inverse(matrices: Array) -> Array:
+    """Invert positive definite matrices by Gauss-Jordan elimination, on the whole stack at once.
+
+    Many small LAPACK calls crawl on a busy machine, where their threads wait for each other.
+    """
+    size = matrices.shape[-1]
+
+    def sweep(k: Array, table: Array) -> Array:
+        own, row = jnp.arange(size) == k, table[..., k, None, :]
+        line = jnp.where(own, -1.0, row)
+        return jnp.where(own | own[:, None], 0.0, table) - line.mT * line / row[..., k, None]
+
+    return -loops.fori_loop(0, size, sweep, matrices)
+
+
+@small_inverse.defjvp
+@standard_modes()
+def _small_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = small_inverse(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)

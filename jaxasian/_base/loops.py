@@ -37,10 +37,11 @@ def scan(
     start: State,
     rows: Any = None,
     length: int | None = None,
+    reverse: bool = False,
 ) -> tuple[State, Any]:
     """Apply `step` to each of `rows` in turn and stack its second results, like `lax.scan`."""
     axes = _varying_axes(lambda: step(start, jax.tree.map(lambda x: x[0], rows)))
-    return lax.scan(lambda *x: _vary(step(*x), axes), _vary(start, axes), rows, length)
+    return lax.scan(lambda *x: _vary(step(*x), axes), _vary(start, axes), rows, length, reverse)
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Any]], *operands: Any) -> Any:

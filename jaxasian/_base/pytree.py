@@ -122,6 +122,7 @@ def _register_record(cls: type) -> None:
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
+    optional = {field.name: None for field in fields if field.default is None}
     keys = [jax.tree_util.GetAttrKey(name) for name in moving]
 
     def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -137,7 +138,8 @@ def _register_record(cls: type) -> None:
         return list(zip(keys, children, strict=True)), choices
 
     def unflatten(choices: Any, children: Iterable[Any]) -> Any:
-        values = dict(zip(fixed + moving, (*choices, *children), strict=True))
+        # An export from an earlier release lacks any optional fields that were added since.
+        values = optional | dict(zip(fixed + moving, (*choices, *children), strict=False))
         return set_tags(assemble(cls, **values), getattr(choices, "tags", None))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

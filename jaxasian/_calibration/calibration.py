@@ -1,7 +1,6 @@
 """Fitting a market to quotes."""
 
 import functools
-import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +33,7 @@ from jaxasian._calibration import least_squares
 from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
 from jaxasian._calibration.optimizers import with_optax
+from jaxasian._calibration.progress import progress_line
 from jaxasian._calibration.quotes import ONCE, Quotes, per_quote
 from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method
@@ -155,10 +155,8 @@ def calibrate(
         solver = least_squares.levenberg_marquardt(evaluate, evaluate(start), box)
     else:
         solver = with_optax(optimizer, unravel, evaluate, evaluate(start), box)
-    shown = sys.stderr.isatty() if progress is None else progress
-    state = least_squares.solve(*solver, max_steps, _show if shown else lambda _: None)
-    if shown and not is_traced(state):
-        print(file=sys.stderr)
+    with progress_line(progress) as show:
+        state = least_squares.solve(*solver, max_steps, lambda x: show(_progress(x)))
 
     point, value = state.point, state.point.extra
     fitted, model = point.x, value.price
@@ -236,9 +234,9 @@ def _diagnose(point: Point, targets: Array, tolerance: Array) -> tuple[Array, Ar
     return arbitrage, missed
 
 
-def _show(state: State) -> None:
-    size = float(jnp.sqrt((state.point.residuals**2).mean()))
-    print(f"\rstep {state.steps}: rms residual {size:.2e}", end="", file=sys.stderr, flush=True)
+def _progress(state: State) -> str:
+    size = np.sqrt(np.mean(np.square(state.point.residuals)))
+    return f"step {state.steps}: rms residual {size:.2e}"
 
 
 def _linear(gradient: Array, numbers: Array) -> Array:

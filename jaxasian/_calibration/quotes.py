@@ -88,7 +88,7 @@ def per_quote(
     if values.shape != (count,) and not (values.ndim == 0 and (broadcast or count == 1)):
         raise ValueError(f"{name} has shape {values.shape}: give one for each of {count} options")
     enforce([finite(name, values)])
-    return jnp.broadcast_to(values, (count,))
+    return as_array(name, (jnp if is_traced(values) else np).broadcast_to(values, (count,)))
 
 
 def _stack(terms: list[Terms]) -> Terms:

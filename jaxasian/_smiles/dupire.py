@@ -1,124 +1,208 @@
-"""Implied volatilities from Dupire's forward equation, for a local volatility that steps in time.
+"""European prices from Dupire's forward equation, for a local volatility that steps in time.
 
     d price / d expiry = (local volatility * strike)^2 / 2 * d^2 price / d strike^2
 
-The unknown is the time value of an option on a forward of 1. Each period is crossed in one exact
-step, by inverting a Laplace transform. Two grids of strikes are solved, and then extrapolated.
+The unknown is the time value of an option on a forward of 1. Each period is crossed in one step, by
+inverting a Laplace transform. Two grids of strikes are solved, and then extrapolated.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base import loops
-from jaxasian._base.numerics import epsilon
+from jaxasian._base import loops, splines
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._smiles import black
 
-FINE, QUICK = (80, 160), (56,)
-"""The cells on each side of the forward: in two grids to extrapolate from, or in a rough one."""
-_REACH, _FURTHEST = 12.0, 60.0
-"""The grids end so many standard deviations out, but at a log strike that float32 can hold."""
+_CELLS = 80
+"""The cells on each side of the forward in the coarser grid."""
+_REACH, _FURTHEST = 30.0, 60.0
+"""The grids end so many standard deviations out, which a fat tail needs, but at a log strike that
+float32 can hold."""
 _RESOLVED = 1e-14
 """Prices below this share of the largest are lost in the error of the Laplace transform."""
+_HALVINGS = 3
+"""A period that is halved so many times is short enough for `PADE` to give a rough derivative."""
 
-# The parabola of Trefethen, Weideman and Schmelzer (2006), whose error is 2.85^-points. The points
-# come in conjugate pairs, so half of them are enough.
-_POINTS = 36
-_ANGLES = np.arange(1, _POINTS, 2) * np.pi / _POINTS
-_CONTOUR = _POINTS * (0.1309 - 0.1194 * _ANGLES**2 + 0.25j * _ANGLES)
-_CONTOUR_WEIGHTS = 2 * np.exp(_CONTOUR) * (0.25 + 0.2388j * _ANGLES)
+Contour = tuple[np.ndarray, np.ndarray]
+"""Points `z` and weights for which `exp(x)` is the real part of `sum(weights / (z - x))`."""
 
 
-def implied_vols(
-    local_vols: Callable[[Array], Array],
-    ends: Array,
-    period: Array,
-    k: Array,
-    deviations: Array,
-    sizes: tuple[int, ...] = FINE,
-) -> Array:
-    """Compute the implied volatilities of `Q` options that expire at the ends of `E` periods.
+def _parabola(count: int) -> Contour:
+    """The contour of Trefethen, Weideman and Schmelzer (2006), whose error is `2.85^-count`.
 
-    An option more than about six standard deviations out gets the volatility at that distance.
-
-    Args:
-        local_vols: A function from a vector of log strikes to the volatilities of each period.
-        ends: The end of each period in years.
-        period: The period at whose end each option expires.
-        k: The logarithm of each option's strike over its forward.
-        deviations: A rough implied volatility times the root of the expiry, for each option.
-        sizes: `FINE` or `QUICK`.
+    Its points come in conjugate pairs, so half of them are enough.
     """
-    smallest, largest = lax.stop_gradient((deviations.min(), deviations.max()))
-    reach = jnp.clip(2 * abs(lax.stop_gradient(k)).max(), _REACH * largest, _FURTHEST)
-    stretch = jnp.arcsinh(reach / smallest)
-    grids = [smallest * jnp.sinh(stretch * np.arange(-n, n + 1) / n) for n in sizes]
-    values = _time_values(local_vols(jnp.concatenate(grids)), jnp.diff(ends, prepend=0.0), grids)
-    parts = jnp.split(values, [len(grids[0])], axis=1)
-
-    resolved = parts[0] > max(_RESOLVED, 1e-5 * epsilon()) * parts[0].max(axis=1, keepdims=True)
-    inside = resolved[:, :-4] & resolved[:, 4:]  # Interpolation reaches two nodes further.
-    low, high = (f(jnp.where(inside, grids[0][2:-2], 0.0), axis=1) for f in (jnp.min, jnp.max))
-    k = jnp.clip(k, low[period], high[period])
-    place = jnp.arcsinh(k / smallest) / stretch
-    logs = [
-        _log_prices(part, grid, period, k, n * (1 + place))
-        for part, grid, n in zip(parts, grids, sizes, strict=False)
-    ]
-    target = logs[-1] + (logs[-1] - logs[0]) / 3
-    return black.implied_deviation(k, target, deviations) / jnp.sqrt(ends[period])
+    angles = np.arange(1, count, 2) * np.pi / count
+    points = count * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
+    return points, 2 * np.exp(points) * (0.25 + 0.2388j * angles)
 
 
-def _time_values(vols: Array, lengths: Array, grids: list[Array]) -> Array:
-    """Solve on all grids at once, laid end to end, and return the values after each period."""
-
-    def stencil(grid: Array) -> Array:
-        up, down = jnp.expm1(jnp.diff(grid)[1:]), -jnp.expm1(-jnp.diff(grid)[:-1])
-        kink = np.arange(1, len(grid) - 1) == len(grid) // 2  # It is the source of time value.
-        return jnp.pad(jnp.stack([1 / down, 1 / up, kink]) / (up + down), ((0, 0), (1, 1)))
-
-    stencils = jnp.hstack(list(map(stencil, grids)))
-    z, weights = (x.astype(jnp.result_type(complex)) for x in (_CONTOUR, _CONTOUR_WEIGHTS))
-
-    def cross(values: Array, variances: Array) -> tuple[Array, Array]:
-        below, above, source = variances * stencils
-        solution = _solve(z, below, above, values[:, None] + source[:, None] / z)
-        values = (solution * weights).real.sum(axis=1)
-        return values, values
-
-    return loops.scan(cross, jnp.zeros(vols.shape[1]), vols**2 * lengths[:, None])[1]
+EXACT = _parabola(36)
+PADE = np.array([2 + 2**0.5 * 1j]), np.array([-2 + 5 * 2**0.5 * 1j])
+"""One point gives `(6 + 2 x) / (6 - 4 x + x^2)`, which is of third order and suits short steps."""
 
 
+class Strikes(NamedTuple):
+    """Log strikes that are even in `arcsinh(k / scale)`, with `cells` either side of the money."""
+
+    scale: Array
+    stretch: Array
+
+    @classmethod
+    def spanning(cls, scale: Array, reach: Array) -> "Strikes":
+        """Make the grid that is finest within `scale` of the forward, and ends at `reach`."""
+        return lax.stop_gradient(cls(scale, jnp.arcsinh(reach / scale)))
+
+    @classmethod
+    def around(cls, deviations: Array, k: Array) -> "Strikes":
+        """Make the grid for options at log strikes `k`, whose expiries have these `deviations`."""
+        reach = jnp.clip(2 * abs(k).max(), _REACH * deviations.max(), _FURTHEST)
+        return cls.spanning(deviations.min(), reach)
+
+    def nodes(self, cells: int = _CELLS) -> Array:
+        """The log strikes, of which the middle one is 0."""
+        return self.scale * jnp.sinh(self.stretch * np.arange(-cells, cells + 1) / cells)
+
+    def locate(self, k: Array, cells: int = _CELLS) -> tuple[Array, Array]:
+        """Find the first of the four nodes around each log strike, and its place past the second."""
+        size = jnp.where(k < 0, -k, k) / self.scale
+        angle = jnp.where(k < 0, -1, 1) * jnp.log(size + jnp.sqrt(1 + size**2))  # A faster arcsinh.
+        place = jnp.clip(cells * (1 + angle / self.stretch), 1, 2 * cells - 1)
+        return splines.locate(place - 1, 2 * cells - 2)
+
+    def stencil(self, k: Array) -> tuple[Array, Array]:
+        """The four nodes and their weights that interpolate at each log strike."""
+        first, x = self.locate(k)
+        nodes = first[:, None] + np.arange(4, dtype=np.int32)
+        a, b, c, d = x + 1, x, x - 1, x - 2
+        return nodes, jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], -1)
+
+
+class Surface(NamedTuple):
+    """The solution at the end of each of `E` periods, on the `K` nodes of the coarser grid.
+
+    Attributes:
+        vols: The implied volatilities. A node more than about seven standard deviations out has
+            that of the last node within them.
+        values: The time values that the coarser grid gives by itself.
+        slopes: The derivative of each volatility in that time value, or 0 for such a far node.
+    """
+
+    vols: Array
+    values: Array
+    slopes: Array
+
+    @classmethod
+    def of(
+        cls, variances: Callable[[Array], Array], ends: Array, strikes: Strikes, deviations: Array
+    ) -> "Surface":
+        """Solve the equation.
+
+        Args:
+            variances: A function from log strikes to the integrated local variance of each period.
+            ends: The end of each period in years.
+            strikes: The grid.
+            deviations: A rough implied volatility times the root of time, at each end.
+        """
+        coarse, fine = time_values(variances, strikes)
+        least = max(_RESOLVED, 1e-5 * epsilon()) * coarse.max(axis=1, keepdims=True)
+        offsets = np.arange(-_CELLS, _CELLS + 1)
+        lost = ~(jnp.minimum(coarse, fine) > least)
+        low = jnp.where(lost & (offsets < 0), offsets + 1, -_CELLS).max(axis=1, keepdims=True)
+        high = jnp.where(lost & (offsets > 0), offsets - 1, _CELLS).min(axis=1, keepdims=True)
+        held = _CELLS + jnp.clip(offsets, low, high)
+        k, roots = strikes.nodes()[held], jnp.sqrt(ends)[:, None]
+        rough, logs = (jnp.log(jnp.take_along_axis(x, held, axis=1)) for x in (coarse, fine))
+        logs += (logs - rough) / 3
+        found = black.implied_deviation(k, logs, deviations[:, None] + 0 * k)
+        slopes = jnp.exp(logs - rough - black.log_vega(k, found)) / roots
+        return cls(found / roots, coarse, jnp.where(held == _CELLS + offsets, slopes, 0.0))
+
+    def at(self, strikes: Strikes, period: Array, k: Array) -> Array:
+        """Interpolate the implied volatility of options that expire at the ends of periods."""
+        nodes, weights = strikes.stencil(k)
+        return (self.vols[period[:, None], nodes] * weights).sum(axis=1)
+
+
+def time_values(
+    variances: Callable[[Array], Array],
+    strikes: Strikes,
+    cells: int = _CELLS,
+    contour: Contour = EXACT,
+) -> tuple[Array, Array]:
+    """Solve on the grid and on one twice as fine, and give both results at the grid's nodes."""
+    coarse, fine = strikes.nodes(cells), strikes.nodes(2 * cells)
+    stencils, table = jnp.hstack([differences(coarse), differences(fine)]), variances(fine)
+
+    def step(values: Array, variances: Array) -> tuple[Array, Array]:
+        return (cross(values, variances, stencils, contour),) * 2
+
+    # The grids are laid end to end, so that one loop solves both.
+    values = loops.scan(step, jnp.zeros(stencils.shape[1]), jnp.hstack([table[:, ::2], table]))[1]
+    return values[:, : len(coarse)], values[:, len(coarse) :: 2]
+
+
+def differences(nodes: Array) -> Array:
+    """What each node takes from the one below, the one above and the payoff's kink, `(3, K)`."""
+    up, down = jnp.expm1(jnp.diff(nodes)[1:]), -jnp.expm1(-jnp.diff(nodes)[:-1])
+    kink = np.arange(1, len(nodes) - 1) == len(nodes) // 2  # It is the source of time value.
+    return jnp.pad(jnp.stack([1 / down, 1 / up, kink]) / (up + down), ((0, 0), (1, 1)))
+
+
+def cross(values: Array, variances: Array, stencils: Array, contour: Contour = EXACT) -> Array:
+    """Take time values across one period, given each node's variance and its `differences`."""
+    z, weights = (x.astype(jnp.result_type(complex)) for x in contour)
+    below, above, source = variances * stencils
+    solution = _solve(z, below, above, values[:, None] + source[:, None] / z)
+    return (solution * weights).real.sum(axis=1)
+
+
+def transition(variances: Array, stencils: Array) -> Array:
+    """Approximate the derivative of `cross` in the values, as a power of that of a short step."""
+    short = jax.jacfwd(cross)(0 * variances, variances / 2**_HALVINGS, stencils, PADE)
+    return functools.reduce(lambda x, _: matmul(x, x), range(_HALVINGS), short)
+
+
+@jax.custom_jvp
 def _solve(z: Array, below: Array, above: Array, right: Array) -> Array:
-    """Solve `z x[i] + below[i] (x[i] - x[i - 1]) + above[i] (x[i] - x[i + 1]) = right[i]`.
-
-    This is Gaussian elimination in a form that never subtracts, which keeps float32 accurate.
-    """
-
-    def down(
-        state: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (share, known), (below, above, right) = state, row
-        rest = z + below * share
-        inverse = 1 / (rest + above)
-        known = (right + below * known) * inverse
-        return (rest * inverse, known), (above * inverse, known)
-
-    def up(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = row[0] * x + row[1]
-        return x, x
-
-    zeros = jnp.zeros_like(right[0])
-    links, known = loops.scan(down, (zeros, zeros), (below, above, right))[1]
-    return loops.scan(up, zeros, (links[::-1], known[::-1]))[1][::-1]
+    """Solve `z x[i] + below[i] (x[i] - x[i - 1]) + above[i] (x[i] - x[i + 1]) = right[i]`."""
+    return _solver(z, below, above)(right)
 
 
-def _log_prices(values: Array, grid: Array, period: Array, k: Array, place: Array) -> Array:
-    """Interpolate the log price of each option out of the money, through four nodes."""
-    first = jnp.clip(lax.stop_gradient(place).astype(int) - 1, 1, len(grid) - 5)
-    nodes, x = first + np.arange(4)[:, None], place - first
-    intrinsic = jnp.maximum(jnp.where(k < 0, 1, -1) * jnp.expm1(grid[nodes]), 0.0)
-    a, b, c, d = jnp.log(jnp.maximum(values[period, nodes] + intrinsic, 1e-30))
-    return a + x * (b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - 3 * (c - b) - a)))
+@_solve.defjvp
+@standard_modes()
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Solve the same equations again, which is far faster than differentiating the elimination."""
+    solve, (_, below, above, right) = _solver(*primals[:3]), tangents
+    x = solve(primals[3])
+    steps = jnp.pad(jnp.diff(x, axis=0), ((1, 1), (0, 0)))
+    return x, solve(right - below[:, None] * steps[:-1] + above[:, None] * steps[1:])
+
+
+def _solver(z: Array, below: Array, above: Array) -> Callable[[Array], Array]:
+    """Do Gaussian elimination in a form that never subtracts, which keeps float32 accurate."""
+
+    def eliminate(share: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest = z + row[0] * share
+        inverse = 1 / (rest + row[1])
+        return rest * inverse, inverse
+
+    def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] * x + row[1],) * 2
+
+    zeros = jnp.zeros_like(z)
+    inverses = loops.scan(eliminate, zeros, (below, above))[1]
+
+    def solve(right: Array) -> Array:
+        known = loops.scan(substitute, zeros, (below[:, None] * inverses, right * inverses))[1]
+        rows = above[:, None] * inverses, known
+        return loops.scan(substitute, zeros, rows, reverse=True)[1]
+
+    return solve

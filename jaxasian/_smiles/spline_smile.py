@@ -10,8 +10,8 @@ from jax import Array
 from jaxasian._base import splines
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import is_traced, record
-from jaxasian._smiles import dupire
+from jaxasian._base.pytree import is_traced, record, static
+from jaxasian._smiles.dupire import Strikes, Surface
 from jaxasian._smiles.smile import Smile, Steps
 
 
@@ -80,8 +80,8 @@ class SplineSmile(Smile):
         """Compute Black's volatility for expiries `t` in years and `k = log(strike / forward)`.
 
         It solves Dupire's forward equation, to about 1e-5 within three standard deviations of the
-        forward. Beyond about six it returns the volatility at that distance. The expiries cannot be
-        traced.
+        forward. Beyond about seven it returns the volatility at that distance. The expiries cannot
+        be traced.
 
         Example:
             >>> import numpy as np, jaxasian as ja
@@ -118,13 +118,27 @@ class SplineSmile(Smile):
         return (spent[..., None] * self.in_each_period(k) ** 2).sum(axis=0)
 
 
+@record
+class FailedSmile(SplineSmile):
+    """What a fit ended with when it failed. It can be looked at, but no market accepts it."""
+
+    explanation: str = static()
+
+    def checks(self, horizon: Array | None = None) -> Iterator[Check]:
+        raise ValueError(f"smile comes from a fit that failed: {self.explanation}")
+
+
 @jax.jit
 def _implied_vols(smile: SplineSmile, times: Array, which: Array, k: Array) -> Array:
     ends = jnp.sort(jnp.append(times, jnp.minimum(smile.knots(), times[-1])))
     period, step = jnp.searchsorted(smile.knots(), ends), jnp.searchsorted(ends, times)[which]
-    rates = smile.in_each_period(jnp.zeros(()))[period] ** 2
-    deviations = jnp.sqrt(jnp.cumsum(rates * jnp.diff(ends, prepend=0.0)))[step]
-    return dupire.implied_vols(lambda x: smile.in_each_period(x)[period], ends, step, k, deviations)
+
+    def variances(k: Array) -> Array:
+        return smile.in_each_period(k)[period] ** 2 * jnp.diff(ends, prepend=0.0)[:, None]
+
+    deviations = jnp.sqrt(jnp.cumsum(variances(jnp.zeros(1))))
+    strikes = Strikes.around(deviations[step], k)
+    return Surface.of(variances, ends, strikes, deviations).at(strikes, step, k)
 
 
 def _period_vol(coefficients: Array, width: Array, k: Array) -> Array:

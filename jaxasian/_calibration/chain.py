@@ -1,0 +1,126 @@
+"""The quotes of European options on one asset, checked and laid out for a fit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base import mappings
+from jaxasian._base.checks import Check, Numbers, enforce, inspectable, validity
+from jaxasian._base.labels import meaningful, split
+from jaxasian._base.numerics import matmul
+from jaxasian._base.pytree import is_traced
+from jaxasian._base.tags import attach
+from jaxasian._calibration.quotes import per_quote
+from jaxasian._contracts.padding import round_up
+
+LARGEST_VOL = 5.0
+"""Volatilities that are mostly above this are percentages. A single far option may well be."""
+_QUOTE_SIZES, _EXPIRY_SIZES = (2048, 8), (6, 2)
+"""Quotes and expiries are padded to the first number times a power of the second, so that a new
+chain seldom compiles anything. A quote costs almost nothing, and an expiry much."""
+_NEAR_ZERO = 1e-6
+
+
+class Chain(NamedTuple):
+    """`Q` quotes at `E` expiries. Both are padded: quotes with no weight, and the last expiry.
+
+    Attributes:
+        expiries: The distinct expiries in increasing order.
+        period: The place of each quote's expiry among them.
+        k: The logarithm of each quote's strike over its forward.
+        vols: The implied volatilities.
+        weights: The relative weights, whose mean is 1 among those that are not 0.
+        spreads: Each ask less its bid in volatility, or 0 if they are unknown.
+    """
+
+    expiries: Array
+    period: Array
+    k: Array
+    vols: Array
+    weights: Array
+    spreads: Array
+
+    def roots(self) -> Array:
+        """The square root of each quote's expiry."""
+        return jnp.sqrt(self.expiries)[self.period]
+
+    def distances(self) -> Array:
+        """How many of its own standard deviations each quote's strike is from the forward."""
+        return self.k / (self.vols * self.roots())
+
+    def by_expiry(self, values: Array) -> Array:
+        """Add up the values of each expiry's quotes."""
+        return jax.ops.segment_sum(values, self.period, len(self.expiries))
+
+    def typical_vols(self, kept: Array) -> Array:
+        """Each expiry's volatility near the money, or a neighbour's if it has no `kept` quote."""
+        gaps = abs(self.period - np.arange(len(self.expiries))[:, None])
+        # The weight falls as a power of the distance, so the nearest quotes count however far.
+        scores = jnp.where(kept, -2 * jnp.log1p(self.distances() ** 2), -1e6) - 100 * gaps
+        return jnp.exp(matmul(jax.nn.softmax(scores), jnp.log(self.vols)))
+
+
+def read_chain(given: dict[str, Numbers]) -> tuple[Chain, dict[str, Array]]:
+    """Check the arguments of a fit, and return them as a chain and as vectors in one order."""
+    if is_traced(given["expiries"]):
+        raise ValueError(
+            "expiries is traced, but it decides how many parameters there are: close over it "
+            "instead of passing it through jit, vmap or grad"
+        )
+    labelled = ((name, meaningful(split(name, x).labels(0))) for name, x in given.items())
+    source, names = next((pair for pair in labelled if pair[1]), ("", None))
+    names = names or split("strikes", given["strikes"]).labels(0)
+    count = np.size(split("expiries", given["expiries"]).values)
+    vectors = {}
+    for name, numbers in given.items():
+        shared = name in ("forwards", "weights", "spreads")
+        with jax.ensure_compile_time_eval():
+            vector = per_quote(count, source or "strikes", names, name, numbers, broadcast=shared)
+        vectors[name] = attach(vector, (names,))
+    enforce(checks := _checks(vectors))
+
+    expiries, period = np.unique(np.asarray(vectors["expiries"]), return_inverse=True)
+    size = round_up(count, *_QUOTE_SIZES)
+    padded = {name: _padded(x, size) for name, x in vectors.items()}
+    expiries = _padded(expiries, round_up(len(expiries), *_EXPIRY_SIZES))
+    real = np.arange(size) < count
+    return _arrange(expiries, _padded(period, size), padded, real, validity(checks)), vectors
+
+
+def _checks(vectors: dict[str, Array]) -> list[Check]:
+    checks = []
+    for name, vector in vectors.items():
+        xp, value = inspectable(vector)
+        if name in ("weights", "spreads", "implied_vols"):
+            checks.append(Check(value >= 0, name, value, "give 0 or more"))
+        else:
+            checks.append(Check(value > 0, name, value, "give a positive number"))
+        if name == "weights":
+            most = value.max()
+            checks.append(Check(most > 0, "the largest weight", most, "give a positive one"))
+        if name == "implied_vols":
+            high = value >= LARGEST_VOL
+            checks.append(Check(~high | (xp.mean(high) < 0.5), name, value, "give 0.2 for 20%"))
+    return checks
+
+
+def _padded(vector: Any, size: int) -> Any:
+    """Repeat the last entry, in NumPy if possible, where a new length compiles nothing."""
+    return (vector if is_traced(vector) else np.asarray(vector))[
+        np.minimum(np.arange(size), len(vector) - 1)
+    ]
+
+
+@jax.jit
+def _arrange(
+    expiries: Array, period: Array, vectors: dict[str, Array], real: Array, valid: Array
+) -> Chain:
+    mappings.make_room()  # Each new size compiles the whole fit again.
+    weights = real * vectors["weights"]
+    weights *= (weights > 0).sum() / weights.sum()
+    k = jnp.log(vectors["strikes"] / vectors["forwards"])
+    vols = valid * jnp.maximum(vectors["implied_vols"], _NEAR_ZERO)
+    return Chain(expiries, period, k, vols, weights, vectors["spreads"])

@@ -1,0 +1,124 @@
+"""Finding the quotes that a fit should set aside, and the noise of the rest, with no model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base import loops
+from jaxasian._calibration.chain import Chain
+from jaxasian._calibration.smoothing import Smooth, Smoother, Variances
+from jaxasian._results.verdicts import Reason
+from jaxasian._smiles import black
+
+_WORTHLESS = 5.0
+"""So many standard deviations out, an option is worth a ten-millionth of one at the money."""
+_SURPRISE, _LEAST_ERROR = 4.0, 0.01
+"""A quote is an outlier so many standard errors from what the others say. An error counts as at
+least this share of the volatility, so that no quote goes for a miss that a trader would not see."""
+_SOFT_STEPS, _HARD_STEPS, _NOISE_STEPS = 24, 6, 12
+"""The iterations with Student's weights, then with weights of 0 or 1, and then for the noise."""
+_WING, _NEARER, _SAME_PRICE = 2.0, 0.85, 1.3
+"""A wing starts so many deviations out. There any smile's prices grow by more than the third factor
+on the way in to the second share of the distance, unless the tick holds them up."""
+_LARGE_ARBITRAGE = 0.08
+"""A calendar arbitrage is no small one once it takes this share of a volatility to remove it."""
+
+
+@jax.jit
+def screen(chain: Chain) -> tuple[Array, Array]:
+    """Give each quote its `Reason`, and say whether the expiries can be those of one asset."""
+    reasons = jnp.where(abs(chain.distances()) < _WORTHLESS, Reason.KEPT, Reason.PLACEHOLDER)
+    reasons = jnp.where(chain.weights > 0, reasons, Reason.NO_WEIGHT)
+    usable = reasons == Reason.KEPT
+    kept, smooth = _agreeing(chain, usable)
+    stale, consistent = _stale_expiries(chain, kept, smooth)
+    for marks, reason in (
+        (~kept, Reason.OUTLIER),
+        (_at_the_tick(chain, kept), Reason.TICK),
+        (stale[chain.period], Reason.CALENDAR),
+    ):
+        reasons = jnp.where(usable & marks, reason, reasons)
+    return reasons, consistent
+
+
+def noise_variances(chain: Chain, kept: Array) -> Array:
+    """Estimate the variance of each `kept` volatility, as a smooth function of the quotes."""
+    smoother = Smoother.of(chain, kept)
+
+    def step(variances: Variances, _: None) -> tuple[Variances, Array]:
+        variances, smooth = smoother.step(variances, kept * 1.0)
+        return variances, smooth.noise
+
+    noise = loops.scan(jax.checkpoint(step), smoother.start(0.01), length=_NOISE_STEPS)[1][-1]
+    return chain.vols**2 * noise
+
+
+def _agreeing(chain: Chain, usable: Array) -> tuple[Array, Smooth]:
+    """Mark the quotes that agree with the others of their expiry.
+
+    Under Student's law of errors an outlier loses its weight as the estimate of the noise falls.
+    Each quote is then judged by the rest, which lets one back in that was only hard to predict.
+    """
+    smoother = Smoother.of(chain, usable)
+    wings = jnp.minimum(abs(chain.distances()), 1.0)
+
+    def step(
+        state: tuple[Variances, Array], index: Array
+    ) -> tuple[tuple[Variances, Array], Smooth]:
+        variances, smooth = smoother.step(*state)
+        # A cheap option's price can be far too high, but has little room to be too low.
+        misses = smooth.misses * (1 + wings * (smooth.misses > 0))
+        soft = 3 / (2 + misses**2 / (smooth.noise + _LEAST_ERROR**2) + smooth.leverages)
+        hard = (smooth.surprises(_LEAST_ERROR) < _SURPRISE) * 1.0
+        hard = jnp.where(index < _SOFT_STEPS + _HARD_STEPS - 1, hard, hard * state[1])
+        return (variances, usable * jnp.where(index < _SOFT_STEPS, soft, hard)), smooth
+
+    start = smoother.start(0.3), usable * 1.0
+    (_, trust), smooths = loops.scan(step, start, jnp.arange(_SOFT_STEPS + _HARD_STEPS))
+    return trust > 0, jax.tree.map(lambda x: x[-1], smooths)
+
+
+def _at_the_tick(chain: Chain, kept: Array) -> Array:
+    """Mark the far quotes whose price is the least that can be quoted, rather than their worth.
+
+    Such a price shows in a wing that stops getting cheaper, and then holds for both wings.
+    """
+    count, sizes = len(chain.expiries), abs(chain.k)
+    wing = 2 * chain.period + (chain.k > 0)
+    prices = black.log_price(chain.k, chain.vols * chain.roots())
+    far = abs(chain.distances()) > _WING
+
+    def largest(values: Array, among: Array) -> Array:
+        return jax.ops.segment_max(jnp.where(among, values, -jnp.inf), wing, 2 * count)
+
+    end = largest(sizes, kept & far)[wing]
+    last = largest(prices, kept & (sizes == end))
+    inner = -largest(-prices, kept & far & (sizes < _NEARER * end))
+    ticks = jnp.where(inner < last + np.log(_SAME_PRICE), last, -jnp.inf).reshape(count, 2)
+    return far & (prices < ticks.max(axis=1)[chain.period] + np.log(_SAME_PRICE))
+
+
+def _stale_expiries(chain: Chain, kept: Array, smooth: Smooth) -> tuple[Array, Array]:
+    """Find the few expiries without which no large calendar arbitrage is left, if there are such.
+
+    One asset's variance grows with the expiry. A stale expiry breaks that by itself, while futures
+    contracts, which are different assets, break it for whole seasons.
+    """
+    (logs, doubts), live = smooth.centres, chain.by_expiry(kept * 1.0) > 0
+    deviations, margins = logs + jnp.log(chain.expiries) / 2, 2 * jnp.sqrt(doubts)
+    falls = (deviations - margins)[:, None] - (deviations + margins) > _LARGE_ARBITRAGE
+    falls = jnp.triu(falls & live & live[:, None])
+    conflicts = falls | falls.T
+    # Of two that conflict, the one with the more unusual volatility goes. That takes a third.
+    oddness = jnp.tanh(abs(logs - jnp.nanmedian(jnp.where(live, logs, jnp.nan))))
+    most = jnp.where(live.sum() > 2, jnp.maximum(live.sum() // 10, 1), 0)
+
+    def drop(_: Array, stale: Array) -> Array:
+        counts = (conflicts & ~stale & ~stale[:, None]).sum(axis=1)
+        worst = jnp.where(counts > 0, counts + oddness, 0.0).argmax()
+        return stale.at[worst].max(counts[worst] > 0)
+
+    stale = loops.fori_loop(0, most, drop, jnp.zeros_like(live))
+    consistent = ~(conflicts & ~stale & ~stale[:, None]).any()
+    return stale & consistent, consistent
