@@ -152,6 +152,7 @@ class _Ledger:
         self._converged = np.zeros(self._value.shape, bool)
         kept = len(shape) < 2 or self._value.size * replications <= _MOST_SAMPLES
         self._samples = np.full((*self._value.shape, replications), np.nan) if kept else None
+        self._all_converged = True
         self._sums, self._floors = np.zeros((*shape, replications)), np.zeros(shape)
 
     def enter(self, places: np.ndarray, assets: np.ndarray | None, rows: Estimate) -> None:
@@ -169,6 +170,7 @@ class _Ledger:
             if table is not None:
                 table[places] = unused
                 table[places[grid[0]], *cells] = new
+        self._all_converged &= bool(np.all(rows.converged))
         held = self._held[places].reshape(-1, *[1] * axes)
         cells = (np.zeros(rows.value.shape, int), *cells)
         np.add.at(self._sums[None], cells, held[..., None] * rows.samples)
@@ -184,4 +186,5 @@ class _Ledger:
         first = self._sums[..., :1]
         value = first[..., 0] + (self._sums - first).mean(axis=-1)
         stderr = np.hypot(sampling_error(self._sums), self._floors)
-        return Estimate(*jax.device_put((value, stderr, np.isfinite(value), self._sums)))
+        converged = np.isfinite(value) & self._all_converged
+        return Estimate(*jax.device_put((value, stderr, converged, self._sums)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 import jax
+import numpy as np
 
 import jaxasian as ja
 from jaxasian._base import extras
@@ -93,7 +94,9 @@ def book(
     method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
     with _running(trades, scheduler) as running:
         priced = trades.price(method, key=key, atol=atol, rtol=rtol, greeks=greeks, **running)
-    failures = output.failures(trades, output.missed_tolerances(priced) | priced.errors)
+    failures = output.failures(
+        trades, output.unconverged(trades, priced, atol, rtol) | priced.errors
+    )
     write_sheet(results, output.result_rows(trades, priced, failures))
     for reason in failures.values():
         output.complain("error", reason)
@@ -156,4 +159,6 @@ def ladder(
     if results:
         write_sheet(results, output.ladder_rows(found))
     save_plot(found, plot)
-    return 1 if found.errors else 0
+    if lost := not np.all(found.profit.converged):
+        output.complain("error", f"{book}: {output.why_unconverged()}")
+    return 1 if found.errors or lost else 0

@@ -104,7 +104,7 @@ def price(
     else:
         output.show(f"price  {estimates['price']}", estimates["delta"].table("asset", "delta"))
     if not estimates["price"].converged:
-        output.complain("error", f"{trade}: the tolerance was not reached")
+        output.complain("error", f"{trade}: {output.why_unconverged(atol, rtol)}")
     return 0 if estimates["price"].converged else 1
 
 

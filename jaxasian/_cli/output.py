@@ -31,10 +31,17 @@ def show_json(assets: Sequence[Any], estimates: Mapping[str, Estimate]) -> None:
     click.echo(json.dumps(result, indent=2, allow_nan=False))
 
 
-def missed_tolerances(book: Book) -> dict[int, str]:
+def why_unconverged(*tolerances: float | None) -> str:
+    """Say what it means that a price with these tolerances did not converge."""
+    if any(tolerances):
+        return "the tolerance was not reached"
+    return "the time steps cannot follow the smile, so the error is large: fit its quotes again"
+
+
+def unconverged(trades: Trades, book: Book, *tolerances: float | None) -> dict[int, str]:
     """The trades whose prices did not converge, by their places."""
     missed = np.flatnonzero(~np.asarray(book.price.converged)).tolist()
-    return dict.fromkeys(missed, "the tolerance was not reached")
+    return {i: why_unconverged(*trades.tolerances[i], *tolerances) for i in missed}
 
 
 def failures(trades: Trades, reasons: Mapping[int, str]) -> dict[int, str]:

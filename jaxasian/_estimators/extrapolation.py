@@ -1,6 +1,6 @@
 """Estimating a quantity of a stepped problem together with the bias of its steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxasian._base.autodiff import differentiated_as
 from jaxasian._base.pytree import evolve
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
-from jaxasian._estimators.quantities import Price
+from jaxasian._estimators.quantities import Price, natural_scales
 from jaxasian._estimators.reading import Reading
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
@@ -19,6 +19,28 @@ from jaxasian._problems.view import Shift
 
 STRIKES = np.array([0.0, -0.6, 0.6])
 """A price's bias is sampled at its own strike, and so many standard deviations either side."""
+_LOST = 0.004
+"""Steps have lost the smile once they hide a bias of this share of the underlying's deviation,
+which is 1% of an option at the money."""
+
+
+class HiddenBias(NamedTuple):
+    """The bias that all grids share, in the price and in each Greek, and whether it is small."""
+
+    sizes: dict[str, Array]
+    small: Array
+
+    @classmethod
+    def of(cls, build: Reading) -> "HiddenBias | None":
+        """Ask the problem of a rough reading, which may know of none."""
+        problem = build(Shift())
+        if (bias := problem.hidden_bias()) is None:
+            return None
+        like = lognormal_like(problem)
+        unit = problem.discount * (1.0 if problem.digital else like.scales()[1])
+        sizes = {name: bias * scale for name, scale in natural_scales(like, build).items()}
+        sizes["scenarios"] = 2 * bias  # A profit is the difference of two prices.
+        return cls(sizes, bias <= _LOST * unit)
 
 
 def replicate(job: Job, build: Reading, draws: Draw) -> Sample:

@@ -245,7 +245,7 @@ def _malliavin_gamma(method: Simulation, build: Reading, draws: Draw) -> Array:
     return plan.settle.discount * jnp.where(plan.settle.certain, known(0 * build.spots), gamma)
 
 
-def _natural_scales(problem: Lognormal, build: Reading) -> dict[str, Array]:
+def natural_scales(problem: Lognormal, build: Reading) -> dict[str, Array]:
     """Estimate by what factor an error in the price can grow in each Greek.
 
     The price bends over one standard deviation of the underlying, so a derivative multiplies an
@@ -276,7 +276,7 @@ def _with_floors(
 ) -> Sample:
     """Carry the price's floor over to each value, and one of its `curvature` in the strike too."""
     problem = lax.stop_gradient(lognormal_like(build(Shift())))
-    scales = _natural_scales(problem, build)
+    scales = natural_scales(problem, build)
     floors = {name: einsum("r,...->r...", floor, scales[name]) for name in values}
     if curvature is not None:
         slopes = problem.spot_exposures() / lax.stop_gradient(build.spots)

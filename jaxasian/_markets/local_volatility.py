@@ -192,6 +192,7 @@ class LocalVolatility(Market):
         discount = inputs.discount(self.rate, terms.payment_time, view)
         forwards = self._forwards(terms.times, view)
         schemes: Scheme
+        misses = None
         if isinstance(self.smile, JointMixture):
             grid = Grid.of(terms, view, len(strides(MixtureEuler)))
             increments, schemes = self.smile.schemes(grid, view)
@@ -202,7 +203,10 @@ class LocalVolatility(Market):
             schemes, valid = smiles.schemes(grid, increments)
             prices = Prices(forwards, smiles.shifts(), smiles.absolute())
             discount *= jnp.where(valid, 1.0, jnp.nan)
-        return Stepped.on(grid, terms, increments, prices, schemes, discount=discount)
+            misses = smiles.hidden_misses(grid, increments, schemes) if view.rough else None
+        return Stepped.on(
+            grid, terms, increments, prices, schemes, discount=discount, misses=misses
+        )
 
     def _forwards(self, times: Array, view: View) -> Array:
         spot = view.per_asset(self.spot, self.assets) + view.shift.filled().spot

@@ -17,7 +17,7 @@ from jaxasian._curves.curve import as_curve
 from jaxasian._curves.integrals import cut_time, integrate
 from jaxasian._markets import inputs
 from jaxasian._problems.view import View
-from jaxasian._schemes import cubic
+from jaxasian._schemes import cubic, witness
 from jaxasian._schemes.cubic import Cubic
 from jaxasian._schemes.grid import Grid
 from jaxasian._schemes.stepped import merge_steps, strides
@@ -126,6 +126,21 @@ class SeparateSmiles(NamedTuple):
         schemes, valid = jax.vmap(on_grid)(strides(Cubic))
         return schemes, valid.all()
 
+    def hidden_misses(self, grid: Grid, increments: Array, schemes: Cubic) -> Array:
+        """How far each asset's Europeans are off after each coarse step, `(S / 2, M)`."""
+
+        def one(smile: Smile, forwards: Array, at_forward: Array, schemes: Cubic) -> Array:
+            def variances(edges: Array, k: Array) -> Array:
+                between = jnp.exp(jnp.interp(edges, grid.edges, jnp.log(forwards)))
+                return smile.variance(Steps(edges, between), k)
+
+            arguments = smile.knots(), grid.edges, schemes, at_forward, self.view.refinement
+            return witness.hidden_misses(variances, *arguments)
+
+        by_asset = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), schemes)
+        variances = jnp.diagonal(increments, axis1=1, axis2=2)
+        return self._each(one, self.forwards(grid.edges).T, variances.T, by_asset).T
+
     def search(self, horizon: Array) -> tuple[Array, Array, Array, Array]:
         """Look for each asset's first invalid local variance up to the horizon.
 
@@ -146,7 +161,7 @@ class SeparateSmiles(NamedTuple):
 
         return self._each(first_fault, self.forwards(edges).T)
 
-    def _each(self, function: Callable[..., Any], *rows: Array | None) -> Any:
+    def _each(self, function: Callable[..., Any], *rows: Any) -> Any:
         """Stack `function(smile, *row)` for each asset in view. Smiles of one form share code."""
         if isinstance(self.smiles, Smile):
             return jax.vmap(partial(function, self.smiles))(*rows)

@@ -21,10 +21,10 @@ from jaxasian._problems.view import Shift
 
 
 class Sketched(NamedTuple):
-    """A job's sketch, and the error of the market's own quadrature in its quantity, or None."""
+    """A job's sketch, and the market's own biases in its quantity."""
 
     sketch: Sketch
-    quadrature: Any
+    biases: replications.Biases
 
     @classmethod
     def of(cls, job: Job, market: Market, digital: Array) -> "Sketched":
@@ -41,7 +41,7 @@ class Sketched(NamedTuple):
             else:
                 moves = jnp.moveaxis(jax.jacfwd(forwards)(still), -1, 0)
         sketch = Sketch.of(lognormal_like(build(Shift())), digital, moves)
-        return cls(sketch, replications.quadrature_error(job, market))
+        return cls(sketch, replications.Biases.of(job, market))
 
     def widened(self, multiple: int) -> "Sketched":
         """Add spots that move nothing, up to a multiple of this many."""
@@ -49,8 +49,8 @@ class Sketched(NamedTuple):
         def pad(x: Array) -> Array:
             return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
 
-        slopes, quadrature = jax.tree.map(pad, (self.sketch.slopes, self.quadrature))
-        return Sketched(self.sketch._replace(slopes=slopes), quadrature)
+        slopes, biases = jax.tree.map(pad, (self.sketch.slopes, self.biases))
+        return Sketched(self.sketch._replace(slopes=slopes), biases)
 
     def attempt(self, draws: Draw, stage: Stage, aim: Tolerance, valid: Array | float) -> Attempt:
         """Price the sketch in the way that the stage names."""
@@ -63,7 +63,7 @@ class Sketched(NamedTuple):
         def sample(draws: Draw) -> Sample:
             return Sample(*map(name, columns(draws)[:2]))
 
-        return refine(sample, draws, stage, aim, self.quadrature, valid)
+        return refine(sample, draws, stage, aim, self.biases, valid)
 
 
 def attempt(
@@ -81,7 +81,7 @@ def attempt(
     if stage.shortcut:
         sketched = Sketched.of(job, market, jnp.asarray(job.terms.digital))
         return sketched.attempt(draws, stage, aim, valid)
-    quadrature = replications.quadrature_error(job, market)
+    biases = replications.Biases.of(job, market)
     return refine(
-        lambda x: replications.spread(job, market, x, mesh), draws, stage, aim, quadrature, valid
+        lambda x: replications.spread(job, market, x, mesh), draws, stage, aim, biases, valid
     )

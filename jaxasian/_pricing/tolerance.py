@@ -61,7 +61,7 @@ def refine(
     draws: Draw,
     stage: Stage,
     aim: Tolerance,
-    quadrature: Any,
+    biases: replications.Biases,
     valid: Array | float,
 ) -> Attempt:
     """Draw more rounds, keeping those already drawn, until that is enough or cannot help.
@@ -71,7 +71,7 @@ def refine(
     draw = jax.jit(lambda span: sample(evolve(draws, span=span)), inline=True)  # It is traced once.
 
     def judge(samples: Sample) -> tuple[Any, Estimate, Array]:
-        results = replications.summarize(samples, quadrature, valid)
+        results = replications.summarize(samples, biases, valid)
         price = _price_in(results)
         allowed = jnp.maximum(aim.atol, aim.rtol * abs(price.value))
         return results, price, allowed / quantile(0.95, len(draws.seed))

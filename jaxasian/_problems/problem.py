@@ -66,6 +66,10 @@ class Problem(abc.ABC):
         """Whether no price can be negative, so that the signs of weights can decide exercise."""
         return False
 
+    def hidden_bias(self) -> Array | None:
+        """The bias that the price has on all grids of steps alike, if a `rough` view found any."""
+        return None
+
     def quanto(self, drift: Array, rates: int) -> Self:
         """Add a `drift`, `(S, D)`, to the Gaussian steps, and so many spots that move nothing."""
         raise ValueError("market is of a kind whose assets cannot be in other currencies")

@@ -23,6 +23,7 @@ class Estimate(Report):
         stderr: The standard error of that mean, together with every known bias, such as those of
             rounding, interpolation and quadrature.
         converged: Whether the value is finite and meets the tolerance, if one was asked for.
+            With none, it is also false if time steps could not follow a smile.
         samples: The independent replications, along the last axis. Estimates with one key share
             their paths, so the error of a sum or a difference shows in the scatter of its samples.
 
@@ -137,9 +138,12 @@ def sampling_error(samples: Any) -> Any:
     return (samples - samples[..., :1]).std(axis=-1, ddof=1) / samples.shape[-1] ** 0.5
 
 
-def from_samples(samples: Array, floor: Array) -> Estimate:
-    """The estimate from replications and from an error `floor` that their scatter cannot show."""
+def from_samples(samples: Array, floor: Array, sound: Array | bool = True) -> Estimate:
+    """The estimate from replications and from an error `floor` that their scatter cannot show.
+
+    It has converged if it is finite, and the method that made it is `sound` for the problem.
+    """
     first = samples[..., 0]
     value = first + (samples - first[..., None]).mean(axis=-1)
     stderr = lax.stop_gradient(jnp.hypot(sampling_error(samples), floor))
-    return Estimate(value, stderr, jnp.isfinite(value + stderr), samples)
+    return Estimate(value, stderr, jnp.isfinite(value + stderr) & sound, samples)

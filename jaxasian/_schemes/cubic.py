@@ -38,12 +38,13 @@ _LARGEST_SKEW, _LARGEST_KURTOSIS = 0.15, 0.02
 """Limits on `c2` and `c3` themselves, which keep the tails of a very large step in hand."""
 
 
-def _gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and probabilities of a rule for a standard normal."""
     nodes, weights = hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 
 
-_MIDWAY, _WHOLE_STEP = _gauss_hermite(5), _gauss_hermite(8)
+_MIDWAY, _WHOLE_STEP = gauss_hermite(5), gauss_hermite(8)
 
 
 def cell_count(refinement: float) -> int:
@@ -111,6 +112,11 @@ class Cubic(Scheme):
         middle = (self.tables.shape[1] - 3) // 2
         place = middle + self.half[:, None] * splines.squeeze(logs * self.per_width[:, None])
         return logs + step + _look_up(self.tables, place, step * self.per_deviation[:, None])
+
+    def after(self, logs: Array, normals: Array) -> Array:
+        """Move one asset's log prices by standard normals. This is called on a single row."""
+        step = normals * safe_divide(1.0, self.per_deviation)
+        return jax.tree.map(lambda x: x[None], self).advance(logs[None], step[None])[0]
 
 
 def _polynomials(relative: Callable[[Array], Array], variance: Array, nodes: Array) -> Array:

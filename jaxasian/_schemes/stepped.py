@@ -19,6 +19,9 @@ from jaxasian._problems.problem import Problem
 from jaxasian._schemes.grid import Grid
 from jaxasian._schemes.guide import guide_for
 
+_NARROWEST = 0.5
+"""A miss of the steps is taken to vary with the strike over at least so many deviations."""
+
 
 class Scheme(abc.ABC):
     """A rule that moves the log prices over each step. Its arrays have one row for each step."""
@@ -69,12 +72,15 @@ class Stepped(Problem):
         prices: How log prices become prices.
         lognormal: The approximation.
         rule: Which of the scheme's two `rules` combines the grids.
+        misses: How far each asset's European options are off after each step of the coarsest grid,
+            as a share of the forward and beyond what the grids' difference shows, or None.
     """
 
     levels: tuple[Level, ...]
     prices: Prices
     lognormal: Lognormal
     rule: Array | int = 0
+    misses: Array | None = None
 
     takes_steps = True
 
@@ -123,6 +129,17 @@ class Stepped(Problem):
     def stays_positive(self) -> Array:
         # With a drift the forwards are only approximate, and so cannot settle a sure exercise.
         return (self.prices.shifts >= 0).all() & (self.prices.drift is None)
+
+    def hidden_bias(self) -> Array | None:
+        if self.misses is None:
+            return None
+        # An option on a sum is no further off than the options on its terms are together.
+        ends = self.times.reshape(len(self.misses), -1)[:, -1]
+        misses = self.misses[(ends[:-1] < self.lognormal.times[:, None]).sum(axis=1)]
+        bias = (abs(self.lognormal.exposures()[1]) * (1 - self.prices.shifts) * misses).sum()
+        if self.digital:  # It is a call spread, over which a miss can come and go.
+            bias = jnp.minimum(safe_divide(bias, _NARROWEST * self.lognormal.scales()[1]), 1.0)
+        return self.discount * bias
 
     def quanto(self, drift: Array, rates: int) -> "Stepped":
         total, clock = running_sum(drift), jnp.append(0.0, self.times)
