@@ -19,9 +19,18 @@ _YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)(?:([-/.])(\d{1,2})\2(\d{1,2})|(\d\d)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)")
 _NAMED = [
     f"{order} {year}"
-    for order in ("%d %b", "%d %B", "%b %d", "%B %d", "%A %B %d", "%A %d %B", "%a %d %b")
+    for order in (
+        "%d %b",
+        "%d %B",
+        "%b %d",
+        "%B %d",
+        "%A %B %d",
+        "%A %d %B",
+        "%a %d %b",
+        "%a %b %d",
+    )
     for year in ("%Y", "%y")
-] + ["%Y %b %d"]
+] + ["%Y %b %d", "%d%b%y", "%d%b%Y"]
 _LONGEST_TIME = 200
 
 Moment = datetime.date | float

@@ -16,14 +16,16 @@ from jaxasian._cli.options import (
     require_writable,
     save_plot,
 )
-from jaxasian._files.smiles import write_smile
+from jaxasian._files.smiles import fit_quietly, write_smile
 from jaxasian._files.text import located
 from jaxasian._files.workbooks import split_sheet_name
 
 
-@click.command(short_help="Fit a smile to a file of implied volatilities.")
+@click.command(short_help="Fit a smile to a file of option quotes.")
 @click.argument("quotes", type=FILE)
-@click.option("--spot", type=POSITIVE, help="The price today, if the file has no forwards.")
+@click.option(
+    "--spot", type=POSITIVE, help="The price today, if the file gives neither it nor forwards."
+)
 @click.option(
     "--carry",
     type=number,
@@ -31,8 +33,18 @@ from jaxasian._files.workbooks import split_sheet_name
     metavar="RATE",
     help="The rate less the dividend yield, by which forwards grow from the spot.",
 )
+@click.option(
+    "--rate",
+    type=number,
+    metavar="RATE",
+    help="The rate that discounts option prices, if the file and put-call parity do not give it.",
+)
 @click.option("--asset", help="Whose quotes to fit, if the file holds those of several assets.")
-@click.option("--valuation-date", metavar="DATE", help="Today's date, if the expiries are dates.")
+@click.option(
+    "--valuation-date",
+    metavar="DATE",
+    help="The date of the quotes, with any time of day, if the file does not give it.",
+)
 @click.option("--day-count", default="Act/365F", help="Act/365F, Act/360 or Business/252.")
 @click.option(
     "--holidays",
@@ -51,7 +63,10 @@ from jaxasian._files.workbooks import split_sheet_name
 )
 @encoding_option
 def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
-    """Fit a smile to the implied volatilities in a CSV file or a workbook, and print its misses.
+    """Fit a smile to the option quotes in a CSV file or a workbook, and print its misses.
+
+    The file may be as its vendor wrote it, with volatilities, prices, or bids and asks. American
+    quotes are taken as European. Bad quotes are set aside and named.
 
     The exit status is 1, and no smile is written, if the fit does not converge.
     """
@@ -63,11 +78,15 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
             f"{smile}: give a name that ends in .toml, by which a market file knows it"
         )
     with located(quotes):
-        result = ja.read_quotes(quotes, **options).fit()
-    output.show(result)
+        found = ja.read_quotes(quotes, **options)
+        result = fit_quietly(found)
+    output.show(*[" ".join(found.notes)] * bool(found.notes), result)
     save_plot(result, plot)
     if not result.converged:
-        output.complain("error", f"{quotes}: the fit did not converge, so no smile was written")
+        output.complain(
+            "error",
+            f"{quotes}: the fit did not converge, so no smile was written: {result.failure}",
+        )
         return 1
     write_smile(smile, result.smile)
     line = f'{options["asset"] or "NAME"} = "{smile.as_posix()}"'

@@ -53,7 +53,7 @@ def year_fractions(
         0.25
     """
     require_one_of("day_count", day_count, DAY_COUNTS)
-    stamps, today = _as_stamps("dates", dates), _as_stamp("valuation_date", valuation_date)
+    stamps, today = _as_stamps("dates", dates), as_stamp("valuation_date", valuation_date)
     if not intraday:
         warn_of_dropped_hours("dates", list(stamps.flat), today, "give intraday=True to keep them")
         days, first = _days_of("dates", stamps), np.datetime64(today.date())
@@ -190,15 +190,15 @@ def _days_of(name: str, stamps: np.ndarray) -> np.ndarray:
 
 
 def as_day(name: str, date: Any) -> np.datetime64:
-    return np.datetime64(_as_stamp(name, date).date())
+    return np.datetime64(as_stamp(name, date).date())
 
 
 def _as_stamps(name: str, dates: Any) -> np.ndarray:
     items = np.asarray(list(dates) if isinstance(dates, set | frozenset) else dates)
-    return np.array([_as_stamp(name, item) for item in items.flat], object).reshape(items.shape)
+    return np.array([as_stamp(name, item) for item in items.flat], object).reshape(items.shape)
 
 
-def _as_stamp(name: str, date: Any) -> datetime.datetime:
+def as_stamp(name: str, date: Any) -> datetime.datetime:
     # NumPy alone would read "today" from the clock, "2026" as 1 January and 5 as a day of 1970.
     stamp = date
     with contextlib.suppress(ValueError):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._base.spelling import Moment, month_of
+from jaxasian._base.spelling import Moment, month_of, timestamp
 from jaxasian._contracts.dates import (
     BUSINESS,
     DAY_COUNTS,
@@ -36,19 +36,23 @@ class Span(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """How a file's dates become times."""
+    """How a file's dates become times. Only the expiries of quotes heed today's `clock`."""
 
     today: datetime.date | None
     day_count: str = "Act/365F"
     holidays: Holidays = ()
+    clock: datetime.time | None = None
 
     @classmethod
     def read(cls, top: Section) -> "Calendar":
         """From the top of a file."""
+        now = top.table.get("valuation_date")
+        now = timestamp(now, top.dialect) if isinstance(now, str) else now
         return cls(
             top.get("valuation_date", lambda x: _date(top.moment(x)), None),
             top.get("day_count", lambda x: choose(x, DAY_COUNTS, "day count"), "Act/365F"),
             top.get("holidays", lambda x: read_holidays(top, x), ()),
+            now.timetz() if isinstance(now, datetime.datetime) else None,
         )
 
     def place(self, moment: Moment) -> float:

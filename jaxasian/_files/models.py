@@ -13,6 +13,7 @@ from jaxasian._files import smiles
 from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
+from jaxasian._files.quotes.forwards import Known
 from jaxasian._markets import inputs
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
@@ -117,18 +118,25 @@ class Models(NamedTuple):
             )
             return np.asarray(plain.spots * growth)[which, asset]
 
-        return [
-            smiles.read_smile(
-                parent,
-                key,
-                name,
-                float(plain.spots[i]),
-                self.calendar,
-                partial(forwards, i),
-                self.sources,
+        def discounts(expiries: np.ndarray) -> np.ndarray:
+            times, which = np.unique(expiries, return_inverse=True)
+            return (
+                1
+                / np.asarray(inputs.growth(plain.rate, 0.0, 1, jnp.asarray(times), View()))[
+                    which, 0
+                ]
             )
-            for i, (key, name) in enumerate(zip(keys, self.assets, strict=True))
-        ]
+
+        # A foreign asset's options are discounted at its own rate, which this market does not hold.
+        rated = "rate" in self.section.table and "currencies" not in self.section.table
+        found = []
+        for i, (key, name) in enumerate(zip(keys, self.assets, strict=True)):
+            spot = float(plain.spots[i])
+            known = Known(spot, partial(forwards, i), discounts if rated else None)
+            found.append(
+                smiles.read_smile(parent, key, name, spot, self.calendar, known, self.sources)
+            )
+        return found
 
     def _mixture(self, plain: BlackScholes) -> Market:
         by_asset, markets, chances = self.section.get("by_asset", flag, False), [], []

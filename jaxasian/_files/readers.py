@@ -1,6 +1,7 @@
 """The public functions that read markets, trades, books and quotes from files."""
 
 import dataclasses
+import datetime
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +15,14 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
 from jaxasian._contracts.asian_basket import AsianBasket
-from jaxasian._contracts.dates import DAY_COUNTS, as_day
+from jaxasian._contracts.dates import DAY_COUNTS, as_stamp
 from jaxasian._estimators.method import Method
 from jaxasian._files.book import read_book_rows
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.market import read_market_file
-from jaxasian._files.quotes import SmileQuotes, quotes_in
+from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quotes.reader import quotes_in
+from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.trades import read_contract
 from jaxasian._files.workbooks import split_sheet_name
 from jaxasian._markets.market import Market
@@ -191,21 +194,28 @@ def read_quotes(
     *,
     spot: float | None = None,
     carry: float = 0.0,
+    rate: float | None = None,
     asset: str | None = None,
     valuation_date: Any = None,
     day_count: str = "Act/365F",
     holidays: Any = (),
     encoding: str | None = None,
 ) -> SmileQuotes:
-    """Read implied volatilities from a CSV file or a workbook, with one quote in each row.
+    """Read the quotes of European options from a CSV file or a workbook, as a vendor wrote it.
+
+    The file may hold volatilities, prices, or bids and asks, by strike, moneyness or delta, as a
+    list or as a matrix. American quotes are taken as European. Quotes that cannot be used are
+    skipped, with a warning that counts them. See docs/files.md for the layouts.
 
     Args:
-        path: A file with the columns `expiry`, `strike` and `implied_vol`, and perhaps `forward`,
-            `weight` and `asset`.
-        spot: The price today, which is needed if the file has no forwards.
+        path: The file. The plainest has the columns `expiry`, `strike` and `implied_vol`.
+        spot: The price today, which is needed if the file gives neither it nor any forwards.
         carry: The rate less the dividend yield, by which the forwards then grow.
+        rate: The rate that discounts the options' prices. By default it is the file's, or the one
+            that put-call parity implies, or else `carry`.
         asset: Whose quotes to read, if the file holds those of several.
-        valuation_date: Today's date, which is needed if the expiries are dates.
+        valuation_date: The date of the quotes, with any time of day. It is needed if the expiries
+            are dates and the file does not give it.
         day_count: How dates become times, as for `year_fractions`.
         holidays: The days that `"Business/252"` skips.
         encoding: The code page of a file that is not in Unicode.
@@ -219,6 +229,11 @@ def read_quotes(
         [0.25]
     """
     require_one_of("day_count", day_count, DAY_COUNTS)
-    today: Any = None if valuation_date is None else as_day("valuation_date", valuation_date).item()
+    calendar = Calendar(None, day_count, holidays)
+    if valuation_date is not None:
+        now = as_stamp("valuation_date", valuation_date)
+        clock = None if now.time() == datetime.time() else now.timetz()
+        calendar = calendar._replace(today=now.date(), clock=clock)
     forwards = None if spot is None else lambda expiries: spot * np.exp(carry * expiries)
-    return quotes_in(Path(path), Calendar(today, day_count, holidays), forwards, asset, encoding)
+    discounts = None if rate is None else lambda expiries: np.exp(-rate * expiries)
+    return quotes_in(Path(path), calendar, Known(spot, forwards, discounts, carry), asset, encoding)

@@ -80,23 +80,26 @@ def read_sheet(
     encoding: str | None,
     *,
     months: bool = False,
+    or_else: Callable[[list[str]], bool] | None = None,
 ) -> Sheet:
     """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`.
 
-    The file may be a workbook, in which `months` says whether a date can stand for a month.
+    If no row does, it is the first that satisfies `or_else`. The file may be a workbook, in which
+    `months` says whether a date can stand for a month.
     """
+    tests = [is_header, or_else] if or_else else [is_header]
     with located(path):
         if workbooks.is_workbook(workbooks.split_sheet_name(path)[0]):
-            return _from_workbook(path, is_header, wanted, months)
+            return _from_workbook(path, tests, wanted, months)
     text = read_text(path, MAX_MEGABYTES, encoding)
     with located(path):
         if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
             raise ValueError(f"the file is past the limit of {MAX_ROWS:,} rows: split it")
-        for delimiter in ",;\t|":
+        for test, delimiter in itertools.product(tests, ",;\t|"):
             rows = _rows(text, delimiter)
             above: list[Row] = []
             for header in itertools.islice(rows, _TITLE_ROWS):
-                if is_header(header.cells):
+                if test(header.cells):
                     sheet = _sheet(path, above, header, list(rows), delimiter)
                     _require_closed_quotes(sheet)
                     return sheet
@@ -105,19 +108,22 @@ def read_sheet(
 
 
 def _from_workbook(
-    path: Path, is_header: Callable[[list[str]], bool], wanted: str, months: bool
+    path: Path, tests: list[Callable[[list[str]], bool]], wanted: str, months: bool
 ) -> Sheet:
-    (file, title), found = workbooks.split_sheet_name(path), {}
+    file, title = workbooks.split_sheet_name(path)
+    matches: list[dict[str, Sheet]] = [{} for _ in tests]
     for grid in workbooks.read_grids(
         file, title, MAX_MEGABYTES, MAX_ROWS + _TITLE_ROWS, months=months
     ):
         rows = [Row(i, cells, []) for i, cells in enumerate(grid.rows, start=1) if any(cells)]
-        for place, header in enumerate(rows[:_TITLE_ROWS]):
-            if is_header(header.cells):
-                sheet = _sheet(path, rows[:place], header, rows[place + 1 :], ",")
+        for test, found in zip(tests, matches, strict=True):
+            places = (i for i, row in enumerate(rows[:_TITLE_ROWS]) if test(row.cells))
+            if (place := next(places, None)) is not None:
+                sheet = _sheet(path, rows[:place], rows[place], rows[place + 1 :], ",")
                 # Only cells that were typed as text can say how such cells are meant.
                 found[grid.title] = sheet._replace(dialect=Dialect.of(grid.typed))
                 break
+    found = next(filter(None, matches), {})
     if len(found) > 1:
         raise ValueError(
             f"the sheets {', '.join(found)} could each be meant: name one, as in "

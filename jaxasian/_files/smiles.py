@@ -2,9 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,8 +10,12 @@ from jax import Array
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.curves import read_curve
 from jaxasian._files.document import FORMAT, Section, read_document
-from jaxasian._files.quotes import quotes_in
+from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quotes.reader import quotes_in
+from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.text import located, write_whole
+from jaxasian._results.smile_fit import SmileFit
+from jaxasian._results.verdicts import Reason
 from jaxasian._smiles.function_smile import FunctionSmile
 from jaxasian._smiles.lognormal_mixture import LognormalMixture
 from jaxasian._smiles.smile import Smile
@@ -37,7 +39,7 @@ def read_smile(
     asset: str,
     spot: float,
     calendar: Calendar,
-    forwards: Callable[[np.ndarray], Any],
+    known: Known,
     sources: list[Path],
 ) -> Smile:
     """Read an asset's smile under `key`, and add any file that it names to `sources`."""
@@ -47,16 +49,7 @@ def read_smile(
             stored = read_document(path, parent.encoding).allow("format", "smile")
             return _by_parameters(stored.section("smile"), spot, calendar)
         with located(path):
-            fit = quotes_in(path, calendar, forwards, asset, parent.encoding).fit()
-            if not fit.converged:
-                raise ValueError(
-                    "the fit of a smile did not converge: look at it with jaxasian fit"
-                )
-        if (count := int(fit.arbitrage.sum())) > 0:
-            warnings.warn(
-                f"{path}: {count} quotes hold an arbitrage; jaxasian fit names them", stacklevel=1
-            )
-        return fit.smile
+            return _fitted(path, quotes_in(path, calendar, known, asset, parent.encoding))
     return _by_parameters(parent.section(key), spot, calendar)
 
 
@@ -67,6 +60,24 @@ def write_smile(path: Path, smile: SplineSmile) -> None:
     lines += [f"format = {FORMAT}", "", "[smile]", f"expiries = {expiries}", f"widths = {widths}"]
     lines += ["coefficients = [", *(f"    {json.dumps(row)}," for row in rows), "]", ""]
     write_whole(path, "\n".join(lines).encode())
+
+
+def fit_quietly(quotes: SmileQuotes) -> SmileFit:
+    """Fit the quotes, for a caller that reports a failure itself."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "fit_smile failed")
+        return quotes.fit()
+
+
+def _fitted(path: Path, quotes: SmileQuotes) -> Smile:
+    fit = fit_quietly(quotes)
+    if not fit.converged:
+        raise ValueError(f"the fit of a smile did not converge: {fit.failure}")
+    aside = np.asarray(fit.reason_codes) > Reason.NO_WEIGHT
+    counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
+    if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:
+        warnings.warn(f"{path}: {' and '.join(found)}; jaxasian fit names them", stacklevel=1)
+    return fit.smile
 
 
 def _by_parameters(section: Section, spot: float, calendar: Calendar) -> Smile:

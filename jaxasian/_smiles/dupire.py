@@ -71,7 +71,7 @@ class Strikes(NamedTuple):
         return self.scale * jnp.sinh(self.stretch * np.arange(-cells, cells + 1) / cells)
 
     def locate(self, k: Array, cells: int = _CELLS) -> tuple[Array, Array]:
-        """Find the first of the four nodes around each log strike, and its place past the second."""
+        """Find the first of four nodes around each log strike, and its place past the second."""
         size = jnp.where(k < 0, -k, k) / self.scale
         angle = jnp.where(k < 0, -1, 1) * jnp.log(size + jnp.sqrt(1 + size**2))  # A faster arcsinh.
         place = jnp.clip(cells * (1 + angle / self.stretch), 1, 2 * cells - 1)

@@ -1,0 +1,1 @@
+"""Files of option quotes, as their vendors write them."""

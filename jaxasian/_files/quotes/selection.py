@@ -1,0 +1,75 @@
+"""Choosing the quotes of one asset on one day, from a file that may hold several of each."""
+
+import datetime
+import warnings
+
+from jaxasian._files.calendar import Calendar
+from jaxasian._files.quotes.headings import heading
+from jaxasian._files.quotes.spellings import day_of, instant, title_facts
+from jaxasian._files.quotes.table import Table
+from jaxasian._files.text import canonical, located
+
+
+def one_asset(table: Table, asset: str | None) -> Table:
+    """Keep the quotes of the asset. A vendor's own symbol for the only one may differ from it."""
+    sheet, wanted = table.sheet, _plain(asset or "")
+    columns = table.columns.get("asset", []) + table.columns.get("symbol", [])
+    for column in table.columns.get("asset", []):
+        if "" in column.cells:
+            raise sheet.fault("the asset is missing", table.rows[column.cells.index("")])
+    for column in columns if wanted else ():
+        if any(chosen := [_plain(x) == wanted for x in column.cells]):
+            return table.where(chosen)
+    for name, cells in columns:
+        names = list({_plain(x): x for x in cells if x}.values())
+        listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+        if wanted and (len(names) > 1 or "asset" in table.columns):
+            raise sheet.fault(f"there are no quotes of {asset}, only of {listed}")
+        if len(names) > 1:
+            raise sheet.fault(
+                f"the quotes are on several assets, in the column {name!r}: say which of {listed} "
+                "to fit"
+            )
+    if wanted and columns:
+        owner = columns[0].cells[0]
+        warnings.warn(f"{sheet.path}: the quotes of {owner} are taken for {asset}", stacklevel=1)
+    return table
+
+
+def one_day(table: Table, calendar: Calendar) -> tuple[Table, Calendar]:
+    """Keep the quotes of the valuation date, or else take that date from the file."""
+    sheet = table.sheet
+    stamps: list[datetime.date | None] = []
+    for column in table.columns.get("today", [])[:1]:
+        with located(sheet.place(sheet.header, column.name)):
+            known = {cell: instant(cell, sheet.dialect) for cell in set(column.cells)}
+        stamps = [known[cell] for cell in column.cells]
+    if len(days := sorted({day_of(x) for x in stamps if x})) > 1:
+        if calendar.today not in days:
+            raise sheet.fault(
+                f"the quotes are of {len(days)} days, from {days[0]} to {days[-1]}, in the column "
+                f"{table.columns['today'][0].name!r}: give one of them as the valuation_date"
+            )
+        chosen = [bool(x and day_of(x) == calendar.today) for x in stamps]
+        table, stamps = table.where(chosen), [x for x, y in zip(stamps, chosen, strict=True) if y]
+    if not days and calendar.today is None and (cell := title_fact(table, "today")):
+        with located(sheet.path):
+            stamps = [instant(cell, sheet.dialect)]
+    if (latest := max(filter(None, stamps), key=str, default=None)) is None:
+        return table, calendar
+    if calendar.today not in (None, day_of(latest)):
+        message = f"the quotes are of {day_of(latest)}, but expiries count from {calendar.today}"
+        warnings.warn(f"{sheet.path}: {message}", stacklevel=1)
+        return table, calendar
+    clock = latest.timetz() if isinstance(latest, datetime.datetime) else None
+    return table, calendar._replace(today=day_of(latest), clock=calendar.clock or clock)
+
+
+def title_fact(table: Table, *roles: str) -> str | None:
+    """What the rows above the header give for any of these roles."""
+    facts = title_facts([row.cells for row in table.sheet.above])
+    return next((x for label, x in facts.items() if x and heading(label).role in roles), None)
+
+
+def _plain(name: str) -> str:
+    return canonical(name).lstrip("^$.")
