@@ -1,7 +1,6 @@
 """The basket of 10 assets and 250 daily fixings under SSVI, beside ORE and Euler's scheme in NumPy.
 
-With `--coverage`, this instead measures how often the 95% interval holds a PDE's price. With
-`--quotes FILE FORWARD`, it fits a file of quotes and prices each of them again.
+With `--coverage`, this instead measures how often the 95% interval holds a PDE's price.
 """
 
 import sys
@@ -137,39 +136,8 @@ def coverage() -> None:
     )
 
 
-def round_trip(path: str, forward: float) -> None:
-    """The file has the columns expiry, strike and implied_vol, and rates and yields are 0."""
-    expiries, strikes, vols = np.loadtxt(path, delimiter=",", skiprows=1).T
-    fit, seconds = timed(lambda: ja.fit_smile(expiries, strikes, vols, forward))
-    market, deviations = (
-        ja.LocalVolatility(forward, fit.smile),
-        (vols + fit.residuals) * expiries**0.5,
-    )
-    signs, d = (
-        np.where(strikes < forward, -1, 1),
-        np.log(forward / strikes) / deviations + deviations / 2,
-    )
-    blacks = signs * (
-        forward * special.ndtr(signs * d) - strikes * special.ndtr(signs * (d - deviations))
-    )
-    vegas, rows = forward * stats.norm.pdf(d) * expiries**0.5, []
-    for name, share in ("default", None), ("`atol` of 2e-4 vegas", 2e-4):
-        misses = []
-        for expiry, strike, black, vega in zip(expiries, strikes, blacks, vegas, strict=True):
-            option = ja.AsianBasket([expiry], strike, kind="put" if strike < forward else "call")
-            price = ja.price(option, market, key=KEY, atol=share and share * vega)
-            misses.append(abs(price.value - black) / vega)
-        rows.append(
-            [name, f"{np.mean(misses):.1e}", f"{np.max(misses):.1e}", sum(np.array(misses) > 3e-4)]
-        )
-    print_table(["`price` against the fit", "mean miss", "largest", "beyond 3e-4"], rows)
-    print(f"The first fit takes {duration(seconds)}.", str(fit).partition("\n")[0])
-
-
 if __name__ == "__main__":
-    if "--quotes" in sys.argv:
-        round_trip(sys.argv[2], float(sys.argv[3]))
-    elif "--coverage" in sys.argv:
+    if "--coverage" in sys.argv:
         coverage()
     else:
         race()

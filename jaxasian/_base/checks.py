@@ -82,7 +82,8 @@ class Checked:
 
 def validity(checks: Iterable[Check]) -> Array:
     """Compute a factor that is 1 if every check holds, and NaN if any fails."""
-    return jnp.where(jnp.array([True, *(jnp.all(x.ok) for x in checks)]).all(), 1.0, jnp.nan)
+    passed = (inspectable(check.ok)[1].all() for check in checks)
+    return jnp.where(jnp.array([True, *passed]).all(), 1.0, jnp.nan)
 
 
 def inspectable(*values: Any) -> tuple[Any, ...]:

@@ -50,9 +50,9 @@ class Box(NamedTuple):
 
 
 class State(NamedTuple):
-    """How far a solver has come."""
+    """How far a solver has come. Its `point` and its `memory` are of the solver's own kinds."""
 
-    point: Point
+    point: Any
     steps: Array
     converged: Array
     stuck: Array

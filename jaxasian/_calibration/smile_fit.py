@@ -99,9 +99,9 @@ def fit_smile(
         smile = assemble(FailedSmile, **vars(smile), explanation=why)
     misses, arbitrage, reasons = (_first(count, x) for x in (misses, arbitrage, reasons))
     labels = (meaningful(split("", vectors["strikes"]).labels(0)),)
-    quotes = (vectors[name] for name in ("expiries", "strikes", "implied_vols", "forwards"))
-    converged = failure == Failure.NONE
-    return SmileFit(smile, attach(misses, labels), converged, arbitrage, *quotes, reasons, failure)
+    del vectors["weights"], vectors["spreads"]
+    vectors |= {"reason_codes": reasons, "failure_code": failure}
+    return SmileFit(smile, attach(misses, labels), failure == Failure.NONE, arbitrage, **vectors)
 
 
 def _objective(chain: Chain, reasons: Array) -> Objective:

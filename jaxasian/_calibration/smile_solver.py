@@ -16,13 +16,13 @@ from jaxasian._calibration.smile_objective import Objective
 
 MAX_STEPS = 150
 _FINISHED, _SETTLED, _NEAR = 1e-5, 2.0, 10.0
-"""The fit ends once a Newton step would move it by the first number of standard errors. Within
-the second it is as good as converged, and its misses can be judged. Within the third its curvature
-is so steady that earlier steps say something of it."""
+"""The fit ends once a Newton step would move it by the first number of standard errors. Within the
+second it is as good as converged, and its misses can be judged. Within the third, earlier steps say
+something of its curvature."""
 _MEMORY = 4
 """So many earlier steps correct the Hessian for what Gauss-Newton leaves out."""
 _OUT_OF_REACH, _VISIBLE = 2.0, 0.01
-"""A quote is given up if it is missed by so many of its knees, plus this share of its volatility."""
+"""A quote is given up once it is missed by so many knees, plus this share of its volatility."""
 
 
 class Iterate(NamedTuple):

@@ -95,10 +95,10 @@ def _by_scheme(scheme: Cubic, strikes: Strikes, cells: int) -> Array:
     shared among four nodes, in a way that keeps three moments of the price. The nodes are twice as
     many as the `K` strikes.
     """
-    middle, (normals, chances) = 2 * cells, map(constant, _NORMALS)
+    middle, (points, chances) = 2 * cells, (jnp.asarray(constant(x)) for x in _NORMALS)
     logs = strikes.nodes(middle)
     prices = jnp.expm1(logs)
-    starts, normals = jnp.repeat(logs, len(normals)), jnp.tile(normals, len(logs))
+    starts, normals = jnp.repeat(logs, len(points)), jnp.tile(points, len(logs))
     # A loop of its own keeps XLA from repeating these look-ups wherever their results are used.
     ends = lax.map(lambda row: jnp.clip(row.after(starts, normals), logs[0], logs[-1]), scheme)
     rows, shares = (strikes.locate(ends, middle)[0], jnp.expm1(ends)), _lagrange(prices)

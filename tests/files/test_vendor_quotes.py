@@ -219,7 +219,7 @@ def test_deltas_and_structures(read, text):
         "Strike \\ Expiry,3M,12M\n45,30%,28%\n50,20%,22%\n55,,21%",
         ",3M,1Y\n90%,30%,28%\nATM,20%,22%\n110%,,21%",
         "Tenor/Moneyness,90,100,110\n3M,0.3,0.2,\n1Y,0.28,0.22,0.21",
-        "expiry,moneyness,iv\n3M,0.9,0.3\n3M,1,0.2\n1Y,0.9,0.28\n1Y,1,0.22\n1Y,1.1,0.21\nSource: us",
+        "expiry,moneyness,iv\n3M,0.9,0.3\n3M,1,0.2\n1Y,0.9,0.28\n1Y,1,0.22\n1Y,1.1,0.21\nNote",
     ],
 )
 def test_matrices_and_moneyness(read, text):

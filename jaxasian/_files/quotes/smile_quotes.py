@@ -45,7 +45,7 @@ class SmileQuotes(_Arguments):
         self.spreads, self.skipped, self.notes = spreads, dict(skipped), tuple(notes)
         return self
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Self:
         copy = super()._replace(**changes)
         same = np.shape(copy.strikes) == np.shape(self.strikes)
         return copy.described(self.spreads if same else None, self.skipped, self.notes)
