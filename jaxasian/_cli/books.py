@@ -85,7 +85,7 @@ def book(
 ) -> int:
     """Price the trades in a CSV file or a workbook, with their deltas.
 
-    The exit status is 1 if any trade failed or missed its tolerance. The others are still priced.
+    The exit status is 1 if any trade failed or did not converge. The others are still priced.
     """
     trades = ja.read_book(book, market, encoding=encoding)
     require_writable(results, *trades.sources)
@@ -142,7 +142,8 @@ def ladder(
 ) -> int:
     """Print a book's profit and loss under moves of the spots and the volatilities.
 
-    The exit status is 1 if any trade failed. It is then left out of every figure.
+    The exit status is 1 if time steps cannot follow a smile, or if any trade failed. Such a trade
+    is left out of every figure.
     """
     trades = ja.read_book(book, market, encoding=encoding)
     prepare_plot(plot, *trades.sources)

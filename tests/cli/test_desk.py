@@ -1,6 +1,7 @@
 """The commands for a desk's risk and smiles, with each of their options."""
 
 import csv
+import warnings
 
 import numpy as np
 import oracle
@@ -113,3 +114,27 @@ def test_an_error_is_one_line(command, message, capsys):
     assert run(command.split()) == 2
     out, err = capsys.readouterr()
     assert not out and err.count("\n") == 1 and message in err
+
+
+def test_a_vendors_prices_give_one_smile_by_command_and_by_market_file(folder, capsys):
+    """Puts and calls out of the money at a volatility of 30%, which expire in 30 hours."""
+    t, lines = 1.25 / 365, ["Symbol,Expiration,Strike,Type,Bid,Ask"]
+    for strike in range(97, 104):
+        call = oracle.black(100 * np.exp(0.5 * t), strike, 0.09 * t)
+        price = np.exp(-0.5 * t) * (call - (strike <= 100) * (100 * np.exp(0.5 * t) - strike))
+        side = "P" if strike <= 100 else "C"
+        lines.append(f"B,2026-03-17 16:00,{strike},{side},{price * 0.999},{price * 1.001}")
+    (folder / "chain.csv").write_text("\n".join([*lines, "B,2026-03-17 16:00,120,C,0,0.01"]))
+    options = ["--spot", "100", "--carry", "50%", "--rate", "50%"]
+    assert run(["fit", "chain.csv", *options, "--valuation-date", "2026-03-16 10:00"]) == 0
+    out, err = capsys.readouterr()
+    assert "taken as European" in out and "skipped 1 of 8 quotes" in err
+    for source in ("smile.toml", "chain.csv"):
+        market = f'[market]\nspot.B = 100\nrate = "50%"\nsmile = "{source}"'
+        (folder / "b.toml").write_text(
+            f"format = 1\nvaluation_date = 2026-03-16T10:00:00\n{market}"
+        )
+        with warnings.catch_warnings(action="ignore"):
+            (smile,) = ja.read_market("b.toml").smile
+        assert_allclose(smile.expiries, [t])
+        assert_allclose(smile.local_vol(t, [-0.02, 0, 0.02]), 0.3, atol=2e-4)
