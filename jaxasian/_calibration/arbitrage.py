@@ -4,21 +4,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasian._calibration.chain import Chain
 from jaxasian._smiles import black
 
 _LEAST_VIOLATION = 1e-4
-"""An arbitrage counts once it is worth more than this much volatility, a quote's last digit."""
+"""An arbitrage counts once it is worth more than the spread plus a quote's last digit."""
 
 
-def arbitrages(expiries: Array, period: Array, k: Array, vols: Array, used: Array) -> Array:
+def arbitrages(chain: Chain, used: Array) -> Array:
     """Mark the `used` quotes that are a leg of a vertical, butterfly or calendar arbitrage.
 
     A call's price is convex and falling in the strike, and rises with the expiry. So it lies below
     the chord between its two neighbours in its own expiry, and in every later one.
     """
-    root = jnp.sqrt(expiries[period])
+    (expiries, period, k, vols, _, spreads), root = chain, chain.roots()
     values = jnp.exp(black.log_price(k, vols * root))
-    slack = _LEAST_VIOLATION * root * jnp.exp(black.log_vega(k, vols * root))
+    slack = (_LEAST_VIOLATION + spreads) * root * jnp.exp(black.log_vega(k, vols * root))
     side, count = jnp.where(k < 0, 1.0, -1.0), len(k)
 
     def against(expiry: Array) -> Array:

@@ -16,8 +16,8 @@ _WORTHLESS = 5.0
 _SURPRISE, _LEAST_ERROR = 4.0, 0.01
 """A quote is an outlier so many standard errors from what the others say. An error counts as at
 least this share of the volatility, so that no quote goes for a miss that a trader would not see."""
-_SOFT_STEPS, _HARD_STEPS, _NOISE_STEPS = 24, 6, 12
-"""The iterations with Student's weights, then with weights of 0 or 1, and then for the noise."""
+_SOFT_STEPS, _HARD_STEPS = 24, 6
+"""The iterations with Student's weights, and then with weights of 0 or 1."""
 _WING, _NEARER, _SAME_PRICE = 2.0, 0.85, 1.3
 """A wing starts so many deviations out. There any smile's prices grow by more than the third factor
 on the way in to the second share of the distance, unless the tick holds them up."""
@@ -44,14 +44,7 @@ def screen(chain: Chain) -> tuple[Array, Array]:
 
 def noise_variances(chain: Chain, kept: Array) -> Array:
     """Estimate the variance of each `kept` volatility, as a smooth function of the quotes."""
-    smoother = Smoother.of(chain, kept)
-
-    def step(variances: Variances, _: None) -> tuple[Variances, Array]:
-        variances, smooth = smoother.step(variances, kept * 1.0)
-        return variances, smooth.noise
-
-    noise = loops.scan(jax.checkpoint(step), smoother.start(0.01), length=_NOISE_STEPS)[1][-1]
-    return chain.vols**2 * noise
+    return chain.vols**2 * Smoother.of(chain, kept).noise(kept)
 
 
 def _agreeing(chain: Chain, usable: Array) -> tuple[Array, Smooth]:

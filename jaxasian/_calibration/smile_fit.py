@@ -133,7 +133,7 @@ def _judge(chain: Chain, reasons: Array, consistent: Array, state: State) -> tup
         [Failure.NO_QUOTES, Failure.CALENDAR, Failure.SCATTER, Failure.SOLVER],
         Failure.NONE,
     )
-    return reasons, arbitrages(chain.expiries, chain.period, chain.k, chain.vols, priced), failure
+    return reasons, arbitrages(chain, priced), failure
 
 
 @jax.jit

@@ -24,6 +24,10 @@ _LEAST_NOISE = 0.004
 """No volatility is trusted to less than this share of itself, which float32 needs."""
 _USUAL_ROUGHNESS = np.array([0.03, 0.003]) ** 2
 """The mean square third differences of an index's shape and departures. They count as one datum."""
+_AMPLE_ROUGHNESS = np.array([0.1, 0.01]) ** 2
+"""Those that the steepest clean smiles have."""
+_BORROWED = 1.0
+"""In the noise of an expiry, the average of all expiries counts this much beside its own misses."""
 _SCEPTICISM = 2.0
 """So many degrees of freedom are held against any noise, so that a few quotes are believed."""
 _SPREAD_SHARE = 0.25
@@ -122,8 +126,7 @@ class Smoother(NamedTuple):
         """Smooth the quotes with these extra weights, and improve the variances."""
         chain, count, windows = self.chain, len(self.levels), constant(_modes()[0])
         parts = variances.noise[chain.period] * jnp.tile(self.shapes, 2)
-        found = parts.sum(axis=1) + (_SPREAD_SHARE * chain.spreads / chain.vols) ** 2
-        noise = found + _LEAST_NOISE**2
+        noise = parts.sum(axis=1) + self._from_spreads() + _LEAST_NOISE**2
         weights, logs = trust / noise, jnp.log(chain.vols) - self.levels[chain.period]
 
         slot, columns = chain.period * _CELLS + self.cell, jnp.hstack([self.basis, logs[:, None]])
@@ -143,14 +146,33 @@ class Smoother(NamedTuple):
         sums = jax.vmap(chain.by_expiry)((squares / noise)[..., None] * parts)
         met, expected = jnp.where(np.arange(4) < 2, sums, sums.sum(axis=1, keepdims=True))
         growth = jnp.clip(met / (expected + _SCEPTICISM), 0.1, 10.0)
-        # The least noise counts only as far as the misses bear it out.
-        borne = chain.by_expiry(squares[0]) / (chain.by_expiry(squares[1]) + _SCEPTICISM)
-        found += _LEAST_NOISE**2 * jnp.minimum(borne, 1.0)[chain.period]
         middle = windows[_CELLS // 2, 1]
         doubt = einsum("a,eab,b->e", middle, covariances, middle)
         centres = jnp.stack([self.levels + matmul(means, middle), doubt])
-        smooth = Smooth(misses, doubts, found, leverages, centres)
+        smooth = Smooth(misses, doubts, noise, leverages, centres)
         return Variances(variances.noise * growth, roughness), smooth
+
+    def noise(self, kept: Array) -> Array:
+        """Estimate the variance of each `kept` log volatility from the misses around it.
+
+        The iteration's result can turn sharply as a quote moves, which would spoil the vegas. So
+        this smooths once with fixed variances, and is no more than a mean of squares.
+        """
+        chain, count = self.chain, len(self.levels)
+        fixed = self.start(_LEAST_NOISE)._replace(roughness=jnp.asarray(constant(_AMPLE_ROUGHNESS)))
+        misses, _, noise, leverages, _ = self.step(fixed, kept * 1.0)[1]
+        # A smoother takes a little more than its leverage out of the expected square of a miss.
+        terms = kept * jnp.stack([misses**2 / noise, jnp.maximum(1 - leverages, 1e-3) ** 1.5])
+        slots = chain.period[:, None], self.cell[:, None] + np.arange(4)
+        sums = jnp.zeros((2, count, _CELLS + 3)).at[:, *slots].add(terms[..., None] * self.basis)
+        places = _CELL * np.arange(_CELLS + 3)
+        sums = matmul(sums, constant(1 / (1 + (places - places[:, None]) ** 4)))
+        sums += _BORROWED * sums.sum(axis=1, keepdims=True) / (chain.by_expiry(kept * 1) > 0).sum()
+        ratios = ((sums[0] / (sums[1] + 1))[slots] * self.basis).sum(axis=1)
+        return self._from_spreads() + ratios * (noise - self._from_spreads())
+
+    def _from_spreads(self) -> Array:
+        return (_SPREAD_SHARE * self.chain.spreads / self.chain.vols) ** 2
 
 
 def _posterior(precisions: Array, pulls: Array, roughness: Array) -> tuple[Array, Array, Array]:

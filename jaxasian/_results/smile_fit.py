@@ -31,7 +31,7 @@ class SmileFit(Report):
         residuals: The smile's implied volatility less the quote, for each of the `Q` quotes.
         converged: Whether the fit succeeded. Bad quotes and small arbitrages do not make it false.
         arbitrage: For each quote, whether it is a leg of a vertical, butterfly or calendar
-            arbitrage among the quotes that is worth more than 1e-4 in volatility.
+            arbitrage among the quotes that is worth more than its spread plus 1e-4 in volatility.
         expiries: The quotes' expiries in years.
         strikes: Their strikes.
         implied_vols: Their implied volatilities.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import constant, epsilon, running_sum, safe_sqrt
+from jaxasian._base.numerics import constant, epsilon, running_sum, safe_divide, safe_sqrt
 from jaxasian._schemes.cubic import Cubic, gauss_hermite
 from jaxasian._smiles import dupire
 from jaxasian._smiles.dupire import Strikes
@@ -50,12 +50,13 @@ def hidden_misses(
     Returns:
         The largest miss over all strikes as a share of the forward, after each coarse step.
     """
-    deviation = safe_sqrt(at_forward.sum())
+    deviations = safe_sqrt(running_sum(at_forward))[1::2]
+    deviation = deviations[-1]
     scale, cells = jnp.where(deviation > 0, deviation, 1.0), round(_CELLS * refinement**0.5)
     reach = jnp.minimum(_REACH * scale, _RAREST + scale * (4 + scale / 2))
     strikes = Strikes.spanning(scale / 8, reach)
 
-    exact = _by_equation(variances, knots, edges, strikes, cells)
+    exact = _by_equation(variances, knots, edges, at_forward, strikes, cells)
     fine, coarse = (
         _by_scheme(
             jax.tree.map(lambda x, i=i: x[i, : len(at_forward) >> i], schemes), strikes, cells
@@ -64,15 +65,16 @@ def hidden_misses(
     )
     correction = (fine[1::2] - coarse) / 3
     misses, shown = (abs(x).max(axis=1) for x in (fine[1::2] + correction - exact, correction))
-    # The correction is reported at the contract's own strike, where it may be less than its most.
-    hidden = misses - shown / 2 - _RESOLUTION * deviation / refinement**2 - 16 * epsilon()
-    return jnp.maximum(jnp.nan_to_num(hidden, nan=1.0), 0.0)
+    hidden = misses - shown - _RESOLUTION * deviation / refinement**2 - 16 * epsilon()
+    # The first steps are narrower than the grid can see. What goes wrong there shows later.
+    return jnp.maximum(jnp.nan_to_num(hidden, nan=1.0), 0.0) * (deviations > strikes.scale / 2)
 
 
 def _by_equation(
     variances: Callable[[Array, Array], Array],
     knots: Array,
     edges: Array,
+    at_forward: Array,
     strikes: Strikes,
     cells: int,
 ) -> Array:
@@ -82,7 +84,11 @@ def _by_equation(
 
     def usable(k: Array) -> Array:  # A smile may be invalid where no path goes.
         found = variances(cuts, jnp.broadcast_to(k, (len(cuts) - 1, len(k))))
-        return jnp.where(found > 0, jnp.minimum(found, _LARGEST_VARIANCE), 0.0)
+        found = jnp.where(found > 0, jnp.minimum(found, _LARGEST_VARIANCE), 0.0)
+        # The level at the forward has been integrated better, and its error is reported apart.
+        step = (edges[1:-1] < cuts[1:, None]).sum(axis=1)
+        levels = jax.ops.segment_sum(found[:, len(k) // 2], step, len(at_forward))
+        return found * safe_divide(at_forward, levels)[step, None]
 
     coarse, fine = dupire.time_values(usable, strikes, cells, dupire.PADE)
     return (fine + (fine - coarse) / 3)[(cuts[1:] <= edges[2::2, None]).sum(axis=1) - 1]
@@ -97,14 +103,14 @@ def _by_scheme(scheme: Cubic, strikes: Strikes, cells: int) -> Array:
     """
     middle, (points, chances) = 2 * cells, (jnp.asarray(constant(x)) for x in _NORMALS)
     logs = strikes.nodes(middle)
-    prices = jnp.expm1(logs)
     starts, normals = jnp.repeat(logs, len(points)), jnp.tile(points, len(logs))
     # A loop of its own keeps XLA from repeating these look-ups wherever their results are used.
     ends = lax.map(lambda row: jnp.clip(row.after(starts, normals), logs[0], logs[-1]), scheme)
-    rows, shares = (strikes.locate(ends, middle)[0], jnp.expm1(ends)), _lagrange(prices)
+    firsts, shares = strikes.locate(ends, middle)[0], _lagrange(logs)
+    rows = firsts, jnp.expm1(ends - logs[firsts + 1])
 
     def step(masses: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, x = row[0], (row[1] - prices[row[0] + 1])[:, None]
+        first, x = row[0], row[1][:, None]
         powers = jnp.where(np.arange(4) & 1, x, 1.0) * jnp.where(np.arange(4) & 2, x * x, 1.0)
         moved = jnp.outer(masses, chances).reshape(-1, 1) * powers
         parts = (shares * jax.ops.segment_sum(moved, first, len(logs) - 3)).sum(axis=-1)
@@ -112,7 +118,7 @@ def _by_scheme(scheme: Cubic, strikes: Strikes, cells: int) -> Array:
         return masses, masses
 
     masses = loops.scan(step, jnp.zeros_like(logs).at[middle].set(1), rows)[1].T
-    gaps = jnp.diff(prices)[:, None]
+    gaps = (jnp.exp(logs[:-1]) * jnp.expm1(jnp.diff(logs)))[:, None]
     puts = running_sum(running_sum(masses[:middle]) * gaps[:middle])
     calls = running_sum(running_sum(masses[:middle:-1]) * gaps[: middle - 1 : -1])[::-1]
     values = jnp.pad(jnp.vstack([puts, calls[1:]]), ((1, 1), (0, 0)))
@@ -121,9 +127,9 @@ def _by_scheme(scheme: Cubic, strikes: Strikes, cells: int) -> Array:
     return (values + kinks)[::2].T
 
 
-def _lagrange(prices: Array) -> Array:
-    """The four cubics through each four nodes in a row, by powers of the step past the second."""
-    nodes = jnp.stack([prices[i : len(prices) - 3 + i] - prices[1:-2] for i in range(4)])
+def _lagrange(logs: Array) -> Array:
+    """The four cubics through each four nodes in a row, by powers of the return from the second."""
+    nodes = jnp.expm1(jnp.stack([logs[i : len(logs) - 3 + i] - logs[1:-2] for i in range(4)]))
     a, b, c = (jnp.roll(nodes, i, axis=0) for i in (1, 2, 3))
     powers = [-a * b * c, a * b + b * c + c * a, -(a + b + c), jnp.ones_like(a)]
     return jnp.stack(powers, axis=-1) / ((nodes - a) * (nodes - b) * (nodes - c))[..., None]

@@ -101,7 +101,7 @@ def is_suspect(text: str) -> bool:
 
 def side_of(text: str) -> int:
     """Read 1 for a call and -1 for a put, or 0 for anything else."""
-    return _SIDES.get(text.strip().casefold(), 0)
+    return _SIDES.get("".join(words(text)), 0)
 
 
 def delta_label(text: str) -> tuple[str, float] | None:

@@ -53,7 +53,8 @@ class Table(NamedTuple):
         known: dict[str, Any] = {}
         for row, cell in zip(self.rows, column.cells, strict=True):
             if cell not in known:
-                empty = is_blank(cell) or not (any(map(str.isdigit, cell)) or _is_label(cell))
+                worded = not (any(map(str.isdigit, cell)) or _is_label(cell))
+                empty = worded or is_blank(cell) or cell.startswith("#")  # As in #DIV/0!.
                 with located(self.sheet.place(row, role)):
                     known[cell] = np.nan if empty else (parse or self.sheet.dialect.number)(cell)
         return np.array([known[cell] for cell in column.cells])
@@ -82,9 +83,10 @@ def heads_matrix(cells: list[str]) -> bool:
 
 
 def table_of(sheet: Sheet) -> Table:
-    """Lay out the quotes. A line with a single cell, such as a footnote, is no quote."""
+    """Lay out the quotes. A footnote, a total or a second copy of the header is no quote."""
     rows = [row for row in sheet.rows if sum(map(bool, row.cells)) > 1]
     rows = [row for row in rows if row.cells != sheet.header.cells]
+    rows = [row for row in rows if row.cells[0].casefold().rstrip("s:") != "total" or _is_full(row)]
     for row in rows:
         with located(sheet.place(row)):
             sheet.cells(row)
@@ -233,6 +235,11 @@ def _with_contracts(table: Table) -> Table:
 
 def _are_dated(cells: list[str], sheet: Sheet) -> bool:
     return any(spellings.tenor(x) or spellings.instant(x, sheet.dialect) for x in cells)
+
+
+def _is_full(row: Row) -> bool:
+    """Whether a row could be a quote, though its asset is called Total."""
+    return all(row.cells[:3])
 
 
 def _is_label(cell: str) -> bool:
