@@ -15,6 +15,8 @@ from jaxasian._base.devices import is_staging, on_one_device, surely_on_cpu
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
+QUICK_COMPILER = (("xla_cpu_use_fusion_emitters", False),)
+"""Our programs are hundreds of small kernels, which the older emitters compile a third faster."""
 
 with jax.core.eval_context():  # The package may be imported inside a function being transformed.
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -74,6 +76,21 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
         return call
 
     return decorate
+
+
+def quick_jit(function: Function) -> Function:
+    """`jax.jit`, with `QUICK_COMPILER` wherever a call is the outermost one and is on the CPU."""
+    plain = jax.jit(function)
+    quick = functools.cache(lambda: jax.jit(function, compiler_options=_known(QUICK_COMPILER)))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if is_traced(args) or not surely_on_cpu():
+            return plain(*args)
+        with jax.core.eval_context():
+            return quick()(*args)
+
+    return call
 
 
 def map_rows(function: Callable[[Any], Any], rows: jax.Array) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import loops
+from jaxasian._base.compilation import quick_jit
 from jaxasian._calibration.chain import Chain
 from jaxasian._calibration.smoothing import Smooth, Smoother, Variances
 from jaxasian._results.verdicts import Reason
@@ -25,7 +26,7 @@ _LARGE_ARBITRAGE = 0.08
 """A calendar arbitrage is no small one once it takes this share of a volatility to remove it."""
 
 
-@jax.jit
+@quick_jit
 def screen(chain: Chain) -> tuple[Array, Array]:
     """Give each quote its `Reason`, and say whether the expiries can be those of one asset."""
     reasons = jnp.where(abs(chain.distances()) < _WORTHLESS, Reason.KEPT, Reason.PLACEHOLDER)

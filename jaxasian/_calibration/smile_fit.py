@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxasian._base.autodiff import only_in_derivatives
 from jaxasian._base.checks import Numbers
+from jaxasian._base.compilation import quick_jit
 from jaxasian._base.labels import meaningful, split
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import assemble, is_traced
@@ -109,13 +110,13 @@ def _objective(chain: Chain, reasons: Array) -> Objective:
     return Objective.of(chain, screened, noise_variances(chain, screened))
 
 
-@jax.jit
+@quick_jit
 def _prepare(chain: Chain, reasons: Array) -> tuple[Objective, State]:
     objective = _objective(chain, reasons)
     return objective, smile_solver.start(objective, reasons == Reason.KEPT)
 
 
-@jax.jit
+@quick_jit
 def _judge(chain: Chain, reasons: Array, consistent: Array, state: State) -> tuple[Array, ...]:
     """Complete each quote's `Reason`, mark the arbitrages, and find any `Failure`."""
     point = state.point

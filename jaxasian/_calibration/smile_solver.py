@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxasian._base import linalg, loops
 from jaxasian._base.autodiff import allow_one_derivative, displacement
+from jaxasian._base.compilation import quick_jit
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._calibration.least_squares import State
 from jaxasian._calibration.quotes import ONCE
@@ -64,7 +65,7 @@ def start(objective: Objective, kept: Array) -> State:
     return State(point, jnp.zeros((), int), no, no, Search(zeros, never, history, history))
 
 
-@jax.jit
+@quick_jit
 def step(objective: Objective, state: State) -> State:
     """Try one move, and give up the quotes that stay out of reach."""
     old, search, vols = state.point, state.memory, objective.chain.vols

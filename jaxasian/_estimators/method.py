@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxasian._base import devices, loops
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
+from jaxasian._base.compilation import QUICK_COMPILER
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import matmul
 from jaxasian._base.pytree import evolve, record, static
@@ -101,8 +102,7 @@ class Method(abc.ABC):
     points: int
     replications: int
     refinement: float = 1
-    # A pricer is hundreds of small kernels, which the older emitters compile a third faster.
-    cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = (("xla_cpu_use_fusion_emitters", False),)
+    cpu_options: ClassVar[tuple[tuple[str, Any], ...]] = QUICK_COMPILER
 
     @abc.abstractmethod
     def prepare(self, problem: Problem) -> Any:
