@@ -20,7 +20,7 @@ from chains import otm_price, spoilt
 from smile_cases import ssvi_vol
 
 Quotes = tuple[np.ndarray, np.ndarray, np.ndarray, Any]
-SURFACES = range(5000, 5200)
+SURFACES = range(7000, 7200)
 
 
 def surface(expiries: int, strikes: int, noise: float) -> tuple[Quotes, np.ndarray]:

@@ -31,6 +31,8 @@ def spoilt(seed, defects=DEFECTS, expiries=None, strikes=None):
     vol, rho = rng.uniform(0.12, 0.6), rng.uniform(-0.8, 0.3)
     eta = rng.uniform(0.4, 1.8) / (1 + abs(rho))
     times = np.sort(rng.choice(_EXPIRIES, expiries or rng.integers(1, 7), replace=False))
+    if calendar := "calendar" in defects and len(times) > 1:
+        times[-1] = 1.1 * times[-2]
     count = strikes or rng.choice([7, 11, 21, 61])
     z = np.linspace(-2.5, 2, count)
     if "tick" in defects:
@@ -39,7 +41,7 @@ def spoilt(seed, defects=DEFECTS, expiries=None, strikes=None):
     k = np.tile(z, len(times)) * vol * np.sqrt(t)
     truth = ssvi_vol(t, k, vol, rho, eta)
     vols, bad = truth.copy(), np.zeros(len(t), bool)
-    if "calendar" in defects and len(times) > 1:  # The last variance is 4% below the one before.
+    if calendar:  # The last variance is 4% below the one before.
         vols[t == times[-1]] *= 0.98 * np.sqrt(times[-2] / times[-1])
     if "noise" in defects:
         vols *= 1 + rng.choice([0.003, 0.01, 0.02]) * rng.normal(size=len(t))

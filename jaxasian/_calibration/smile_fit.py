@@ -27,9 +27,10 @@ from jaxasian._results.smile_fit import SmileFit
 from jaxasian._results.verdicts import Failure, Reason
 from jaxasian._smiles.spline_smile import FailedSmile, SplineSmile
 
-_BAD_MISS, _MOST_MISSED = 0.1, 0.4
-"""A fit fails if, within a standard deviation of the money, it misses by the first share of the
-volatility more than the second share of the quotes. Stale quotes are not so many."""
+_BAD_MISS, _MOST_KEPT, _MOST_OF_ALL = 0.1, 0.25, 0.4
+"""Within a standard deviation of the money, a miss is bad if it is the first share of the
+volatility. A fit fails if it misses so the second share of the quotes that it kept, or the third
+share of them all, which is too many to be stale."""
 
 
 @standard_modes()
@@ -122,15 +123,13 @@ def _judge(chain: Chain, reasons: Array, consistent: Array, state: State) -> tup
     point = state.point
     reasons = jnp.where((reasons == Reason.KEPT) & ~point.kept, Reason.OUT_OF_REACH, reasons)
     priced = (reasons != Reason.NO_WEIGHT) & (reasons != Reason.PLACEHOLDER)
-    near = priced & (reasons != Reason.CALENDAR) & (abs(chain.distances()) < 1)
+    fitted = chain._replace(vols=chain.vols + point.misses)
+    near = priced & (reasons != Reason.CALENDAR) & (abs(fitted.distances()) < 1)
     missed = near & (abs(point.misses) > _BAD_MISS * chain.vols + chain.spreads / 2)
+    scattered = (missed & point.kept).sum() > _MOST_KEPT * (near & point.kept).sum()
+    scattered |= missed.sum() > jnp.maximum(_MOST_OF_ALL * near.sum(), 2)
     failure = jnp.select(
-        [
-            ~point.kept.any(),
-            ~consistent,
-            missed.sum() > _MOST_MISSED * near.sum(),
-            ~state.converged,
-        ],
+        [~point.kept.any(), ~consistent, scattered, ~state.converged],
         [Failure.NO_QUOTES, Failure.CALENDAR, Failure.SCATTER, Failure.SOLVER],
         Failure.NONE,
     )
