@@ -42,17 +42,10 @@ def by_side(**arguments):
 
 @pytest.fixture
 def read(tmp_path):
-    def reader(*lines, **arguments):
+    def reader(*lines, warns=False, **arguments):
         (tmp_path / "quotes.csv").write_text("\n".join(lines))
-        with (
-            warnings.catch_warnings(action="error")
-            if strict(arguments)
-            else warnings.catch_warnings()
-        ):
+        with warnings.catch_warnings(action="always" if warns else "error"):
             return ja.read_quotes(tmp_path / "quotes.csv", **arguments)
-
-    def strict(arguments):
-        return not arguments.pop("warns", False)
 
     return reader
 
@@ -162,6 +155,7 @@ def test_strikes_in_thousandths_on_one_of_several_days(read, priced):
         ("Expiry,Put Bid,Put Ask,Strike,Call Bid,Call Ask", "{0},{5},{5},{1},{4},{4}"),
         (",Puts,,Calls\nExpiry,Mid,Strike,Mid", "{0},{5},{1},{4}"),
         ("First expiry,\nExpiry:,2026-04-10\nexpiry,strike,forward,iv", "{0},{1},{2},{3}"),
+        ("expiry,strike,call,put,Vol,forward_price", "{0},{1},{4},{5},12,-99.99"),
         ("Exp Date,Fwd,Symbol,K,Vol (%)", "{0:%d%b%y},{2},ABC,{1},{3:.8%}"),
     ],
 )
@@ -259,6 +253,13 @@ def test_expiries(read, expiry, days):
     assert_allclose(quotes.expiries * 365, days)
 
 
+def test_one_index_under_two_roots_with_errors_and_a_total(read):
+    rows = "SPX,1,90,call.,0.2", "SPXW,1,95,PUT,0.3", "SPX,1,99,C,#DIV/0!", "Total,,284,,0.5"
+    with pytest.warns(UserWarning, match="skipped 1 of 3"):
+        quotes = read("root,expiry,strike,type,iv", *rows, spot=100, warns=True)
+    assert quotes.implied_vols.tolist() == [0.2, 0.3]
+
+
 def test_unusable_rows_are_skipped_and_counted(read):
     rows = (
         "1,90,0.2",
@@ -297,6 +298,7 @@ def test_warnings(read, column, cell, message):
         ("expiry,strike,iv\n1,0.9,0.2\n1,1,0.2", "one unit"),
         ("expiry,moneyness,iv\n1,-0.1,0.2", "log_moneyness"),
         ("expiry,strike,bid,ask\n1,90,3,4", "'type'"),
+        ("expiry,strike,call,put\n1,90,0.3,0.3\n1,99,0.2,0.21", "defy put-call parity"),
         ("expiry,ATM,25RR\n1,0.1,0.01", "'25RR' needs .* a butterfly"),
         (",1,2\n3,0.2,0.2", "which way the expiries run"),
         ("strike,3M,6M\nforward,101,102\n90,0.2,0.2", "row 'forward' is not understood"),

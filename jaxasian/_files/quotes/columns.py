@@ -149,7 +149,7 @@ def underlying(table: Table, times: np.ndarray) -> tuple[np.ndarray, float | Non
             forwards = values
     if spot is None and (cell := title_fact(table, "spot", "last")) and looks_like_value(cell):
         spot = table.sheet.dialect.number(cell)
-    return forwards, spot
+    return np.where(forwards > 0, forwards, np.nan), spot
 
 
 def _structures(table: Table) -> np.ndarray:

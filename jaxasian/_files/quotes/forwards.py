@@ -65,18 +65,23 @@ class Levels(NamedTuple):
         puts = twins(times, strikes, sides)
         gaps = np.where((puts >= 0) & (sides > 0), prices.mid - prices.mid[puts], np.nan)
         implied, units = Parity.of(times, strikes, gaps, discounts, trusted)
+        defied = np.isfinite(gaps).any() and np.isnan(implied).all()
+        if defied and not table.first("implied_vol", "bid_vol"):
+            raise table.sheet.fault(
+                "the prices of calls and puts defy put-call parity: if they are volatilities, head "
+                "them like 'call_iv'"
+            )
 
         scale = _median(units / discounts) or 1.0
         level = _median(forwards) or spot
         if 1 / _NEAR < (_median(strikes) / level if level else 1 / scale) / 1000 < _NEAR:
             strikes, implied, units = strikes / 1000, implied / 1000, units * 1000
             notes.append("Strikes are in thousandths.")
-        if np.isnan(forwards).all():
-            if np.isfinite(implied).any():
-                forwards = _filled(times, implied, known.carry)
-                notes.append("Forwards come from put-call parity.")
-            else:
-                forwards = _from_spot(table, times, spot, known, needed=absolute)
+        if np.isnan(forwards).any() and (implied > 0).any():
+            forwards = np.where(forwards > 0, forwards, _filled(times, implied, known.carry))
+            notes.append("Forwards come from put-call parity.")
+        elif np.isnan(forwards).all():
+            forwards = _from_spot(table, times, spot, known, needed=absolute)
         _require_one_forward(table, times, forwards)
         if not absolute and role != "delta":
             strikes = _relative_strikes(table, role, forwards, spot)

@@ -8,6 +8,8 @@ _PAIRS, _CLOSEST = 20, 7
 """So many strikes near the money give an expiry's discount factor, and so many its forward."""
 _RATE_DOUBT = 0.05
 """How far a rate that is assumed may be from the true one. Precise prices overrule it."""
+_SLOPE_DOUBT = 0.3
+"""How far noise may take the slope of parity from the discount factor, as a share of it."""
 _BISECTIONS = 52
 
 
@@ -15,7 +17,7 @@ class Parity(NamedTuple):
     """For each quote, the `forward` of its expiry and the `unit` in `call - put = unit (F - K)`.
 
     The unit is the discount factor, times any factor by which the file scales prices or strikes.
-    Both are NaN at an expiry that has no strike with both prices.
+    Both are NaN at an expiry that has no strike with both prices, or whose prices defy parity.
     """
 
     forward: np.ndarray
@@ -42,11 +44,15 @@ class Parity(NamedTuple):
             (near,) = np.nonzero(own & np.isfinite(gaps))
             near = near[np.argsort(abs(gaps[near]))[:_PAIRS]]
             x, y, factor = strikes[near], gaps[near], discounts[near[0]]
-            if np.ptp(x) > 0 and (slope := -stats.siegelslopes(y, x)[0]) > 0:
+            if np.ptp(x) > 0:
+                slope = -stats.siegelslopes(y, x)[0]
                 level = np.median((x + y / slope)[:_CLOSEST])
                 # Strikes may be in thousandths, and prices in units of the asset.
                 scales = np.array([factor, factor / 1000, 1 / abs(level)])
-                factor = scales[abs(np.log(scales / slope)).argmin()]
+                misfits = abs(np.log(scales / slope))
+                if not misfits.min() < _SLOPE_DOUBT + 2 * _RATE_DOUBT * expiry:
+                    continue
+                factor = scales[misfits.argmin()]
                 noise = np.median(abs(x + y / slope - level)) / x.std()
                 share = 1 / (1 + (2 * noise / (_RATE_DOUBT * expiry)) ** 2 / len(x))
                 factor *= (slope / factor) ** (share * (len(x) > 2 and not trusted))

@@ -10,9 +10,10 @@ from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import columns, parity
 from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.forwards import Known, Levels
+from jaxasian._files.quotes.layouts import heads_list, heads_matrix, table_of
 from jaxasian._files.quotes.selection import one_asset, one_day
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
-from jaxasian._files.quotes.table import STRIKES, Table, heads_list, heads_matrix, table_of
+from jaxasian._files.quotes.table import STRIKES, Table
 from jaxasian._files.sheets import read_sheet
 
 _AMERICAN = "American quotes are taken as European."

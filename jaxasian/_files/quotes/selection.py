@@ -9,11 +9,14 @@ from jaxasian._files.quotes.spellings import day_of, instant, title_facts
 from jaxasian._files.quotes.table import Table
 from jaxasian._files.text import canonical, located
 
+_WEEKLIES = {"spxw": "spx", "vixw": "vix", "rutw": "rut", "ndxp": "ndx"}
+"""An index's weekly options have a root of their own."""
+
 
 def one_asset(table: Table, asset: str | None) -> Table:
     """Keep the quotes of the asset. A vendor's own symbol for the only one may differ from it."""
     sheet, wanted = table.sheet, _plain(asset or "")
-    columns = table.columns.get("asset", []) + table.columns.get("symbol", [])
+    columns = table.columns.get("asset") or table.columns.get("symbol", [])
     for column in table.columns.get("asset", []):
         if "" in column.cells:
             raise sheet.fault("the asset is missing", table.rows[column.cells.index("")])
@@ -72,4 +75,5 @@ def title_fact(table: Table, *roles: str) -> str | None:
 
 
 def _plain(name: str) -> str:
-    return canonical(name).lstrip("^$.")
+    plain = canonical(name).lstrip("^$.")
+    return _WEEKLIES.get(plain, plain)

@@ -34,8 +34,7 @@ def contract(text: str) -> Contract | None:
     if match := _CONTRACTS[0].fullmatch(text.upper()):
         return Contract(*match.group("root", "day", "strike", "side"))
     if match := _CONTRACTS[1].fullmatch(text.upper()):
-        # Weekly and adjusted series have roots like SPXW and NVDA1.
-        root = re.sub(r"(?<=^SPX)W$|(?<=^VIX)W$|(?<=^RUT)W$|(?<=^NDX)P$|\d$", "", match["root"])
+        root = match["root"].rstrip("0123456789")  # Adjusted series have roots like NVDA1.
         return Contract(root, f"20{match['day']}", f"{match['strike']}e-3", match["side"])
     return None
 
