@@ -14,6 +14,8 @@ from jaxasian._smiles import black
 
 _WORTHLESS = 5.0
 """So many standard deviations out, an option is worth a ten-millionth of one at the money."""
+_NEAR_ZERO = 0.02
+"""A volatility below this share of the chain's upper quartile is a placeholder at the money too."""
 _SURPRISE, _LEAST_ERROR = 4.0, 0.01
 """A quote is an outlier so many standard errors from what the others say. An error counts as at
 least this share of the volatility, so that no quote goes for a miss that a trader would not see."""
@@ -29,7 +31,9 @@ _LARGE_ARBITRAGE = 0.08
 @quick_jit
 def screen(chain: Chain) -> tuple[Array, Array]:
     """Give each quote its `Reason`, and say whether the expiries can be those of one asset."""
-    reasons = jnp.where(abs(chain.distances()) < _WORTHLESS, Reason.KEPT, Reason.PLACEHOLDER)
+    priced = (chain.weights > 0) & (abs(chain.distances()) < _WORTHLESS)
+    usual = jnp.nanquantile(jnp.where(priced, chain.vols, jnp.nan), 0.75)
+    reasons = jnp.where(priced & (chain.vols > _NEAR_ZERO * usual), Reason.KEPT, Reason.PLACEHOLDER)
     reasons = jnp.where(chain.weights > 0, reasons, Reason.NO_WEIGHT)
     usable = reasons == Reason.KEPT
     kept, smooth = _agreeing(chain, usable)

@@ -39,6 +39,13 @@ def test_a_stale_quote_is_named_and_the_others_are_matched(x64):
     assert fit.smile.local_vol(0.1, np.linspace(-3, 3, 601)).max() < 2
 
 
+@pytest.mark.parametrize("placeholder", [0, 1e-5, 0.002])
+def test_a_placeholder_at_the_money_is_set_aside(placeholder):
+    fit = ja.fit_smile([1, 1, 1], [90, 100, 110], [0.2, placeholder, 0.2], 100)
+    assert fit.converged and fit.reasons == ["", "placeholder", ""]
+    assert_allclose(fit.residuals, [0, 0.2 - placeholder, 0], atol=1e-5)
+
+
 def test_wings_at_one_tick_are_set_aside(x64):
     strikes = [40, 60, 80, 90, 95, 100, 105, 110, 130]
     fit = ja.fit_smile(

@@ -298,7 +298,7 @@ def test_warnings(read, column, cell, message):
         ("expiry,strike,iv\n1,0.9,0.2\n1,1,0.2", "one unit"),
         ("expiry,moneyness,iv\n1,-0.1,0.2", "log_moneyness"),
         ("expiry,strike,bid,ask\n1,90,3,4", "'type'"),
-        ("expiry,strike,call,put\n1,90,0.3,0.3\n1,99,0.2,0.21", "defy put-call parity"),
+        ("expiry,strike,call,put\n1,90,0.3,0.3\n1,99,0.2,0.2", "defy put-call parity"),
         ("expiry,ATM,25RR\n1,0.1,0.01", "'25RR' needs .* a butterfly"),
         (",1,2\n3,0.2,0.2", "which way the expiries run"),
         ("strike,3M,6M\nforward,101,102\n90,0.2,0.2", "row 'forward' is not understood"),
