@@ -39,12 +39,14 @@ def _modes() -> tuple[np.ndarray, np.ndarray]:
     """Find the splines that make the prior diagonal, which keeps float32 accurate.
 
     The prior has a broad part, which every smile meets with ease and in which each mode has size 1.
+    It holds the level best near the money, where the typical volatility has been taken out.
     The rest is on third differences, and is tighter in the wings, where smiles are nearly straight.
     The results are the four coefficients of each mode in each cell, and each mode's roughness.
     """
     identity, places = np.eye(_CELLS + 3), _CELL * (np.arange(_CELLS) - (_CELLS - 1) / 2)
     first, second, third = (np.diff(identity, n, axis=0) for n in (1, 2, 3))
-    broad = np.vstack([identity / 10, first, second / 0.25])
+    levels = np.diag(0.1 + 0.6 * np.exp(-(np.pad(places, (1, 2), "edge") ** 2)))
+    broad = np.vstack([levels, first, second / 0.25])
     unit = np.linalg.inv(np.linalg.cholesky(broad.T @ broad)).T
     _, sizes, turn = np.linalg.svd((1 + (places[:, None] / 1.5) ** 2) * third @ unit)
     return (unit @ turn.T)[np.arange(_CELLS)[:, None] + np.arange(4)], np.pad(sizes**2, (0, 3))
