@@ -9,12 +9,17 @@ from jaxasian._files.quotes import columns
 from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.headings import delta_label
 from jaxasian._files.quotes.parity import Parity, twins
+from jaxasian._files.quotes.selection import title_fact
 from jaxasian._files.quotes.table import Table
 
 _SAME_FORWARD = 0.05
 """One expiry's forwards differ by less than this share, even if they were taken hours apart."""
 _NEAR = 5.0
 """Some strike is within this factor of the forward, unless the two are in different units."""
+_NO_FORWARD = (
+    "the column 'forward' is missing: add it, or give the spot, or the prices of calls and puts at "
+    "the same strikes"
+)
 
 ByExpiry = Callable[[np.ndarray], np.ndarray]
 
@@ -91,6 +96,14 @@ class Levels(NamedTuple):
         return cls(strikes, forwards, np.where(np.isnan(units), others, units), assumed, notes)
 
 
+def require_forwards(table: Table, known: Known) -> None:
+    """Refuse strikes that nothing could give a forward for, before any cell is read."""
+    spot = known.spot or title_fact(table, "spot", "last")
+    given = spot or known.forwards or table.first("forward", "spot", "type")
+    if "strike" in table.columns and not (given or _are_shares(table)):
+        raise table.sheet.fault(_NO_FORWARD)
+
+
 def _discounts(table: Table, times: np.ndarray, known: Known) -> tuple[np.ndarray, bool]:
     """Find the discount factors, and say whether they are given rather than assumed."""
     if known.discounts:
@@ -117,10 +130,7 @@ def _from_spot(
         rate, dividend = (np.nan_to_num(columns.rates(table, x)) for x in ("rate", "dividend"))
         return spot * np.exp((known.carry or rate - dividend) * times)
     if needed:
-        raise table.sheet.fault(
-            "the column 'forward' is missing: add it, or give the spot, or the prices of calls and "
-            "puts at the same strikes"
-        )
+        raise table.sheet.fault(_NO_FORWARD)
     return np.ones(len(times))  # A smile knows strikes only as shares of the forward.
 
 

@@ -9,7 +9,7 @@ from jaxasian._calibration.chain import LARGEST_VOL
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import columns, parity
 from jaxasian._files.quotes.columns import Quoted
-from jaxasian._files.quotes.forwards import Known, Levels
+from jaxasian._files.quotes.forwards import Known, Levels, require_forwards
 from jaxasian._files.quotes.layouts import heads_list, heads_matrix, table_of
 from jaxasian._files.quotes.selection import one_asset, one_day
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
@@ -29,6 +29,7 @@ def quotes_in(
     wanted = "the columns expiry, strike and implied_vol, or others that docs/files.md lists"
     sheet = read_sheet(path, heads_list, wanted, encoding, or_else=heads_matrix)
     table, calendar = one_day(one_asset(table_of(sheet), asset), calendar)
+    require_forwards(table, known)
     times, sides = columns.expiries(table, calendar), columns.sides(table)
     prices, vols, role = columns.prices(table), columns.vols(table), _strike_role(table, sides)
     strikes, forwards, units, assumed, notes = Levels.of(table, role, times, prices, known)
