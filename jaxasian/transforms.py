@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import by_asset
+from jaxasian._base.array_labels import attach
+from jaxasian._base.assets import square
 from jaxasian._base.checks import Check, Numbers, as_array, as_labelled, enforce, inspectable
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import matmul
-from jaxasian._base.tags import attach
 from jaxasian._markets.correlation import correlation_checks
 
 __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
@@ -76,7 +76,7 @@ def correlation_inverse(matrix: Numbers) -> Array:
         >>> print(f"{ja.transforms.correlation_inverse([[1, 0.6], [0.6, 1]])[0]:.2f}")
         0.75
     """
-    matrix = by_asset("matrix", as_labelled("matrix", matrix, 2), matrix=True)
+    matrix = as_array("matrix", square("matrix", as_labelled("matrix", matrix, 2)).values)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"matrix has shape {matrix.shape}: give a square matrix")
     enforce(correlation_checks("matrix", matrix, len(matrix), matrix=True))

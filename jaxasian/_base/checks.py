@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.array_labels import attach
 from jaxasian._base.devices import replicated
 from jaxasian._base.labels import Labelled, split
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import attach, attached
 
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy, pandas or JAX array."""
@@ -119,8 +119,7 @@ def as_array(name: str, value: Numbers, *ranks: int, allow_empty: bool = False) 
     dtype = jnp.result_type(float)
     try:
         if is_traced(value):
-            # The copy keeps any labels with the caller's own array.
-            array = replicated(jnp.array(value, dtype, copy=attached(value) is not None))
+            array = replicated(jnp.array(value, dtype))  # A copy, since it may be given labels.
         else:
             host = np.asarray(value)
             if host.dtype.kind not in "biuf" and not _holds_numbers(host):

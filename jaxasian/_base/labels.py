@@ -1,6 +1,5 @@
 """Reading labelled input, such as pandas objects and dictionaries, and matching its labels."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -8,9 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxasian._base.devices import is_staging
+from jaxasian._base.array_labels import attached
+from jaxasian._base.names import Axes, Names
+from jaxasian._base.notices import warn
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import Axes, Labels, Names, Use, attached
 
 _LISTED = 8
 """The most labels that a message spells out."""
@@ -18,6 +18,10 @@ _LISTED = 8
 
 class LabelError(ValueError):
     """Labels that only partly match."""
+
+
+class _PartlyLabelled(tuple):
+    """The labels of a list of rows, some of which had none."""
 
 
 class NamedList(list):
@@ -47,12 +51,14 @@ class Labelled(NamedTuple):
         values = xp.take(xp.asarray(self.values), order, axis)
         axes = list(self.axes)
         if (labels := self.labels(axis)) is not None:
-            axes[axis % values.ndim] = Labels(labels[i] for i in order)
+            axes[axis % values.ndim] = tuple(labels[i] for i in order)
         return Labelled(values, tuple(axes))
 
 
 def split(name: str, value: Any) -> Labelled:
     """Separate an input from its labels. Labelled rows of a list are put in one order."""
+    if isinstance(value, Labelled):
+        return value
     if (axes := attached(value)) is not None:
         return Labelled(value, axes)
     if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
@@ -62,7 +68,7 @@ def split(name: str, value: Any) -> Labelled:
         return Labelled(np.asarray(value), (index,) if columns is None else (index, columns))
     if isinstance(value, Mapping):
         rows = split(name, list(value.values()))
-        table = Labelled(rows.values, (Labels(value), *rows.axes[1:]))
+        table = Labelled(rows.values, (tuple(value), *rows.axes[1:]))
         # As in pandas, a dictionary of vectors has a column for each key.
         if rows.values and _rank(rows.values[0]) == 1:
             transposed = [list(row) for row in zip(*table.values, strict=True)]
@@ -93,13 +99,7 @@ def matching_order(
     The result is None if the input stays as it is: when either side is unlabelled, when the two
     agree already, or, with a warning, when they have nothing in common.
     """
-    if labels is None or wanted is None or labels is wanted:
-        return None
-    if is_staging():  # A user's jit keys its programs without labels, unless they are marked.
-        for side in (labels, wanted):
-            if isinstance(side, Labels):
-                side.use = max(side.use, Use.MATCHED if labels == wanted else Use.REORDERED)
-    if labels == wanted:
+    if labels is None or wanted is None or labels == wanted:
         return None
     if not (meaningful(labels) and meaningful(wanted)):
         if set(labels) == set(wanted):
@@ -123,7 +123,7 @@ def matching_order(
             f"the labels of {name} do not match those of {source}: {'; '.join(faults)}. "
             "Give the same labels to both, or give an unlabelled array to match by position"
         )
-    if getattr(labels, "mixed", False):
+    if isinstance(labels, _PartlyLabelled):
         raise LabelError(
             f"{name} is in another order than {source}, and only some of its rows are labelled: "
             "label all of them or none"
@@ -144,9 +144,8 @@ def _stack(name: str, rows: list[Labelled]) -> Labelled:
     for axis in range(max((len(row.axes) for row in rows), default=0)):
         labels = [row.labels(axis) for row in rows]
         first = next((i for i, x in enumerate(labels) if meaningful(x)), 0)
-        axes.append(None if labels[first] is None else Labels(labels[first] or ()))
-        if isinstance(axes[-1], Labels):
-            axes[-1].mixed = not all(map(meaningful, labels))
+        kind = tuple if all(map(meaningful, labels)) else _PartlyLabelled
+        axes.append(None if labels[first] is None else kind(labels[first] or ()))
         rows = [
             row.take(matching_order(f"{name}[{i}]", x, f"{name}[{first}]", labels[first]), axis)
             for i, (row, x) in enumerate(zip(rows, labels, strict=True))
@@ -167,7 +166,7 @@ def _index(value: Any) -> Any:
 
 
 def _names(index: Any) -> Names | None:
-    return None if index is None else Labels(index.tolist() if hasattr(index, "tolist") else index)
+    return None if index is None else tuple(index.tolist() if hasattr(index, "tolist") else index)
 
 
 def _repeated(labels: Names) -> list[Any]:
@@ -175,8 +174,7 @@ def _repeated(labels: Names) -> list[Any]:
 
 
 def _warn_of_position(name: str, labels: Names, source: str, wanted: Names, why: str) -> None:
-    warnings.warn(
+    warn(
         f"{name} is matched to {source} by position, since {why}: {name} has {listed(labels)} "
-        f"and {source} has {listed(wanted)}",
-        stacklevel=2,
+        f"and {source} has {listed(wanted)}"
     )

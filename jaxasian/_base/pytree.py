@@ -2,15 +2,17 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import json
 import weakref
 from collections.abc import Iterable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 
-from jaxasian._base.tags import Choices, Tags, attach, name_items
+from jaxasian._base.array_labels import attach, note
+from jaxasian._base.names import NamedStatics, Tag, Tags
 
 T = TypeVar("T")
 
@@ -53,6 +55,8 @@ def record(cls: type[T]) -> type[T]:
     """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
     cls.__setstate__ = _restore_record  # type: ignore[attr-defined]
+    if issubclass(cls, Replaceable):
+        _pass_original(cls)
     _register_record(cls)
     return cls
 
@@ -77,6 +81,18 @@ def choice(cls: type[T]) -> type[T]:
     return cls
 
 
+class Replaceable:
+    """A record whose constructor can see the labelled record that `dataclasses.replace` copies."""
+
+    @property
+    def _original(self) -> Any:
+        return self
+
+    def replaces(self) -> tuple[Any, frozenset[str]]:
+        """During construction, that record or None, and the fields that are kept from it."""
+        return vars(self).get("_replaces", (None, frozenset()))
+
+
 def assemble(cls: type[T], **fields: Any) -> T:
     """Make an instance of a record without running its checks."""
     instance = object.__new__(cls)
@@ -86,8 +102,8 @@ def assemble(cls: type[T], **fields: Any) -> T:
 
 def evolve(instance: Any, **changes: Any) -> Any:
     """Copy a record with some fields changed. The copy is unchecked and has no asset names."""
-    fields = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
-    return assemble(type(instance), **(fields | changes))
+    cls, values = type(instance), vars(instance)
+    return assemble(cls, **{x.name: values[x.name] for x in dataclasses.fields(cls)} | changes)
 
 
 def is_record(value: Any) -> bool:
@@ -100,22 +116,66 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def tags_of(instance: Any) -> Tags | None:
-    """The names of the assets in a record's own fields, if it has any."""
-    return vars(instance).get("_tags")
+def tags_of(instance: Any) -> Tags:
+    """The names of the assets in a record's own fields."""
+    return getattr(instance, "_tags", ())
 
 
-def set_tags(instance: T, tags: Tags | None) -> T:
-    """Give a record its tags. Its arrays get them too, so that `dataclasses.replace` keeps them."""
-    if tags is not None and tags.tags:
-        vars(instance).update(_tags=tags)
-        for tag in tags.tags:
-            leaves = jax.tree.leaves(vars(instance)[tag.field])
-            if not tag.axes:
-                name_items(vars(instance)[tag.field], tag.names)
-            elif tag.leaf < len(leaves):
-                attach(leaves[tag.leaf], (tag.names,) * tag.axes)
+def set_tags(instance: T, tags: Tags) -> T:
+    """Give a new record its tags, and note their names on its arrays for users who pass them on."""
+    fields = vars(instance)
+    fields.pop("_tags", None)
+    if tags:
+        fields.update(_tags=tags)
+    for tag in tags:
+        value = fields[tag.field]
+        if not tag.axes:
+            if isinstance(value, tuple) and isinstance(value[0], Replaceable):
+                note(value[0], (tag.names,))
+        elif tag.leaf < len(leaves := jax.tree.leaves(value)):
+            attach(leaves[tag.leaf], (tag.names,) * len(tag.axes))
     return instance
+
+
+@dataclasses.dataclass
+class _Handover:
+    _original: dataclasses.InitVar[Any] = None
+
+
+class _FieldsWithOriginal(NamedTuple):
+    """A class's table of fields, to which a labelled instance adds the argument `_original`.
+
+    `dataclasses.replace` passes on every argument in an instance's table, and has no other hook.
+    Signatures and `dataclasses.fields` do not show this one.
+    """
+
+    fields: dict[str, Any]
+
+    def __get__(self, instance: Any, owner: type) -> dict[str, Any]:
+        if instance is None or not _holds_names(instance):
+            return self.fields
+        return self.fields | _Handover.__dataclass_fields__
+
+
+def _holds_names(instance: Any) -> bool:
+    values = list(vars(instance).values())
+    inner = filter(is_record, jax.tree.leaves(values, is_leaf=is_record))
+    return bool(tags_of(instance)) or any(map(_holds_names, inner))
+
+
+def _pass_original(cls: Any) -> None:
+    initialize = cls.__init__
+
+    @functools.wraps(initialize)
+    def with_original(self: Any, *args: Any, _original: Any = None, **fields: Any) -> None:
+        if _original is not None:
+            kept = frozenset(x for x, value in fields.items() if value is getattr(_original, x))
+            vars(self).update(_replaces=(_original, kept))
+        initialize(self, *args, **fields)
+        vars(self).pop("_replaces", None)
+
+    cls.__init__ = with_original
+    cls.__dataclass_fields__ = _FieldsWithOriginal(cls.__dataclass_fields__)
 
 
 def _register_record(cls: type) -> None:
@@ -123,24 +183,23 @@ def _register_record(cls: type) -> None:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
     optional = {field.name: None for field in fields if field.default is None}
+    nameable = issubclass(cls, Replaceable)
     keys = [jax.tree_util.GetAttrKey(name) for name in moving]
 
-    def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(instance: Any) -> tuple[list[Any], Any]:
         values = vars(instance)
         choices = tuple(values[name] for name in fixed)
-        if "_tags" in values:
-            choices = Choices(choices)
-            choices.tags = values["_tags"]
-        return [values[name] for name in moving], choices
+        statics = NamedStatics(choices, values.get("_tags", ())) if nameable else choices
+        return [values[name] for name in moving], statics
 
-    def flatten_with_keys(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(instance: Any) -> tuple[list[Any], Any]:
         children, choices = flatten(instance)
         return list(zip(keys, children, strict=True)), choices
 
-    def unflatten(choices: Any, children: Iterable[Any]) -> Any:
+    def unflatten(statics: Any, children: Iterable[Any]) -> Any:
         # An export from an earlier release lacks any optional fields that were added since.
-        values = optional | dict(zip(fixed + moving, (*choices, *children), strict=False))
-        return set_tags(assemble(cls, **values), getattr(choices, "tags", None))
+        values = optional | dict(zip(fixed + moving, (*statics, *children), strict=False))
+        return set_tags(assemble(cls, **values), getattr(statics, "tags", ()))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     _RECORDS.add(cls)
@@ -152,10 +211,24 @@ def _register_record(cls: type) -> None:
             jax.export.register_pytree_node_serialization(
                 cls,
                 serialized_name=name if attempt == 1 else f"{name}#{attempt}",
-                serialize_auxdata=lambda choices: json.dumps(choices).encode(),
-                deserialize_auxdata=lambda data: Choices(_as_tuples(json.loads(data))),
+                serialize_auxdata=_serialize,
+                deserialize_auxdata=_deserialize,
             )
             return
+
+
+def _serialize(statics: Any) -> bytes:
+    """Write a record's static data for an export. Names that JSON would alter are left out."""
+    tags = getattr(statics, "tags", ())
+    named = tags and all(type(name) in (str, int) for tag in tags for name in tag.names)
+    return json.dumps({"values": statics, "tags": tags} if named else statics).encode()
+
+
+def _deserialize(data: bytes) -> Any:
+    if isinstance(stored := json.loads(data), list):
+        return _as_tuples(stored)
+    tags = tuple(Tag(*tag) for tag in _as_tuples(stored["tags"]))
+    return NamedStatics(_as_tuples(stored["values"]), tags)
 
 
 def _as_tuples(value: Any) -> Any:

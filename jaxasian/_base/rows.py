@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxasian._base.checks import as_labelled
 from jaxasian._base.labels import Labelled, listed, matching_order, meaningful
+from jaxasian._base.names import Names
 from jaxasian._base.pytree import is_traced
 from jaxasian._base.spelling import Dialect
-from jaxasian._base.tags import Names
 
 _SAME_TIME = 1e-6
 """Half a minute in years, which is more than float32 rounds a time by."""
@@ -32,6 +33,10 @@ class Rows:
 
     def arrange(self, name: str, given: Labelled) -> Labelled:
         """Put the rows of an input in order. It may cover only the first of the times."""
+        arranged = self._in_order(name, given)
+        return given if arranged is given else as_labelled(name, arranged, allow_empty=True)
+
+    def _in_order(self, name: str, given: Labelled) -> Labelled:
         labels = meaningful(given.labels(0))
         if labels is None:
             return given

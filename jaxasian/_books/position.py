@@ -10,8 +10,8 @@ from jax import Array
 from jaxasian._base.assets import without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type
 from jaxasian._base.labels import matching_order, meaningful, split, split_items
+from jaxasian._base.names import Names
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import Names
 from jaxasian._books import runners
 from jaxasian._books.tasks import Setting
 from jaxasian._books.trades import REPLICATIONS, Sorter

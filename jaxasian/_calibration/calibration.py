@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxasian._base import linalg
+from jaxasian._base.array_labels import attach, labelled_like
 from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import allow_one_derivative, displacement, forbid_derivative
 from jaxasian._base.checks import (
@@ -28,7 +29,6 @@ from jaxasian._base.labels import LabelError, matching_order, meaningful, split,
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import attach, labelled_like
 from jaxasian._calibration import least_squares
 from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State

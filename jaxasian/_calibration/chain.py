@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import mappings
+from jaxasian._base.array_labels import attach
 from jaxasian._base.checks import Check, Numbers, enforce, inspectable, validity
 from jaxasian._base.labels import meaningful, split
 from jaxasian._base.numerics import matmul
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import attach
 from jaxasian._calibration.quotes import per_quote
 from jaxasian._contracts.padding import round_up
 

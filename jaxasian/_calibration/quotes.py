@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxasian._base.checks import Numbers, as_array, as_labelled, enforce, finite, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.labels import matching_order
+from jaxasian._base.names import Names
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import Names
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._estimators.job import Job

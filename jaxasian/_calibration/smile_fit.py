@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base.array_labels import attach
 from jaxasian._base.autodiff import only_in_derivatives
 from jaxasian._base.checks import Numbers
 from jaxasian._base.compilation import quick_jit
 from jaxasian._base.labels import meaningful, split
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import assemble, is_traced
-from jaxasian._base.tags import attach
 from jaxasian._calibration import least_squares, smile_solver
 from jaxasian._calibration.arbitrage import arbitrages
 from jaxasian._calibration.chain import Chain, read_chain

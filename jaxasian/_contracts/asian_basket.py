@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.assets import AFTER_FIRST, LAST, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -22,7 +23,6 @@ from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._base.rows import Rows
-from jaxasian._base.tags import attach
 from jaxasian._contracts.continuous import midpoint_schedule
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
@@ -31,7 +31,7 @@ AVERAGES = ("arithmetic", "geometric")
 
 
 @record
-class AsianBasket(Contract):
+class AsianBasket(Contract, Named):
     """An option on a weighted average of `M` assets over `N` dates.
 
         average = sum(w[j, i] * S[i](times[j]))
@@ -73,25 +73,23 @@ class AsianBasket(Contract):
     payment_time: Numbers | None = None
 
     weighted = True
+    asset_axes: ClassVar = {"weights": LAST, "fixings": AFTER_FIRST}
 
     @standard_modes()
     def __post_init__(self) -> None:
         require_one_of("average", self.average, AVERAGES)
         rows = Rows("times", self._convert())
-        # Each field's ranks, and the ranks at which it has a row for each date or a column each.
-        for name, ranks, dated, by_assets in (
-            ("weights", (0, 1, 2), (2,), (1, 2)),
-            ("time_weights", (0, 1), (1,), ()),
-            ("fixings", (1, 2), (1, 2), (2,)),
+        # Each field's ranks, and the ranks at which it has a row for each date.
+        for name, ranks, dated in (
+            ("weights", (0, 1, 2), (2,)),
+            ("time_weights", (0, 1), (1,)),
+            ("fixings", (1, 2), (1, 2)),
         ):
             if (value := getattr(self, name)) is not None:
                 given = as_labelled(name, value, *ranks, allow_empty=name == "fixings")
-                rank = given.values.ndim
-                given = rows.arrange(name, given) if rank in dated else given
-                vars(self)[name] = by_asset(
-                    name, given if rank in by_assets else Labelled(given.values, ())
-                )
-        settle_names(self)
+                given = rows.arrange(name, given) if given.values.ndim in dated else given
+                vars(self)[name] = given if name in self.asset_axes else given.values
+        self.settle_names()
         self.run_checks()
 
     @classmethod
@@ -135,7 +133,7 @@ class AsianBasket(Contract):
                 times, time_weights = jnp.append(times, final), jnp.append(time_weights, 0.0)
             time_weights = time_weights.at[-1].add(1.0)
         return cls(
-            attach(times, axes),
+            Labelled(times, axes if final_time is None else ()),
             0.0,
             weights=weights,
             time_weights=time_weights,
@@ -179,7 +177,7 @@ class AsianBasket(Contract):
             0.2464
         """
         if weights is not None:
-            weights = attach(*as_labelled("weights", weights, 0, 1))
+            weights = as_labelled("weights", weights, 0, 1)
         times, time_weights, fixings = midpoint_schedule(start, end, average_so_far)
         return ContinuousAsian(
             times,

@@ -15,8 +15,8 @@ from jaxasian._base.checks import (
     inspectable,
     validity,
 )
+from jaxasian._base.labels import Labelled
 from jaxasian._base.pytree import is_traced
-from jaxasian._base.tags import attach
 
 _CELLS = 2048
 """The midpoint rule is then off by 3e-8 of a price at the money."""
@@ -46,6 +46,5 @@ def midpoint_schedule(start: Numbers, end: Numbers, so_far: Numbers | None) -> t
     if so_far is None:
         return times, weights, None
     row = as_labelled("average_so_far", so_far, 0, 1)
-    labels = row.labels(0)
-    fixings = attach(as_array("average_so_far", row.values.reshape(1, -1)), (None, labels))
+    fixings = Labelled(row.values.reshape(1, -1), (None, row.labels(0)))
     return xp.append(start, times), xp.append(1 - share, weights), fixings

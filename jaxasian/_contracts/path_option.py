@@ -2,19 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.assets import AFTER_FIRST, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
     as_labelled,
     require_type,
 )
-from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._base.rows import Rows
@@ -23,7 +23,7 @@ from jaxasian._contracts.underlyings import Custom
 
 
 @record
-class PathOption(Contract):
+class PathOption(Contract, Named):
     """An option on any differentiable function of the table of prices.
 
     A call pays `max(underlying(prices) - strike, 0)`, where `prices` has shape `(N, M)`, with a row
@@ -57,18 +57,16 @@ class PathOption(Contract):
     fixings: Numbers | None = None
 
     weighted = False
+    asset_axes: ClassVar = {"fixings": AFTER_FIRST}
 
     @standard_modes()
     def __post_init__(self) -> None:
         require_type("underlying", self.underlying, Callable, "a function of the table of prices")
         rows = Rows("times", self._convert())
         if self.fixings is not None:
-            given = rows.arrange(
-                "fixings", as_labelled("fixings", self.fixings, 1, 2, allow_empty=True)
-            )
-            table = given if given.values.ndim == 2 else Labelled(given.values, ())
-            vars(self).update(fixings=by_asset("fixings", table))
-        settle_names(self)
+            given = as_labelled("fixings", self.fixings, 1, 2, allow_empty=True)
+            vars(self).update(fixings=rows.arrange("fixings", given))
+        self.settle_names()
         self.run_checks()
 
     def checks(self) -> Iterator[Check]:

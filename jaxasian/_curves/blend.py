@@ -1,10 +1,12 @@
 """A weighted sum of curves."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasian._base.assets import AFTER_FIRST, ALL, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -15,11 +17,13 @@ from jaxasian._curves.curve import Curve, Term
 
 
 @record
-class Blend(Curve):
+class Blend(Curve, Named):
     """A weighted sum of curves, each weight a number or an array of the curves' shape."""
 
     curves: tuple[Curve, ...]
     weights: Array
+
+    asset_axes: ClassVar = {"curves": ALL, "weights": AFTER_FIRST}
 
     @standard_modes()
     def __call__(self, t: Numbers) -> Array:

@@ -1,16 +1,16 @@
 """Dividends of known amounts."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.assets import AFTER_FIRST, ALL, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
-    as_array,
     as_labelled,
     enforce,
     finite,
@@ -23,7 +23,7 @@ from jaxasian._curves.curve import Curve, Term, as_curve
 
 
 @record
-class CashDividends(Curve):
+class CashDividends(Curve, Named):
     """Dividends in cash, beside any yield, for the `dividend` of a `BlackScholes` market.
 
         price(t) = lognormal part(t) + value at t of the dividends after t
@@ -51,6 +51,8 @@ class CashDividends(Curve):
     amounts: Numbers
     dividend_yield: Numbers | Curve = 0.0
 
+    asset_axes: ClassVar = {"amounts": AFTER_FIRST, "dividend_yield": ALL}
+
     @standard_modes()
     def __post_init__(self) -> None:
         times, amounts = (
@@ -63,16 +65,11 @@ class CashDividends(Curve):
                 "times: give one row for each"
             )
         amounts = Rows("times", times).arrange("amounts", amounts)
-        table = (
-            by_asset("amounts", amounts)
-            if amounts.values.ndim == 2
-            else as_array("amounts", amounts.values)
-        )
-        vars(self).update(times=times.values, amounts=table)
+        vars(self).update(times=times.values, amounts=amounts)
         if not isinstance(self.dividend_yield, Curve):
             given = as_labelled("dividend_yield", self.dividend_yield, 0, 1)
-            vars(self).update(dividend_yield=by_asset("dividend_yield", given))
-        settle_names(self)
+            vars(self).update(dividend_yield=given)
+        self.settle_names()
         enforce(self.checks())
 
     def __call__(self, t: Numbers) -> Array:

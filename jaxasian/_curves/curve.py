@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasian._base.assets import ALL, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -71,10 +72,12 @@ class Curve(abc.ABC):
 
 
 @record
-class Constant(Curve):
+class Constant(Curve, Named):
     """A plain array, seen as a curve that has this value at all times."""
 
     value: Array
+
+    asset_axes: ClassVar = {"value": ALL}
 
     def __call__(self, t: Numbers) -> Array:
         return jnp.broadcast_to(self.value, jnp.shape(t) + self.shape)

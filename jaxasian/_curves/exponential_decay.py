@@ -1,11 +1,12 @@
 """A curve that decays exponentially from one level to another."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.assets import ALL, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -21,7 +22,7 @@ from jaxasian._curves.curve import Curve, Term, along_first_axis
 
 
 @record
-class ExponentialDecay(Curve):
+class ExponentialDecay(Curve, Named):
     """A curve that decays exponentially from one level to another, and is integrated exactly.
 
         value(t) = final + (initial - final) * exp(-t / tau)
@@ -43,12 +44,13 @@ class ExponentialDecay(Curve):
     final: Numbers
     tau: Numbers
 
+    asset_axes: ClassVar = dict.fromkeys(("initial", "final", "tau"), ALL)
+
     @standard_modes()
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            given = as_labelled(name, value, 0, 1, 2)
-            vars(self)[name] = by_asset(name, given, matrix=given.values.ndim == 2)
-        settle_names(self)
+        for name in self.asset_axes:
+            vars(self)[name] = as_labelled(name, getattr(self, name), 0, 1, 2)
+        self.settle_names()
         shapes = self.initial.shape, self.final.shape, self.tau.shape
         if len(set(shapes) - {(), (1,)}) > 1:
             raise ValueError(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.assets import by_asset, keep_names
+from jaxasian._base.assets import Named, square
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -20,12 +20,13 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record, static
+from jaxasian._base.names import Tag
+from jaxasian._base.pytree import record, set_tags, static, tags_of
 from jaxasian._curves.curve import Curve
 
 
 @record
-class FunctionCurve(Curve):
+class FunctionCurve(Curve, Named):
     """The curve `function(parameters, t)`, which is integrated by quadrature.
 
     Args:
@@ -44,14 +45,20 @@ class FunctionCurve(Curve):
     parameters: Any
     breaks: Numbers = dataclasses.field(default=None, kw_only=True)
 
+    labelled_by = "anything"
+
     @standard_modes()
     def __post_init__(self) -> None:
         require_type("function", self.function, Callable, "a function of (parameters, t)")
-        parameters = as_parameters("parameters", self.parameters)
-        vars(self).update(parameters=jax.tree.map(_square_if_matrix, parameters))
+        leaves, structure = jax.tree.flatten(as_parameters("parameters", self.parameters))
+        original = self.replaces()[0]
+        alike = original is not None and len(jax.tree.leaves(original.parameters)) == len(leaves)
+        before = {tag.leaf: tag for tag in tags_of(original) if alike}
+        found = [_with_tag(place, leaf, before.get(place)) for place, leaf in enumerate(leaves)]
+        vars(self).update(parameters=jax.tree.unflatten(structure, [leaf for leaf, _ in found]))
+        set_tags(self, tuple(tag for _, tag in found if tag))
         if self.breaks is not None:
             vars(self).update(breaks=as_array("breaks", self.breaks, 1))
-        keep_names(self)
         enforce(self.checks())
 
     @standard_modes()
@@ -71,9 +78,18 @@ class FunctionCurve(Curve):
             yield finite("breaks", self.breaks)
 
 
-def _square_if_matrix(leaf: Array) -> Array:
-    """Line up the rows and columns of a parameter that has the same labels along both."""
+def _with_tag(place: int, leaf: Array, before: Tag | None) -> tuple[Array, Tag | None]:
+    """Find the names of a parameter's last axis, or of both if it is a matrix that has the same.
+
+    An unlabelled one keeps those that it had `before`, if they still fit.
+    """
     given = as_labelled("parameters", leaf)
     if leaf.ndim == 2 and all(given.axes) and set(given.axes[0] or ()) == set(given.axes[1] or ()):
-        return by_asset("parameters", given, matrix=True)
-    return leaf
+        matrix = square("parameters", given)
+        return as_array("parameters", matrix.values), Tag(
+            "parameters", matrix.axes[1] or (), (-2, -1), place
+        )
+    if names := given.labels(-1):
+        return leaf, Tag("parameters", names, (-1,), place)
+    fits = before and leaf.shape[before.axes[0] :] == (len(before.names),) * len(before.axes)
+    return leaf, before if fits else None

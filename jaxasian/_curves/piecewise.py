@@ -1,31 +1,31 @@
 """Step functions, and the term structures that they are built from."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.assets import by_asset, keep_names
+from jaxasian._base.assets import AFTER_FIRST, Named, square
 from jaxasian._base.checks import (
     Check,
     Numbers,
-    as_array,
     as_labelled,
     enforce,
     finite,
     inspectable,
 )
+from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon, safe_sqrt
 from jaxasian._base.pytree import record
 from jaxasian._base.rows import Rows
-from jaxasian._base.tags import labelled_like
 from jaxasian._curves.curve import Curve, Term, along_first_axis
 
 
 @record
-class Piecewise(Curve):
+class Piecewise(Curve, Named):
     """A step function of time, which is integrated exactly.
 
     Args:
@@ -42,11 +42,13 @@ class Piecewise(Curve):
     times: Numbers
     values: Numbers
 
+    asset_axes: ClassVar = {"values": AFTER_FIRST}
+
     @standard_modes()
     def __post_init__(self) -> None:
         times, values = read_term_structure("times", self.times, "values", self.values)
         vars(self).update(times=times, values=values)
-        keep_names(self)
+        self.settle_names()
 
     @classmethod
     @standard_modes()
@@ -64,7 +66,7 @@ class Piecewise(Curve):
             >>> print(f"{ja.Piecewise.from_implied_vols([1, 2], [0.1, 0.5])(1.5):.3f}")
             0.700
         """
-        expiries, vols = read_term_structure("expiries", expiries, "vols", vols)
+        expiries, (vols, axes) = read_term_structure("expiries", expiries, "vols", vols)
         with jax.ensure_compile_time_eval():
             variance = along_first_axis(expiries, vols.shape[1:]) * vols**2
             growing = jnp.diff(variance, axis=0, prepend=0.0) >= -8 * epsilon() * variance
@@ -79,7 +81,7 @@ class Piecewise(Curve):
                 ]
             )
             valid = jnp.where((growing & (vols >= 0)).all(), 1.0, jnp.nan)
-            return cls(expiries, labelled_like(vols, valid * safe_sqrt(slopes(expiries, variance))))
+            return cls(expiries, Labelled(valid * safe_sqrt(slopes(expiries, variance)), axes))
 
     @classmethod
     @standard_modes()
@@ -97,14 +99,10 @@ class Piecewise(Curve):
             >>> print(f"{ja.Piecewise.from_zero_rates([1, 2], [0.02, 0.03])(1.5):.3f}")
             0.040
         """
-        times, rates = read_term_structure("times", times, "rates", rates)
+        times, (rates, axes) = read_term_structure("times", times, "rates", rates)
         with jax.ensure_compile_time_eval():
-            return cls(
-                times,
-                labelled_like(
-                    rates, slopes(times, along_first_axis(times, rates.shape[1:]) * rates)
-                ),
-            )
+            integrals = along_first_axis(times, rates.shape[1:]) * rates
+            return cls(times, Labelled(slopes(times, integrals), axes))
 
     @standard_modes()
     def __call__(self, t: Numbers) -> Array:
@@ -129,8 +127,8 @@ class Piecewise(Curve):
 
 def read_term_structure(
     times_name: str, times: Numbers, values_name: str, values: Numbers
-) -> tuple[Array, Array]:
-    """Increasing positive times and one row of values for each, as checked arrays."""
+) -> tuple[Array, Labelled]:
+    """Read increasing positive times, and a row of values for each with any assets' names."""
     schedule, table = as_labelled(times_name, times, 1), as_labelled(values_name, values)
     times, shape = schedule.values, table.values.shape
     if shape[:1] != times.shape:
@@ -139,12 +137,9 @@ def read_term_structure(
             "give one row for each"
         )
     table = Rows(times_name, schedule).arrange(values_name, table)
-    if len(shape) == 1:
-        values = as_array(values_name, table.values)
-    else:
-        values = by_asset(values_name, table, matrix=len(shape) == 3)
-    enforce(_term_structure_checks(times_name, times, values_name, values))
-    return times, values
+    table = as_labelled(values_name, square(values_name, table)) if len(shape) == 3 else table
+    enforce(_term_structure_checks(times_name, times, values_name, table.values))
+    return times, Labelled(table.values, (None, *table.axes[1:]))
 
 
 def slopes(times: Array, integrals: Array) -> Array:

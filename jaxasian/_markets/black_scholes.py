@@ -1,20 +1,20 @@
 """The multi-asset Black-Scholes market."""
 
-import warnings
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.assets import by_asset, first_names, settle_names, without_names
+from jaxasian._base.assets import ALL, Named, first_names, without_names
 from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, inspectable
-from jaxasian._base.labels import matching_order
+from jaxasian._base.labels import Labelled, matching_order
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.notices import warn
 from jaxasian._base.numerics import SAME_TIME, matmul
 from jaxasian._base.pytree import evolve, is_traced, record
-from jaxasian._base.tags import labelled_like
 from jaxasian._contracts.contract import Terms
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.cash_dividends import CashDividends
@@ -33,7 +33,7 @@ _SUSPICIOUS_VOL = 5.0
 
 
 @record
-class BlackScholes(LognormalMarket):
+class BlackScholes(LognormalMarket, Named):
     """Lognormal assets with deterministic volatility, correlation, rate and dividend yield.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + vol[i](t) dW[i]
@@ -63,17 +63,20 @@ class BlackScholes(LognormalMarket):
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
 
+    asset_axes: ClassVar = dict.fromkeys(("spot", *_CURVES), ALL)
+    sets_order = True
+
     @standard_modes()
     def __post_init__(self) -> None:
-        vars(self).update(spot=by_asset("spot", as_labelled("spot", self.spot, 0, 1)))
+        vars(self).update(spot=as_labelled("spot", self.spot, 0, 1))
         for name in _CURVES:
             vars(self)[name] = inputs.read_curve(name, getattr(self, name))
-        settle_names(self)
+        self.settle_names()
         self.run_checks(complete=not self.needs_quadrature())
         for value in (as_curve(self.vol).extremes() or {}).values():
             if not is_traced(value) and (largest := np.max(np.asarray(value))) >= _SUSPICIOUS_VOL:
                 message = f"vol is {largest:g}, which means {largest:.0%}: for {largest:g}% give"
-                warnings.warn(f"{message} {largest / 100:g}", stacklevel=4)
+                warn(f"{message} {largest / 100:g}")
 
     @classmethod
     @standard_modes()
@@ -104,12 +107,11 @@ class BlackScholes(LognormalMarket):
             0.0513
         """
         plain = cls(spot, vol, correlation, rate)
-        times, forwards = read_term_structure("times", times, "forwards", forwards)
+        times, given = read_term_structure("times", times, "forwards", forwards)
         source, names = first_names(plain)
-        given = as_labelled("forwards", forwards)
-        if forwards.ndim == 2 and names is not None:
+        if given.values.ndim == 2:
             given = given.take(matching_order("forwards", given.labels(1), source, names), 1)
-        forwards = by_asset("forwards", given)
+        forwards, axes = as_labelled("forwards", given)
         if forwards.size != len(times) * plain.assets:
             raise ValueError(
                 f"forwards has shape {forwards.shape}: give one column for each of "
@@ -118,7 +120,7 @@ class BlackScholes(LognormalMarket):
         with jax.ensure_compile_time_eval():
             enforce([Check(forwards > 0, "forwards", forwards, "give a positive price")])
             growth = jnp.log(forwards.reshape(len(times), -1) / plain.spot)
-            carry = Piecewise(times, labelled_like(forwards, slopes(times, growth)))
+            carry = Piecewise(times, Labelled(slopes(times, growth), axes))
             dividend = Blend((as_curve(plain.rate), carry), jnp.array([1.0, -1.0]))
         return cls(spot, vol, correlation, rate, dividend)
 

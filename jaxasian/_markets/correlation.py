@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import linalg
+from jaxasian._base.array_labels import attach
 from jaxasian._base.assets import square
 from jaxasian._base.checks import (
     Check,
@@ -18,7 +19,6 @@ from jaxasian._base.checks import (
 )
 from jaxasian._base.labels import split
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.tags import attach
 
 _SEMIDEFINITE = (
     "a correlation matrix must be positive semidefinite; "

@@ -9,14 +9,48 @@ from jax import Array
 
 from jaxasian._base.assets import align, without_names
 from jaxasian._base.checks import Check, Numbers, as_array, as_labelled, finite, inspectable
-from jaxasian._base.labels import listed, matching_order, meaningful, split_items
-from jaxasian._base.tags import Names
+from jaxasian._base.labels import (
+    LabelError,
+    Labelled,
+    listed,
+    matching_order,
+    meaningful,
+    split_items,
+)
+from jaxasian._base.names import Names
+from jaxasian._base.notices import warn
 from jaxasian._curves.curve import Curve
 from jaxasian._curves.integrals import sample_times
 from jaxasian._markets.correlation import correlation_checks
 from jaxasian._markets.market import Market
 
 _SAMPLED_YEARS = 30.0
+
+
+def with_their_owners(market: Any, original: Any, kept: frozenset[str]) -> dict[str, Any]:
+    """Label what a replaced market keeps, so that it follows assets and currencies that move."""
+    if original is None:
+        return {}
+    assets, currencies = (
+        old if old and new and old != new and not set(old).isdisjoint(new) else None
+        for old, new in [
+            (original.market.names, market.market.names),
+            (original.currencies, market.currencies),
+        ]
+    )
+    changes: dict[str, Any] = {}
+    if assets and "quoted_in" in kept:
+        changes["quoted_in"] = dict(zip(assets, original.quoted_in, strict=True))
+    for name, axes in ("correlation", (assets, currencies)), ("rate_correlation", [currencies] * 2):
+        value = getattr(original, name)
+        if name in kept and any(axes) and value is not None and value.shape:
+            if isinstance(value, Curve):
+                raise LabelError(
+                    f"{name} is a curve, so it cannot follow the assets or the currencies into "
+                    f"another order: keep their order, or give {name} anew"
+                )
+            changes[name] = Labelled(value, tuple(axes))
+    return changes
 
 
 def read_quoted_in(given: Any, market: Market, currencies: Names) -> tuple[Any, ...]:
@@ -57,6 +91,8 @@ def read_cross(value: Numbers | Curve, market: Market, currencies: Names) -> Arr
             )
         elif set(given.labels(0) or ()) & set(currencies):
             given = given._replace(values=given.values.T, axes=given.axes[::-1])
+        if market.names is None and shape[0] > 1 and meaningful(given.labels(0)):
+            warn("correlation is matched to the market by position, since the market has no names")
         for axis, (source, names) in enumerate(
             [("the market", market.names), ("exchange_rates", currencies)]
         ):

@@ -1,20 +1,21 @@
 """Commodities whose price is that of the front futures contract."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.assets import settle_names
+from jaxasian._base.array_labels import attached
+from jaxasian._base.assets import ALL, ITEMS, Named
 from jaxasian._base.checks import Check, Numbers, inspectable, require_type
-from jaxasian._base.labels import split_items
+from jaxasian._base.labels import Labelled, split_items
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
 from jaxasian._base.numerics import einsum, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._base.tags import Names, item_names, name_items
 from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._curves.curve import Curve, Term, along_first_axis
@@ -33,7 +34,7 @@ _RANGE_SHARE = 0.7
 
 
 @record
-class Futures(LognormalMarket):
+class Futures(LognormalMarket, Named):
     """Commodities that are each priced by their front futures contract.
 
     An asset's price at time `t` is that of the first contract whose expiry is `t` or later, so an
@@ -61,6 +62,9 @@ class Futures(LognormalMarket):
     correlation: Numbers | Curve | None = None
     rate: Numbers | Curve = 0.0
 
+    asset_axes: ClassVar = {"curves": ITEMS, "correlation": ALL, "rate": ALL}
+    sets_order = True
+
     @standard_modes()
     def __post_init__(self) -> None:
         given = [self.curves] if isinstance(self.curves, FuturesCurve) else self.curves
@@ -68,11 +72,15 @@ class Futures(LognormalMarket):
         curves, names = split_items(given)
         for index, curve in enumerate(curves or [None]):
             require_type(f"curves[{index}]", curve, FuturesCurve, _A_CURVE)
-        copies = tuple(jax.tree.map(lambda x: x, curves))  # The names must not stick to the user's.
-        vars(self).update(curves=name_items(copies, names or item_names(given)))
+        noted = (attached(curves[0]) or (None,))[0]  # They may be another market's `curves`.
+        names = names or (
+            noted if isinstance(given, tuple) and len(noted or ()) == len(curves) else None
+        )
+        copies = tuple(jax.tree.map(lambda x: x, curves))  # No note must stick to the user's.
+        vars(self).update(curves=Labelled(copies, (names,)))
         for name in ("correlation", "rate"):
             vars(self)[name] = inputs.read_curve(name, getattr(self, name))
-        settle_names(self)
+        self.settle_names()
         self.run_checks(complete=not self.needs_quadrature())
 
     @property

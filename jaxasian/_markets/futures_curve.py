@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import keep_names
+from jaxasian._base.assets import Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -17,18 +17,18 @@ from jaxasian._base.checks import (
     finite,
     inspectable,
 )
-from jaxasian._base.labels import matching_order, meaningful
+from jaxasian._base.labels import Labelled, matching_order, meaningful
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names, Tag
 from jaxasian._base.numerics import SAME_TIME, mean_decay, safe_divide, safe_sqrt
-from jaxasian._base.pytree import record
-from jaxasian._base.tags import Names, attach, attached
+from jaxasian._base.pytree import record, set_tags, tags_of
 
 _PER_CONTRACT = "prices", "expiries", "implied_vols", "option_expiries"
 _FACTORS = "short_vol", "long_vol", "mean_reversion", "correlation"
 
 
 @record
-class FuturesCurve:
+class FuturesCurve(Named):
     """The `C` futures contracts of one commodity in Gabillon's model, for use in `Futures`.
 
         dF / F = short_vol e dW1 + long_vol (1 - e) dW2,    e = exp(-mean_reversion (expiry - t))
@@ -67,17 +67,15 @@ class FuturesCurve:
     option_expiries: Numbers | None = None
     shift: Numbers | None = None
 
+    labelled_by = "contracts"
+
     @standard_modes()
     def __post_init__(self) -> None:
         fields = ("expiries", *_PER_CONTRACT)
         given = {
             x: as_labelled(x, getattr(self, x), 1) for x in fields if getattr(self, x) is not None
         }
-        count, labelled = (
-            len(given["expiries"].values),
-            ((x, y.labels(0)) for x, y in given.items()),
-        )
-        source, names = next((pair for pair in labelled if meaningful(pair[1])), ("", None))
+        count, (source, names) = len(given["expiries"].values), self._contracts(given)
         for name, vector in given.items():
             vector = vector.take(matching_order(name, vector.labels(0), source, names), 0)
             if len(vector.values) != count:
@@ -85,11 +83,20 @@ class FuturesCurve:
                     f"{name} has {len(vector.values)} entries: give one for each expiry"
                 )
             vars(self)[name] = as_array(name, vector.values)
-        attach(self.prices, (names,))
         for name in (*_FACTORS, *["shift"] * (self.shift is not None)):
             vars(self)[name] = as_array(name, getattr(self, name), 0)
-        keep_names(self)
+        set_tags(self, (Tag("prices", names, (-1,)),) if names else ())
         enforce(self.checks())
+
+    def _contracts(self, given: dict[str, Labelled]) -> tuple[str, Names | None]:
+        """Find the names of the contracts in order, and say where they come from."""
+        labelled = ((name, vector.labels(0)) for name, vector in given.items())
+        source, names = next((pair for pair in labelled if meaningful(pair[1])), ("", None))
+        before = getattr(self.replaces()[0], "labels", None) or ()
+        # The same contracts expire in the same order, however a new input lists them.
+        if len(before) == len(given["expiries"].values) and set(names or before) == set(before):
+            return "prices", before
+        return source, names
 
     def checks(self) -> Iterator[Check]:
         """Yield the conditions on the values."""
@@ -120,7 +127,7 @@ class FuturesCurve:
     @property
     def labels(self) -> Names | None:
         """The names of the contracts, if they have any."""
-        return (attached(self.prices) or (None,))[0]
+        return next((tag.names for tag in tags_of(self)), None)
 
     @property
     def displacement(self) -> Array | float:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.assets import by_asset
 from jaxasian._base.checks import Check, as_labelled, finite, inspectable
 from jaxasian._base.numerics import running_sum
 from jaxasian._curves.cash_dividends import CashDividends
@@ -19,11 +18,10 @@ from jaxasian._problems.view import View
 
 
 def read_curve(name: str, value: Any) -> Any:
-    """Keep a curve as it is, and turn anything else into an array that remembers its assets."""
+    """Keep a curve as it is, and turn anything else into an array with its labels."""
     if isinstance(value, Curve) or (name == "correlation" and value is None):
         return value
-    given = as_labelled(name, value)
-    return by_asset(name, given, matrix=given.values.ndim == 2)
+    return as_labelled(name, value)
 
 
 def shaped_curves(assets: int, **inputs: Any) -> dict[str, Curve]:

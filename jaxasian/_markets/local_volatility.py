@@ -1,14 +1,15 @@
 """The market in which volatility depends on time and price."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.assets import by_asset, first_names, keep_names, settle_names, without_names
+from jaxasian._base.array_labels import labelled_like
+from jaxasian._base.assets import ALL, ITEMS, Named, without_names
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -18,11 +19,10 @@ from jaxasian._base.checks import (
     require_type,
     validity,
 )
-from jaxasian._base.labels import matching_order, meaningful, split_items
+from jaxasian._base.labels import Labelled, split_items
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced, record
-from jaxasian._base.tags import attach, labelled_like
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Geometric
@@ -53,7 +53,7 @@ _A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each as
 
 
 @record
-class LocalVolatility(Market):
+class LocalVolatility(Market, Named):
     """Assets whose volatilities depend on time and on their own prices.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + smile[i](t, S[i]) dW[i]
@@ -85,14 +85,17 @@ class LocalVolatility(Market):
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
 
+    asset_axes: ClassVar = {"spot": ALL, "smile": ITEMS} | dict.fromkeys(_CURVES, ALL)
+    sets_order = True
+
     @standard_modes()
     def __post_init__(self) -> None:
-        vars(self).update(spot=by_asset("spot", as_labelled("spot", self.spot, 0, 1)))
+        vars(self).update(spot=as_labelled("spot", self.spot, 0, 1))
         for name in _CURVES:
             vars(self)[name] = inputs.read_curve(name, getattr(self, name))
         if not isinstance(self.smile, Smile | JointMixture):
             self._read_smiles()
-        settle_names(self)
+        self.settle_names()
         self.run_checks(complete=not (self.needs_quadrature() or self._needs_search()))
 
     @classmethod
@@ -223,17 +226,12 @@ class LocalVolatility(Market):
         return inputs.shaped_curves(self.assets, **{name: getattr(self, name) for name in names})
 
     def _read_smiles(self) -> None:
-        """Store a collection of smiles as a tuple, in the order of the other labelled inputs."""
+        """Store a collection of smiles as a tuple, with any labels."""
         require_type("smile", self.smile, Collection, _A_SMILE)
         smiles, labels = split_items(self.smile)
         for index, smile in enumerate(smiles):
             require_type(f"smile[{index}]", smile, Smile, _A_SMILE)
-        vars(self).update(smile=tuple(smiles))
-        source, names = first_names(keep_names(self))
-        if meaningful(labels) and not meaningful(names):
-            attach(self.spot, (labels,))
-        elif (order := matching_order("smile", labels, source, names)) is not None:
-            vars(self).update(smile=tuple(smiles[i] for i in order))
+        vars(self).update(smile=Labelled(tuple(smiles), (labels,)))
 
 
 @jax.jit

@@ -12,7 +12,7 @@ from jax import Array
 from jaxasian._base.assets import first_names
 from jaxasian._base.checks import Check, Checked
 from jaxasian._base.labels import meaningful
-from jaxasian._base.tags import Names
+from jaxasian._base.names import Names
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Arithmetic

@@ -1,8 +1,9 @@
 """The uncertain-volatility market: a Black-Scholes scenario drawn once, at time 0."""
 
+import dataclasses
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import loops
-from jaxasian._base.assets import by_asset, settle_names
+from jaxasian._base.assets import AFTER_FIRST, ALL, Named
 from jaxasian._base.checks import (
     Check,
     Numbers,
-    as_array,
     as_labelled,
     probability_checks,
     require_type,
 )
-from jaxasian._base.labels import matching_order, split_items
+from jaxasian._base.labels import Labelled, matching_order, split_items
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
 from jaxasian._base.pytree import evolve, record
-from jaxasian._base.tags import Names, attach
 from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._curves.curve import Curve
@@ -37,7 +37,7 @@ from jaxasian._problems.view import View
 
 
 @record
-class Mixture(Market):
+class Mixture(Market, Named):
     """An uncertain-volatility market: one scenario is drawn at time 0 and holds for ever.
 
         price = sum(probabilities[s] * price on markets[s])
@@ -63,6 +63,9 @@ class Mixture(Market):
     markets: Sequence[BlackScholes]
     probabilities: Numbers
 
+    asset_axes: ClassVar = {"markets": ALL, "probabilities": AFTER_FIRST}
+    sets_order = True
+
     @standard_modes()
     def __post_init__(self) -> None:
         require_type("markets", self.markets, Collection, "a list of BlackScholes markets")
@@ -71,7 +74,7 @@ class Mixture(Market):
             require_type(f"markets[{index}]", market, BlackScholes, "a BlackScholes market")
         probabilities = _read_probabilities(self.probabilities, "markets", scenarios)
         vars(self).update(markets=tuple(markets), probabilities=probabilities)
-        settle_names(self)
+        self.settle_names()
         self.run_checks(complete=all(market.checked for market in markets))
 
     @classmethod
@@ -107,13 +110,14 @@ class Mixture(Market):
         """
         if hasattr(vols, "columns"):  # A pandas frame, whose iterator would give its column names.
             table, (scenarios, names) = as_labelled("vols", vols, 2)
-            vols = [attach(row, (names,)) for row in np.array(table)]
+            vols = [Labelled(row, (names,)) for row in np.array(table)]
         else:
             vols, scenarios = split_items(vols)
-        markets = [BlackScholes(spot, vol, correlation, rate, dividend) for vol in vols]
+        markets = [BlackScholes(spot, vol, correlation, rate, dividend) for vol in vols[:1]]
+        markets += [dataclasses.replace(markets[0], vol=vol) for vol in vols[1:]]
         table = _read_probabilities(probabilities, "vols", scenarios)
-        if table.ndim == 1 and markets:
-            table = as_array("probabilities", [[p] * markets[0].assets for p in table])
+        if table.values.ndim == 1 and markets:
+            table = as_labelled("probabilities", [[p] * markets[0].assets for p in table.values])
         return cls(markets, table)
 
     @property
@@ -178,10 +182,8 @@ class Mixture(Market):
         return job.quantity.replicate(job.method, build, draws)
 
 
-def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | None) -> Array:
+def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | None) -> Labelled:
     """Read one row for each scenario, in the order of the labelled `scenarios` of `source`."""
     given = as_labelled("probabilities", probabilities, 1, 2)
     given = given.take(matching_order("probabilities", given.labels(0), source, scenarios), 0)
-    if given.values.ndim == 1:
-        return as_array("probabilities", given.values)
-    return by_asset("probabilities", given)
+    return Labelled(given.values, (None, *given.axes[1:]))

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxasian._base.checks import Check, Numbers, require_one_of, require_type
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
 from jaxasian._base.numerics import matmul, running_sum
-from jaxasian._base.pytree import evolve, record, static
-from jaxasian._base.tags import Names
+from jaxasian._base.pytree import Replaceable, evolve, record, static
 from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.observation import Observation
 from jaxasian._contracts.underlyings import Custom
@@ -32,7 +32,7 @@ from jaxasian._problems.view import Shift, View
 
 
 @record
-class MultiCurrency(Market):
+class MultiCurrency(Market, Replaceable):
     """A market in which some assets are quoted in foreign currencies.
 
     Under the convention `"quanto"` a contract sees each price in its own currency, as if converted
@@ -95,6 +95,7 @@ class MultiCurrency(Market):
         vars(self).update(exchange_rates=tuple(rates), currencies=tuple(currencies))
         for name, rate in zip(self.currencies, self.exchange_rates, strict=True):
             require_type(f"exchange_rates[{name!r}]", rate, ExchangeRate, "an ExchangeRate")
+        vars(self).update(currency_inputs.with_their_owners(self, *self.replaces()))
         vars(self).update(
             quoted_in=currency_inputs.read_quoted_in(self.quoted_in, self.market, self.currencies),
             correlation=currency_inputs.read_cross(self.correlation, self.market, self.currencies),

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import extras
+from jaxasian._base.array_labels import attached
 from jaxasian._base.pytree import record
-from jaxasian._base.tags import attached
 from jaxasian._markets.market import Market
 from jaxasian._results.tables import Report, Table
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
 from jaxasian._base.pytree import assemble, record
-from jaxasian._base.tags import Names
 from jaxasian._results.tables import Report, Table, in_use, with_error
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import extras
+from jaxasian._base.array_labels import attached
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import record
-from jaxasian._base.tags import attached
 from jaxasian._results.tables import Report, Table
 from jaxasian._results.verdicts import Failure, Reason
 from jaxasian._smiles.spline_smile import SplineSmile

@@ -18,9 +18,9 @@ from jaxasian._base.checks import (
 )
 from jaxasian._base.labels import matching_order, split_items
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
 from jaxasian._base.numerics import posterior
 from jaxasian._base.pytree import record
-from jaxasian._base.tags import Names
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.validation import vol_checks
