@@ -38,6 +38,19 @@ def _forbid_the_next(message: str, primals: Any, tangents: Any) -> Any:
     return forbid_derivative(primals[0], message), tangents[0]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def on_derivative(notify: Callable[..., None], tree: Any, extra: Any) -> Any:
+    """Return `tree` unchanged, and call `notify(tree, extra)` if `tree` is differentiated."""
+    return tree
+
+
+@partial(on_derivative.defjvp, symbolic_zeros=True)
+def _notify(notify: Callable[..., None], primals: Any, tangents: Any) -> Any:
+    if moving(tangents[0]):
+        notify(*primals)
+    return primals[0], tangents[0]
+
+
 @jax.custom_jvp
 def _scale_tangent(x: Array, factor: Array) -> Array:
     return x

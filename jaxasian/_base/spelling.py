@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(e[+-]?\d+)?(%?)")
+_PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?|-?0([.,])\d{3}")
+"""The usual numbers, whose one mark cannot separate thousands. They take a quicker way."""
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _TIME_OF_DAY = re.compile(
     r"[t\s]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(:\d\d([.,]\d+)?)?\s*(?P<half>[ap]m)?"
@@ -31,7 +33,15 @@ _NAMED = [
     )
     for year in ("%Y", "%y")
 ] + ["%Y %b %d", "%d%b%y", "%d%b%Y"]
-_LONGEST_TIME = 200
+_MONTHS = (
+    re.compile(r"(?P<year>\d{4})[-/ ]+(?P<month>\d\d?)"),
+    re.compile(r"(?P<month>\d\d?)[-/ ]+(?P<year>\d{4})"),
+    re.compile(r"(?P<month>[A-Za-z]{3,9}\.?)[-/ ']*(?P<year>\d{4}|\d\d)"),
+)
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+LONGEST_TIME = 200
 
 Moment = datetime.date | float
 """A calendar date, or years from today."""
@@ -52,7 +62,10 @@ class Dialect(NamedTuple):
         marks: Counter[str] = Counter()
         orders: Counter[bool] = Counter()
         for cell in set(cells):
-            if date := _YEAR_LAST.fullmatch(_without_time(cell)):
+            if plain := _PLAIN.fullmatch(cell):
+                if mark := plain[1] or plain[2]:
+                    marks[mark] += 1
+            elif date := _YEAR_LAST.fullmatch(_without_time(cell)):
                 first, second = int(date[1]), int(date[3])
                 if (first > 12) != (second > 12):
                     orders[first > 12] += 1
@@ -64,6 +77,8 @@ class Dialect(NamedTuple):
 
     def number(self, text: str) -> float:
         """A number, which may have thousands separators, a decimal comma or a percent sign."""
+        if _PLAIN.fullmatch(text) and math.isfinite(value := float(text.replace(",", "."))):
+            return value
         match = _NUMBER.fullmatch(_tidy(text))
         if not match:
             raise ValueError(f"{text!r:.60} is not a number" if text else "the cell is empty")
@@ -88,7 +103,7 @@ class Dialect(NamedTuple):
         """A date in any unambiguous spelling, or a number of years."""
         if (date := self.date(text)) is not None:
             return date
-        if not _NUMBER.fullmatch(_tidy(text)):
+        if "%" in text or not _NUMBER.fullmatch(_tidy(text)):
             raise ValueError(f"{text!r:.60} is not a date or a time: write 2026-03-31, or years")
         return years(self.number(text))
 
@@ -120,13 +135,30 @@ class Dialect(NamedTuple):
 
 
 def month_of(text: Any) -> tuple[datetime.date, datetime.date] | None:
-    """The first and the last day of a contract month like `2027-03` or `Mar 2027`, or else None."""
-    words = " ".join(re.sub("[-/]", " ", text.lstrip("'")).split()) if isinstance(text, str) else ""
-    for spelling in ("%Y %m", "%m %Y", "%b %Y", "%B %Y") if re.search(r"\d{4}", words) else ():
-        with contextlib.suppress(ValueError):
-            first = datetime.datetime.strptime(words, spelling).date()
-            return first, first.replace(day=calendar.monthrange(first.year, first.month)[1])
-    return None
+    """The first and the last day of a contract month like `2027-03` or `Mar-27`, or else None."""
+    words = text.strip().lstrip("'") if isinstance(text, str) else ""
+    match = next(filter(None, (spelling.fullmatch(words) for spelling in _MONTHS)), None)
+    if match is None:
+        return None
+    year = int(match["year"]) + 2000 * (len(match["year"]) == 2)
+    month = int(match["month"]) if match["month"].isdigit() else month_number(match["month"])
+    if not (year and month and month <= 12):
+        return None
+    return datetime.date(year, month, 1), datetime.date(
+        year, month, calendar.monthrange(year, month)[1]
+    )
+
+
+def month_number(name: str) -> int | None:
+    """The number of a month whose English name is written in full or cut short, or else None."""
+    start = name.strip().rstrip(".").lower()
+    fitting = (i for i, month in enumerate(_MONTH_NAMES.split(), 1) if month.startswith(start))
+    return next(fitting, None) if len(start) >= 3 else None
+
+
+def may_start_with_day(cell: str) -> bool:
+    """Whether a cell is a date like `03/04/2026`, which needs the order of day and month."""
+    return _YEAR_LAST.fullmatch(_without_time(cell)) is not None
 
 
 def looks_like_value(cell: str) -> bool:
@@ -147,16 +179,19 @@ def timestamp(text: str, dialect: Dialect) -> datetime.datetime | None:
     hour = int(clock["hour"])
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "pm")
-    zone = datetime.UTC if clock["zone"] in ("z", "utc", "gmt", "+00:00", "+0000") else None
+    zone = None
+    if offset := clock["zone"]:
+        minutes = 0 if offset.isalpha() else 60 * int(offset[1:3]) % 1440 + int(offset[-2:]) % 60
+        zone = datetime.timezone(datetime.timedelta(minutes=-minutes if "-" in offset else minutes))
     time = datetime.time(hour % 24, int(clock["minute"]) % 60, tzinfo=zone)
     return datetime.datetime.combine(day, time)
 
 
 def years(value: float) -> float:
     """A time in years, unless it looks like a spreadsheet's day number or a calendar year."""
-    if not abs(value) <= _LONGEST_TIME:
+    if not abs(value) <= LONGEST_TIME:
         raise ValueError(
-            f"{value:g} is not a time within {_LONGEST_TIME} years of today: "
+            f"{value:g} is not a time within {LONGEST_TIME} years of today: "
             "if it stands for a date, write it like 2026-03-31"
         )
     return value

@@ -13,6 +13,7 @@ from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import AllGreeks, Pathwise, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_option, checked_terms, default_method
+from jaxasian._pricing.jumps import warn_of_jumps
 from jaxasian._pricing.stages import Stage, plan_stages, sketch_stage
 
 REPLICATIONS = 16
@@ -64,6 +65,8 @@ class Sorter:
             raise ValueError(*option.args)
         option = checked_option(option, market)
         terms, assets = checked_terms(option, market), None
+        if isinstance(self._quantity, Pathwise | AllGreeks):
+            warn_of_jumps(terms, market)
         digital = option.kind.startswith("digital")
         if market.splits_by_asset():
             terms, assets = select_assets(terms, _ASSET_COUNTS)

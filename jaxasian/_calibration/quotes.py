@@ -24,6 +24,7 @@ from jaxasian._estimators.quantities import Price
 from jaxasian._markets.market import Market
 from jaxasian._pricing import replications
 from jaxasian._pricing.arguments import as_floats, checked_terms, default_method
+from jaxasian._pricing.jumps import warn_of_jumps
 from jaxasian._samplers.sampler import seeds_from
 
 ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
@@ -56,6 +57,7 @@ class Quotes:
         terms = [checked_terms(option, market) for option in options]
         places = defaultdict(list)
         for place, (option, term) in enumerate(zip(options, terms, strict=True)):
+            warn_of_jumps(term, market)
             dates = len(term.times)
             size = round_up(dates, _FEW_DATES, _DATE_GROWTH) if option.weighted else dates
             chosen = method or default_method(option, market, Price())

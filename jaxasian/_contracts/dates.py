@@ -2,17 +2,15 @@
 
 import contextlib
 import datetime
-import difflib
-import functools
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxasian._base import extras
 from jaxasian._base.checks import require_one_of
+from jaxasian._base.notices import warn
+from jaxasian._contracts.calendars import exchange_holidays
 
 DAY_COUNTS = {"Act/365F": 365.0, "Act/360": 360.0, "Business/252": 252.0}
 BUSINESS = "Business/252"
@@ -59,9 +57,8 @@ def year_fractions(
         days, first = _days_of("dates", stamps), np.datetime64(today.date())
         if day_count != BUSINESS:
             return (days - first).astype(float) / DAY_COUNTS[day_count]
-        closed = closed_days(holidays, np.append(days, first))
-        count = np.busday_count(np.minimum(days, first), np.maximum(days, first), holidays=closed)
-        return np.where(days < first, -count, count) / DAY_COUNTS[day_count]
+        _warn_of_shared_times(every := np.unique(np.append(days, first)), holidays)
+        return business_years(days, first, closed_days(holidays, every))
     if day_count == BUSINESS:
         raise ValueError(f"day_count is {BUSINESS!r}, which counts whole days: leave intraday out")
     if any((stamp.tzinfo is None) != (today.tzinfo is None) for stamp in stamps.flat):
@@ -73,11 +70,27 @@ def year_fractions(
     return spans / DAY_COUNTS[day_count]
 
 
+def business_years(days: np.ndarray, today: np.datetime64, closed: Any) -> np.ndarray:
+    """Count the business days from the earlier date until the later, in years of 252."""
+    count = np.busday_count(np.minimum(days, today), np.maximum(days, today), holidays=closed)
+    return np.where(days < today, -count, count) / DAY_COUNTS[BUSINESS]
+
+
+def _warn_of_shared_times(days: np.ndarray, holidays: Any) -> None:
+    shared = np.busday_count(days[:-1], days[1:], holidays=closed_days(holidays, days)) == 0
+    if shared.any():
+        warn(
+            f"{BUSINESS} gives {days[shared.argmax()]} and {days[shared.argmax() + 1]} the same "
+            "time, so a fixing, an expiry or a dividend on one counts as being on the other. Move "
+            "such a time a little yourself, or give the dates in a file, which keeps their order"
+        )
+
+
 def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
     """List every Monday to Friday from `start` to `end`, both included, that is no holiday.
 
     Dates are given as for `year_fractions`, and the result is an array of NumPy dates. The
-    `holidays` are dates, names of exchanges such as `"NYSE"` or `"IFEU"`, or a list of both. Names
+    `holidays` are dates, names of exchanges such as `"NYSE"` or `"NYMEX"`, or a list of both. Names
     need the `calendars` extra.
 
     Example:
@@ -126,26 +139,6 @@ def closed_days(holidays: Any, days: np.ndarray) -> np.ndarray:
     return np.concatenate([np.array(listed, "M8[D]"), *given])
 
 
-@functools.cache
-def exchange_holidays(name: str, year: int) -> tuple[datetime.date, ...]:
-    """The days on which an exchange is closed in a year, and in the two that a date can roll to."""
-    library = extras.require("holidays", "calendars")
-    known = list(library.list_supported_financial())
-    if (code := name.strip().upper()) not in known:
-        close = difflib.get_close_matches(code, known, 3) or ["NYSE", "CME", "IFEU", "LSE"]
-        raise ValueError(
-            f"holidays holds {name!r}, which is neither a date nor a known exchange: give a date "
-            f"such as '2026-03-31', or a name such as {' or '.join(close)}"
-        )
-    calendar = library.financial_holidays(code, years=(year - 1, year, year + 1))
-    if not calendar.start_year <= year <= calendar.end_year:
-        known_years = f"{calendar.start_year} to {calendar.end_year}"
-        raise ValueError(f"holidays holds {name!r}, which is known from {known_years}, not {year}")
-    if set(calendar.weekend) != {5, 6}:
-        raise ValueError(f"holidays holds {name!r}, whose weekend is not Saturday and Sunday")
-    return tuple(calendar)
-
-
 def warn_of_shifted_days(name: str, stamps: Iterable[Any]) -> None:
     """Warn of timestamps that look like midnight in an eastern market, converted to UTC.
 
@@ -160,11 +153,10 @@ def warn_of_shifted_days(name: str, stamps: Iterable[Any]) -> None:
     after_close = any(stamp.time() >= _AFTER_EVERY_CLOSE for stamp in in_utc)
     if after_close or (_FRIDAY not in weekdays and (in_utc or _SUNDAY in weekdays)):
         stamp = (in_utc or late)[0]
-        warnings.warn(
+        warn(
             f"{name}: {stamp} is read as {stamp.date()}, but it looks like midnight of the next "
             "day in a time zone east of UTC, so every date may be a day early. Convert the "
-            "timestamps to the exchange's own time zone, or give plain dates",
-            stacklevel=2,
+            "timestamps to the exchange's own time zone, or give plain dates"
         )
 
 
@@ -176,7 +168,7 @@ def warn_of_dropped_hours(name: str, stamps: Iterable[Any], today: Any, remedy: 
         same_day = isinstance(stamp, datetime.datetime) and stamp.date() == today.date()
         if same_day and stamp.time() > today.time():
             message = f"the hours from {today} to {stamp} are dropped, which makes that time 0"
-            warnings.warn(f"{name}: {message}; {remedy}", stacklevel=3)
+            warn(f"{name}: {message}; {remedy}")
             return
 
 

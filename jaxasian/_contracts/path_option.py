@@ -33,7 +33,8 @@ class PathOption(Contract, Named):
         times: The fixing times in years from today, sorted, of shape `(N,)`. Past ones are
             negative.
         underlying: A function from the table to one number, written with `jax.numpy`. Define it
-            once, because each new function object is compiled anew.
+            once, because each new function object is compiled anew. If it jumps, as a barrier does,
+            its price is right but its Greeks are not, and asking for them gives a warning.
         strike: The strike, in the units of the function's value.
         kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`.
         payment_time: When the payoff is paid, in years from today. By default it is the last

@@ -17,6 +17,7 @@ from jaxasian._base.checks import (
     inspectable,
 )
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import SAME_TIME
 from jaxasian._base.pytree import record
 from jaxasian._base.rows import Rows
 from jaxasian._curves.curve import Curve, Term, as_curve
@@ -72,6 +73,25 @@ class CashDividends(Curve, Named):
         self.settle_names()
         enforce(self.checks())
 
+    @staticmethod
+    def until_expiry(
+        times: Numbers, amounts: Numbers, dividend_yield: Numbers | Curve = 0.0
+    ) -> "CashDividends":
+        """Make dividends of which each contract sets aside only those up to its own last fixing.
+
+        This is the convention of QuantLib's analytic engine for dividends. Later dividends then
+        change no price, but contracts of different lives are no longer in one model. The arguments
+        are those of `CashDividends`.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> market = ja.BlackScholes(100, 0.3, dividend=ja.CashDividends.until_expiry([1], [5]))
+            >>> call = ja.AsianBasket([0.5], strike=100)
+            >>> print(f"{ja.price(call, market, key=jax.random.key(0)).value:.2f}")
+            8.45
+        """
+        return DividendsUntilExpiry(times, amounts, dividend_yield)
+
     def __call__(self, t: Numbers) -> Array:
         return self._yield(t)
 
@@ -95,8 +115,12 @@ class CashDividends(Curve, Named):
         yield Check(amounts >= 0, "amounts", amounts, "a dividend cannot be negative")
         yield from self._yield.checks()
 
-    def table(self, assets: int) -> Array:
-        """The amounts that are still to be paid, of shape `(K, assets)`."""
+    def unpaid(self, time: Array) -> Array:
+        """Whether each dividend is still in the price at this time."""
+        return self.times > time * (1 + SAME_TIME)
+
+    def table(self, assets: int, horizon: Array | None) -> Array:
+        """The amounts that a contract up to any `horizon` sets aside, of shape `(K, assets)`."""
         if np.shape(self.amounts)[1:] not in ((), (assets,)):
             raise ValueError(
                 f"amounts has shape {self.amounts.shape}: give a column for each of {assets} assets"
@@ -107,3 +131,12 @@ class CashDividends(Curve, Named):
     @property
     def _yield(self) -> Curve:
         return as_curve(self.dividend_yield)
+
+
+@record
+class DividendsUntilExpiry(CashDividends):
+    """What `CashDividends.until_expiry` makes."""
+
+    def table(self, assets: int, horizon: Array | None) -> Array:
+        amounts = super().table(assets, horizon)
+        return amounts if horizon is None else jnp.where(self.unpaid(horizon)[:, None], 0, amounts)

@@ -1,12 +1,32 @@
 """Checking the values that a curve takes."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxasian._base.checks import Check, finite, inspectable
-from jaxasian._curves.curve import Curve
+from jaxasian._base.notices import warn
+from jaxasian._base.pytree import is_traced
+from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import sample_times
+
+_SUSPICIOUS_VOL, _SUSPICIOUS_RATE = 5.0, 1.0
+"""From 500% for a volatility and 100% for a rate, a number is more often a slip than meant."""
+
+
+def warn_of_percentages(**inputs: Any) -> None:
+    """Warn of volatilities, rates and yields, known by their names, that look 100 times too big."""
+    for name, given in inputs.items():
+        values = {} if given is None else as_curve(given).extremes() or {}
+        for value in (np.ravel(np.asarray(x)) for x in values.values() if not is_traced(x)):
+            largest = value[abs(value).argmax()]
+            if abs(largest) >= (_SUSPICIOUS_VOL if "vol" in name else _SUSPICIOUS_RATE):
+                warn(
+                    f"{name} is {largest:g}, which means {largest:.0%}: for {largest:g}% give "
+                    f"{largest / 100:g}"
+                )
 
 
 def values_to_check(name: str, curve: Curve, horizon: Array | None) -> dict[str, Array]:

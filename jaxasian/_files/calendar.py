@@ -1,19 +1,22 @@
 """A file's valuation date, day count and holidays, and the schedules that they make."""
 
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._base.spelling import Moment, month_of, timestamp
+from jaxasian._base.numerics import SAME_TIME
+from jaxasian._base.spelling import LONGEST_TIME, Moment, month_of, timestamp
+from jaxasian._contracts.calendars import require_exchange
 from jaxasian._contracts.dates import (
     BUSINESS,
     DAY_COUNTS,
     ROLLS,
     business_days,
-    exchange_holidays,
-    year_fractions,
+    business_years,
+    closed_days,
 )
 from jaxasian._contracts.schedules import FREQUENCIES, schedule
 from jaxasian._files.document import Section, text
@@ -68,17 +71,38 @@ class Calendar(NamedTuple):
         return self.times([moment])[0]
 
     def times(self, moments: Sequence[Moment]) -> list[float]:
-        """Years from today, for a schedule within the limit."""
+        """Years from today, for a schedule within the limits. Later dates have later times."""
         _require_within_limit(len(moments))
         times = np.array(list(map(self.place, moments)))
-        dated = [i for i, moment in enumerate(moments) if isinstance(moment, datetime.date)]
-        if dated and self.day_count == BUSINESS:
-            dates = [moments[i] for i in dated]
-            times[dated] = year_fractions(
-                dates, self.today, day_count=BUSINESS, holidays=self.holidays
-            )
+        if len(times) and abs(times).max() > LONGEST_TIME:
+            far = moments[int(abs(times).argmax())]
+            raise ValueError(f"{far} is not within {LONGEST_TIME} years of today: check the year")
+        if self.day_count == BUSINESS:
+            dated = [i for i, moment in enumerate(moments) if isinstance(moment, datetime.date)]
+            times[dated] = self.business_years([moments[i] for i in dated], ordered=True)
         return times.tolist()
 
+    def business_years(self, dates: Sequence[Any], *, ordered: bool = False) -> np.ndarray:
+        """Count by Business/252, which gives a closed day the time of the next open one.
+
+        If the times must be `ordered` as their dates are, so that the front contract and the
+        dividends that have been paid are right, such a day is moved a hair earlier.
+        """
+        if not dates:
+            return np.zeros(0)
+        days = np.array([self.today, *dates], "M8[D]")
+        closed = np.busdaycalendar(holidays=closed_days(self.holidays, days))
+        times = business_years(days, days[0], closed.holidays)
+        waits = (np.busday_offset(days, 0, "following", busdaycal=closed) - days).astype(int)
+        hair = 2 * SAME_TIME * np.maximum(abs(times), 1 / DAY_COUNTS[BUSINESS])
+        return (times - ordered * hair * (waits - waits[0] * (times == 0)))[1:]
+
+    @functools.lru_cache(maxsize=1024)  # noqa: B019 (A calendar is a small tuple.)
+    def timeline(self, moments: tuple[Moment, ...]) -> tuple[np.ndarray, list[float]]:
+        """The `times` and the `place` of each moment. Trades of a book often share theirs."""
+        return np.array(self.times(moments)), list(map(self.place, moments))
+
+    @functools.lru_cache(maxsize=1024)  # noqa: B019
     def schedule(self, span: Span) -> list[Moment]:
         """Dates at a frequency, by default every business day, or `count` evenly spaced moments."""
         start, end, count, frequency, roll = span
@@ -86,6 +110,7 @@ class Calendar(NamedTuple):
             raise ValueError("start and end must both be dates or both be times in years")
         if self.place(end) < self.place(start):
             raise ValueError(f"end is {end}, before the start, {start}")
+        self.times([start, end])  # A mistyped year is named before its days are listed.
         if frequency is not None:
             if count is not None or not isinstance(start, datetime.date):
                 raise ValueError(f"the frequency {frequency!r} needs calendar dates, and no count")
@@ -113,7 +138,7 @@ def read_holidays(section: Section, value: Any) -> Holidays:
 
     def one(item: Any) -> datetime.date | str:
         if isinstance(item, str) and item.strip()[:1].isalpha() and not section.dialect.date(item):
-            exchange_holidays(item, 2026)  # An unknown name fails here, where its key is known.
+            require_exchange(item)  # An unknown name fails here, where its key is known.
             return item
         return _date(section.moment(item))
 

@@ -1,5 +1,7 @@
 """Making a contract from the terms that a trade file or a row of a book gives."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +9,19 @@ import numpy as np
 from jaxasian._base.spelling import Moment
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.schedules import merge_legs
+from jaxasian._files import slips
 from jaxasian._files.calendar import CONTINUOUS, Span
 from jaxasian._files.market import MarketFile
 
 _CONTINUOUS_DATES = 2048
+
+
+class Paid(ValueError):
+    """A trade whose payment is in the past."""
+
+    def __init__(self, when: str) -> None:
+        super().__init__(f"{when}: give a payment of today or later if it is still due")
+        self.when = when
 
 
 class Written(NamedTuple):
@@ -22,6 +33,7 @@ class Written(NamedTuple):
         floating: The multiple of the average that a floating strike is, or None for a fixed one.
         final: When the final value of a floating strike is observed, by default at the last fixing.
         so_far: What the weighted average has been until today, if it is continuous.
+        percentage: Whether the strike was written as one.
 
     The other fields are the arguments of `AsianBasket`.
     """
@@ -36,45 +48,64 @@ class Written(NamedTuple):
     floating: float | None
     final: Moment | None
     so_far: float | None
+    percentage: bool
 
-    def contract(self, file: MarketFile, *, whole_market: bool) -> AsianBasket:
-        """Build it. Its size counts on the `whole_market`, or else on the assets that it uses."""
+    def contract(self, file: MarketFile, *, whole_market: bool) -> tuple[AsianBasket, list[str]]:
+        """Build it, and list what looks like a slip in it.
+
+        Its size counts on the `whole_market`, or else on the assets that it uses.
+        """
         if self.floating is None and (self.strike is None or self.final is not None):
             raise ValueError(
                 "strike is missing" if self.strike is None else "final needs a floating strike"
             )
-        payment = None if self.payment is None else file.calendar.time(self.payment)
-        terms: dict[str, Any] = {
-            "kind": self.kind,
-            "average": self.average,
-            "payment_time": payment,
-        }
         assets = len(file.assets)
         if not whole_market and self.weights is not None and file.market.splits_by_asset():
             assets = int(np.count_nonzero(self.weights))
+        terms: dict[str, Any] = {"kind": self.kind, "average": self.average}
         if isinstance(self.times, Span) and self.times.frequency == CONTINUOUS:
             file.require_within_limit(_CONTINUOUS_DATES, assets)
-            return self._continuous(file, self.times, terms)
+            terms["payment_time"], found = self._payment(file, [self.times.end])
+            option = self._continuous(file, self.times, terms)
+            return option, found + self._strike_slips(file, np.asarray(option.weights))
         if self.so_far is not None:
             raise ValueError("average_so_far is for continuous averages: give past fixings instead")
-        moments, weights, time_weights = self._legs(file)
-        file.require_within_limit(len(moments), assets)
-        times = file.calendar.times(moments)
-        # Weights of a wrong shape are left for the contract to refuse, in its own words.
-        used = np.ones((len(times), len(file.assets)), bool)
-        if (table := np.asarray(weights, dtype=object)).shape in (used.shape, used.shape[1:]):
-            used &= table != 0
-        if (table := np.asarray(time_weights, dtype=object)).shape == used.shape[:1]:
-            used &= (table != 0)[:, None]
-        file.require_correlations(np.array(used[np.array(times) > 0].any(axis=0)))
-        terms |= {
-            "weights": weights,
-            "time_weights": time_weights,
-            "fixings": file.fixings(moments, used),
-        }
+        legs, weights, time_weights = self._legs(file)
+        file.require_within_limit(len(moments := tuple(legs)), assets)
+        times = file.calendar.timeline(moments)[0]
+        terms["payment_time"], found = self._payment(file, moments)
+        table = _table(weights, time_weights, (len(times), len(file.assets)))
+        used = table != 0
+        file.require_correlations(used[times > 0].any(axis=0))
+        fixings = file.fixings(moments, used)
+        terms |= {"weights": weights, "time_weights": time_weights, "fixings": fixings}
         option = AsianBasket(times, self.strike or 0.0, **terms)
         option.check_shapes(len(file.assets))
-        return option
+        if fixings is not None:
+            found += slips.of_fixings(moments, fixings, used, file.prices)
+        return option, found + self._strike_slips(file, table)
+
+    def _payment(
+        self, file: MarketFile, moments: Sequence[Moment]
+    ) -> tuple[float | None, list[str]]:
+        """Find the time of any payment that is given, and the slips in the last dates."""
+        if not moments:
+            return None, []
+        time = file.calendar.time
+        given = {"payment": self.payment, "final": self.final}
+        later = {name: (x, time(x)) for name, x in given.items() if x is not None}
+        last = time(moments[-1])
+        if self.payment is None and last < 0:
+            raise Paid(f"its last fixing, {moments[-1]}, is past and it has no later payment")
+        if self.payment is not None and last <= later["payment"][1] < 0:
+            raise Paid(f"it was paid on {self.payment}")
+        return later.get("payment", (None, None))[1], list(slips.of_dates(moments, last, later))
+
+    def _strike_slips(self, file: MarketFile, weights: np.ndarray) -> list[str]:
+        parts = weights * list(file.prices.values())
+        if self.average == "geometric":
+            parts = np.prod(np.abs(list(file.prices.values())) ** weights, keepdims=True)
+        return list(slips.of_strike(self.strike or 0.0, parts, percentage=self.percentage))
 
     def _legs(self, file: MarketFile) -> tuple[list[Moment], Any, Any]:
         """Find the moments and their weights, once each asset has followed its own calendar."""
@@ -126,3 +157,14 @@ class Written(NamedTuple):
         if weights.shape not in ((), (count,)) or self.time_weights is not None:
             raise ValueError(f"with {user}, give one weight for each asset and no time_weights")
         return np.broadcast_to(weights, count)
+
+
+def _table(weights: Any, time_weights: Any, shape: tuple[int, int]) -> np.ndarray:
+    """The weight of each fixing. Wrong shapes are left for the contract to refuse, in its words."""
+    with contextlib.suppress(ValueError):
+        table = np.asarray(1 / shape[1] if weights is None else weights, float)
+        if table.ndim < 2:
+            shares = 1 / max(shape[0], 1) if time_weights is None else time_weights
+            table = np.reshape(shares, (-1, 1)) * table
+        return np.broadcast_to(table, shape)
+    return np.ones(shape)

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxasian._base.spelling import Dialect
 from jaxasian._files.sheets import Row, Sheet, is_blank, read_sheet
-from jaxasian._files.text import FileError, canonical, located
+from jaxasian._files.text import FileError, canonical
 
 _SWEEPS = 2000
 """The most projections that may be spent on filling in unknown entries."""
+_PATIENCE = 10
+"""Projections that gain less than 1% in this many have met known entries that are invalid."""
 _MARGINS = (1e-2, 1e-6, 0.0)
 """The smallest eigenvalues that a filled-in matrix aims for, in turn."""
 
@@ -35,10 +38,13 @@ def read_correlations(path: Path, assets: Sequence[str], encoding: str | None) -
     columns = {canonical(name): place for place, name in enumerate(sheet.header.cells)}
     rows = _rows_by_name(sheet, wanted)
     matrix, faults = np.full((len(assets),) * 2, np.nan), {}
-    for i, k in np.ndindex(matrix.shape):
-        if wanted[i] in rows and wanted[k] in columns:
+    places = [(k, columns[name]) for k, name in enumerate(wanted) if name in columns]
+    used = (row.cells[j] for row in rows.values() for _, j in places if j < len(row.cells))
+    dialect = sheet.dialect_of(used)
+    for i, row in ((i, rows[name]) for i, name in enumerate(wanted) if name in rows):
+        for k, column in places:
             try:
-                matrix[i, k] = _entry(sheet, rows[wanted[i]], columns[wanted[k]])
+                matrix[i, k] = _entry(sheet, dialect, row, column)
             except FileError as error:
                 faults[i, k] = error
     for i, k in faults:
@@ -58,18 +64,21 @@ def _rows_by_name(sheet: Sheet, wanted: list[str]) -> dict[str, Row]:
     cells = (enumerate(row.cells) for row in sheet.rows)
     label = next((i for row in cells for i, cell in row if canonical(cell) in wanted), 0)
     rows: dict[str, Row] = {}
+    known = set(wanted)
     for row in sheet.rows:
         name = canonical(row.cells[label]) if label < len(row.cells) else ""
-        if name in wanted and rows.setdefault(name, row) is not row:
+        if name in known and rows.setdefault(name, row) is not row:
             raise sheet.fault(f"{row.cells[label]!r} appears twice", row)
     return rows
 
 
-def _entry(sheet: Sheet, row: Row, column: int) -> float:
-    with located(sheet.place(row)):
-        cell = sheet.cells(row)[column]
-    with located(sheet.place(row, sheet.header.cells[column])):
-        return np.nan if is_blank(cell) else sheet.dialect.number(cell)
+def _entry(sheet: Sheet, dialect: Dialect, row: Row, column: int) -> float:
+    heading = None
+    try:
+        cell, heading = sheet.cells(row)[column], sheet.header.cells[column]
+        return np.nan if is_blank(cell) else dialect.number(cell)
+    except ValueError as error:
+        raise FileError(f"{sheet.place(row, heading)}: {error}") from None
 
 
 def _filled_in(known: np.ndarray, faults: dict[tuple[int, int], FileError]) -> np.ndarray:
@@ -78,10 +87,14 @@ def _filled_in(known: np.ndarray, faults: dict[tuple[int, int], FileError]) -> n
     if not unknown.any():
         return matrix
     for margin in _MARGINS:
+        least = []
         for _ in range(_SWEEPS // len(_MARGINS)):
             values, vectors = np.linalg.eigh(matrix)
             if values[0] >= -1e-13:
                 return matrix
+            least.append(values[0])
+            if len(least) > _PATIENCE and values[0] < 0.99 * least[-_PATIENCE - 1]:
+                break
             projected = (vectors * np.maximum(values, margin)) @ vectors.T
             matrix = np.where(unknown, (projected + projected.T) / 2, known)
     raise next(iter(faults.values()))

@@ -22,18 +22,20 @@ def read_curve(
     parent: Section, key: str, calendar: Calendar, assets: Sequence[str] = (), *default: Any
 ) -> Any:
     """Read the constant or curve under `key`, whose values may go by the names of `assets`."""
-    numbers = functools.partial(
-        parent.numbers, assets=assets, absent=0.0 if key == "dividend" else None
-    )
+    by_asset: Any = {"assets": assets, "absent": 0.0 if key == "dividend" else None}
+    numbers = functools.partial(parent.numbers, **by_asset)
     value = parent.table.get(key)
     if not isinstance(value, dict) or set(value).isdisjoint(_CURVE_KEYS):
         return parent.get(key, numbers, *default)
     section = parent.section(key).allow(*_CURVE_KEYS)
     keys = max(_CURVES, key=lambda keys: len(set(keys) & set(value)))
     section.allow(*keys)
-    arguments = [
-        read_times(section, x, calendar) if x == "times" else section.get(x, numbers) for x in keys
-    ]
+    if "times" in keys:
+        times = read_times(section, "times", calendar)
+        rows = functools.partial(section.rows, **by_asset, count=len(times))
+        arguments = [times, section.get(keys[1], rows)]
+    else:
+        arguments = [section.get(x, numbers) for x in keys]
     with section.at():
         return _CURVES[keys](*arguments)
 

@@ -77,15 +77,22 @@ class Section(NamedTuple):
         items = list(value.values())
         return [absent if i is None else self.numbers(items[i], assets) for i in places]
 
-    def rows(self, value: Any, assets: Sequence[str], absent: float | None) -> Any:
-        """A row of numbers for each time, which may also be given as a column for each asset."""
+    def rows(
+        self, value: Any, assets: Sequence[str], absent: float | None, count: int | None = None
+    ) -> Any:
+        """A row of numbers for each time, which may also be given as a column for each asset.
+
+        One number for an asset holds at all `count` times. Without a count it stays one number.
+        """
         table = self.numbers(value, assets, absent)
         if not isinstance(value, dict):
             return table
         lengths = {len(column) for column in table if isinstance(column, list)}
+        if not lengths and count is None:
+            return table
         if len(lengths) > 1:
             raise ValueError("the assets' lists differ in length: give one number for each time")
-        count = max(lengths, default=1)
+        count = max(lengths, default=count or 1)
         return [[x[i] if isinstance(x, list) else x for x in table] for i in range(count)]
 
     def moment(self, value: Any) -> Moment:

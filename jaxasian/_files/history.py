@@ -2,13 +2,16 @@
 
 import bisect
 import dataclasses
-import warnings
-from collections.abc import Mapping, Sequence
+import datetime
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Dialect, Moment, timestamp
 from jaxasian._contracts.dates import warn_of_shifted_days
 from jaxasian._files.calendar import Calendar
@@ -20,21 +23,27 @@ _SAME_TIME = 1e-6
 """Half a minute in years. Times in files are rounded, so those this close are the same."""
 
 
-class Series(NamedTuple):
-    """The past prices of one asset, sorted by time."""
+class DatedRows(NamedTuple):
+    """The rows of a history, sorted by the time that one column of dates gives them."""
 
-    source: str
     times: Sequence[float] = ()
-    prices: Sequence[float | FileError] = ()
-    """A cell that cannot be read holds the error to raise if a trade needs it."""
+    rows: Sequence[Row] = ()
     unread: FileError | None = None
     """The first row of prices that could not be placed in time, which may be a missing one."""
 
-    def at(self, time: float) -> float | FileError | None:
-        """The price at a time, the fault of its cell, or None if there is neither."""
-        place = bisect.bisect_left(self.times, time - _SAME_TIME)
-        found = place < len(self.times) and self.times[place] <= time + _SAME_TIME
-        return self.prices[place] if found else None
+    def at(self, time: float) -> Sequence[Row]:
+        """The rows of a time."""
+        first = bisect.bisect_left(self.times, time - _SAME_TIME)
+        return self.rows[first : bisect.bisect_right(self.times, time + _SAME_TIME, first)]
+
+
+class Series(NamedTuple):
+    """The past prices of one asset. A cell is read only when a trade needs it."""
+
+    source: str
+    at: Callable[[float], float | None] = lambda time: None
+    """The price at a time, or None if there is none. It raises if the cell cannot be read."""
+    unread: FileError | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,18 +59,15 @@ class History:
 
         Only the `used` entries of the `(N, M)` table have to be known. The others are set to 1.
         """
-        rows, missing = [], []
+        rows, missing, names = [], [], list(self.series)
         for moment, time, needed in zip(moments, times, used, strict=True):
             if time > 0:
                 break
-            assets = [asset for asset, flag in zip(self.series, needed, strict=True) if flag]
+            assets = list(itertools.compress(names, needed.tolist()))
             prices = {asset: self.series[asset].at(time) for asset in assets}
-            for price in prices.values():
-                if isinstance(price, FileError):
-                    raise FileError(*price.args)
             if time == 0 and all(price is None for price in prices.values()):
                 for fault in {str(x) for asset in assets if (x := self.series[asset].unread)}:
-                    warnings.warn(f"{fault}; today's fixing is taken to be the spot", stacklevel=1)
+                    warn(f"{fault}; today's fixing is taken to be the spot")
                 break
             missing += [(asset, moment) for asset, price in prices.items() if price is None]
             rows.append([prices.get(asset, 1.0) for asset in self.series])
@@ -87,59 +93,46 @@ def read_series(
         if isinstance(column, str):
             series[asset] = Series(f"{path}: {column}")
         else:
-            series[asset] = _series(layout, asset, column, dialect, *placed[column.date])
+            dated = placed[column.date]
+            price = functools.partial(_price, layout, asset, column, dialect, dated)
+            series[asset] = Series(str(path), functools.cache(price), dated.unread)
     return series
 
 
-def _place_rows(
-    layout: Layout, date: int, dialect: Dialect, calendar: Calendar
-) -> tuple[list[tuple[float, Row]], FileError | None]:
-    """Each row with its time, and the fault of the first row of prices that has none."""
+def _place_rows(layout: Layout, date: int, dialect: Dialect, calendar: Calendar) -> DatedRows:
+    @functools.cache
+    def read(cell: str) -> tuple[float, datetime.datetime | None]:
+        return calendar.place(dialect.moment(cell)), timestamp(cell, dialect)
+
     rows, stamps, unread = [], [], None
     for row in layout.rows:
-        cell = row.cells[date] if date < len(row.cells) else ""
         try:
-            with located(layout.sheet.place(row)):
-                rows.append((calendar.place(dialect.moment(cell)), row))
-            stamps.append(timestamp(cell, dialect))
-        except FileError as error:  # A footer or a note is no fault.
+            time, stamp = read(row.cells[date] if date < len(row.cells) else "")
+        except ValueError as error:  # A footer or a note is no fault.
             if unread is None and layout.holds_prices(row, date):
-                unread = error
+                unread = layout.sheet.fault(str(error), row)
+        else:
+            rows.append((time, row))
+            stamps.append(stamp)
     warn_of_shifted_days(str(layout.sheet.path), stamps)
-    return rows, unread
+    rows.sort(key=lambda pair: pair[0])
+    return DatedRows([time for time, _ in rows], [row for _, row in rows], unread)
 
 
-def _series(
-    layout: Layout,
-    asset: str,
-    column: Column,
-    dialect: Dialect,
-    rows: list[tuple[float, Row]],
-    unread: FileError | None,
-) -> Series:
-    prices: dict[float, float | FileError] = {}
-    ragged: dict[float, FileError] = {}
-    for time, row in rows:
-        if not column.applies_to(row):
-            continue
-        try:
-            with located(layout.sheet.place(row)):
-                cell = layout.cells(row)[column.price]
-        except FileError as error:  # Yahoo puts a short row for a dividend beside the day's prices.
-            ragged.setdefault(time, error)
-            continue
-        if is_blank(cell):
-            continue
-        try:
+def _price(
+    layout: Layout, asset: str, column: Column, dialect: Dialect, dated: DatedRows, time: float
+) -> float | None:
+    rows, price = list(filter(column.applies_to, dated.at(time))), None
+    # Yahoo puts a short row for a dividend beside the day's prices, so those count only if alone.
+    ragged = [row for row in rows if len(row.cells) != layout.width]
+    for row in rows:
+        if row not in ragged and not is_blank(cell := row.cells[column.price]):
             with located(layout.sheet.place(row, asset)):
-                price = dialect.number(cell)
-            with located(layout.sheet.place(row)):
-                if prices.setdefault(time, price) != price:
-                    raise ValueError(
-                        f"{row.cells[column.date]} appears twice, with different prices"
-                    )
-        except FileError as error:
-            prices[time] = error
-    known = ragged | prices
-    times = sorted(known)
-    return Series(str(layout.sheet.path), times, [known[time] for time in times], unread)
+                earlier, price = price, dialect.number(cell)
+            if earlier not in (None, price):
+                twice = f"{row.cells[column.date]} appears twice, with different prices"
+                raise layout.sheet.fault(twice, row)
+    if price is None and ragged:
+        with located(layout.sheet.place(ragged[0])):
+            layout.cells(ragged[0])
+    return price

@@ -5,14 +5,15 @@ Bloomberg), several header rows that give each column a ticker and a field (yfin
 or a column of tickers with a row for each ticker and date.
 """
 
+import functools
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxasian._base.spelling import Dialect, looks_like_value
+from jaxasian._base.notices import warn
+from jaxasian._base.spelling import Dialect, looks_like_value, may_start_with_day
 from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet, require_width
 from jaxasian._files.text import canonical
 
@@ -63,11 +64,12 @@ class Layout(NamedTuple):
         """How the file writes numbers and dates, whatever a few stray cells may suggest."""
         places = {place for column in self._found() for place in column[:2]}
         cells = (cell for row in self.rows for i, cell in enumerate(row.cells) if i in places)
-        used, whole = Dialect.of(cells, self.sheet.delimiter, _MAJORITY), self.sheet.dialect
-        return Dialect(
-            used.decimal or whole.decimal or used.decimal,
-            whole.day_first if used.day_first is None else used.day_first,
-        )
+        used = self.sheet.dialect_of(cells, _MAJORITY)
+        places = {column.date for column in self._found()}
+        dates = {row.cells[i] for row in self.rows for i in places if i < len(row.cells)}
+        if used.day_first is None and any(map(may_start_with_day, dates)):
+            return used._replace(day_first=self.sheet.dialect.day_first)
+        return used
 
     def _found(self) -> list[Column]:
         return [column for column in self.columns.values() if isinstance(column, Column)]
@@ -122,14 +124,15 @@ def read_layout(path: Path, assets: Sequence[str], encoding: str | None, *, own:
     return Layout(sheet, rows, width, columns)
 
 
-def _spellings(cell: str) -> set[str]:
+@functools.lru_cache(maxsize=4096)
+def _spellings(cell: str) -> frozenset[str]:
     """The names that a header cell may stand for, such as both parts of `Close_Brent`."""
     name = canonical(cell)
     names = {name, _MARKET_SECTOR.sub("", name)}
     joined = canonical(re.sub(r"[.,*()'\"]", " ", cell))
     if match := re.fullmatch(r"close_close_price_.*|close|close_(.+)|(.+?)(?<!adj)_close", joined):
         names |= {"close", *filter(None, match.groups())}
-    return names
+    return frozenset(names)
 
 
 def _is_security_row(cells: list[str]) -> bool:
@@ -146,7 +149,7 @@ def _labels(header: list[Row], width: int, assets: set[str]) -> list[set[str]]:
     """All the names that the header rows give each column."""
     labels: list[set[str]] = [set() for _ in range(width)]
     for row in header:
-        last: set[str] = set()
+        last: frozenset[str] = frozenset()
         for place, cell in enumerate(row.cells + [""] * (width - len(row.cells))):
             # A ticker above several fields is written once, in a merged cell.
             if cell or len(header) == 1 or last.isdisjoint(assets):
@@ -197,9 +200,8 @@ def _only_asset(
     ]
     plain = not named and any(not labels[place].isdisjoint(fields) for place in places)
     if not plain and (names := named or unknown):
-        warnings.warn(
+        warn(
             f"{sheet.path}: the prices of {names[0]!r} are read as those of {assets[0]!r}; to say "
-            f'so, write fixings = {{ "{assets[0]}" = "{sheet.path.name}" }}',
-            stacklevel=1,
+            f'so, write fixings = {{ "{assets[0]}" = "{sheet.path.name}" }}'
         )
     return assets[0]

@@ -1,6 +1,5 @@
 """The market of a trade file or a market file."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from jaxasian._files.curves import read_curve
 from jaxasian._files.document import Section, match_assets, read_document, texts
 from jaxasian._files.history import History, Series, read_series
 from jaxasian._files.text import FileError, canonical
+from jaxasian._markets.futures import Futures
 from jaxasian._markets.market import Market
 from jaxasian._markets.multi_currency import MultiCurrency
 
@@ -36,10 +36,15 @@ class MarketFile(NamedTuple):
     """The files that it points to."""
     correlation_faults: dict[tuple[int, int], FileError]
     """Why the correlation of a pair of assets is unknown, for each pair where it is."""
+    prices: dict[str, float]
+    """Each asset's price today as a contract sees it, which for futures is the first contract's."""
 
-    def fixings(self, moments: Sequence[Moment], used: np.ndarray) -> np.ndarray | None:
+    def fixings(self, moments: tuple[Moment, ...], used: np.ndarray) -> np.ndarray | None:
         """Look up the past prices that are `used`, converted if the market converts its prices."""
-        quoted, places = _conversions(self.market), list(map(self.calendar.place, moments))
+        places = self.calendar.timeline(moments)[1]
+        if not places or places[0] > 0:
+            return None
+        quoted = _conversions(self.market)
         rows = self.history.fixings(moments, places, np.hstack([used, used @ quoted]))
         if rows is None:
             return None
@@ -89,7 +94,19 @@ def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
         chosen = names if owner is None else [owner]
         series |= read_series(source, chosen, calendar, encoding, own=owner is not None)
     calendars = _calendars(section, assets, calendar)
-    return MarketFile(top, assets, market, calendar, calendars, History(series), sources, faults)
+    history, prices = History(series), dict(zip(assets, _prices(market).tolist(), strict=True))
+    return MarketFile(top, assets, market, calendar, calendars, history, sources, faults, prices)
+
+
+def _prices(market: Market) -> np.ndarray:
+    if isinstance(market, MultiCurrency):
+        rates = [float(rate.spot) for rate in market.exchange_rates][
+            : _conversions(market).shape[1]
+        ]
+        return _prices(market.market) * np.where(_conversions(market), rates, 1.0).prod(axis=1)
+    if isinstance(market, Futures):
+        return np.array([np.asarray(curve.prices)[0] for curve in market.curves])
+    return np.asarray(market.spots)
 
 
 def _conversions(market: Market) -> np.ndarray:

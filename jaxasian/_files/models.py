@@ -93,12 +93,15 @@ class Models(NamedTuple):
         dividend = self._curve("dividend", 0.0)
         for key, column, absent in ("forwards", "values", None), ("cash_dividends", "amounts", 0.0):
             if key in self.section.table:
-                section = self.section.section(key).allow("times", column)
+                section = self.section.section(key)
+                section.allow("times", column, *["until_expiry"] * (key == "cash_dividends"))
                 times = read_times(section, "times", self.calendar)
-                rows = section.get(column, partial(section.rows, assets=self.assets, absent=absent))
+                read = partial(section.rows, assets=self.assets, absent=absent, count=len(times))
+                rows, own = section.get(column, read), section.get("until_expiry", flag, False)
                 with section.at():
                     if key == "cash_dividends":
-                        return CashDividends(times, rows, dividend)
+                        make = CashDividends.until_expiry if own else CashDividends
+                        return make(times, rows, dividend)
                     flat: Any = {"vol": 0, "correlation": 0, "rate": rate}
                     return BlackScholes.from_forwards(spot, times, rows, **flat).dividend
         return dividend
@@ -109,23 +112,18 @@ class Models(NamedTuple):
         if isinstance(given, dict) and given.keys().isdisjoint(smiles.KEYS):
             parent, keys = self._by_asset("smile")
 
+        def growth(dividend: Any, expiries: np.ndarray) -> np.ndarray:
+            times, which = np.unique(expiries, return_inverse=True)
+            table = inputs.growth(plain.rate, dividend, plain.assets, jnp.asarray(times), View())
+            return np.asarray(table)[which]
+
         def forwards(asset: int, expiries: np.ndarray) -> np.ndarray:
             if "currencies" in self.section.table:
                 raise ValueError("in a market with currencies, quotes need a column of forwards")
-            times, which = np.unique(expiries, return_inverse=True)
-            growth = inputs.growth(
-                plain.rate, plain.dividend, plain.assets, jnp.asarray(times), View()
-            )
-            return np.asarray(plain.spots * growth)[which, asset]
+            return float(plain.spots[asset]) * growth(plain.dividend, expiries)[:, asset]
 
         def discounts(expiries: np.ndarray) -> np.ndarray:
-            times, which = np.unique(expiries, return_inverse=True)
-            return (
-                1
-                / np.asarray(inputs.growth(plain.rate, 0.0, 1, jnp.asarray(times), View()))[
-                    which, 0
-                ]
-            )
+            return 1 / growth(0.0, expiries)[:, 0]
 
         # A foreign asset's options are discounted at its own rate, which this market does not hold.
         rated = "rate" in self.section.table and "currencies" not in self.section.table

@@ -1,6 +1,8 @@
 """CSV files and workbooks as spreadsheets save them, and as they will read them back."""
 
 import csv
+import dataclasses
+import functools
 import io
 import itertools
 import re
@@ -9,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Dialect, looks_like_value
 from jaxasian._files import workbooks
 from jaxasian._files.text import FileError, canonical, located, read_text, write_whole
@@ -18,6 +21,7 @@ MAX_ROWS = 200_000
 TEXT_COLUMNS = ("trade", "note", "notes", "comment", "remarks", "description", "counterparty")
 _TITLE_ROWS = 30
 """The most rows that may stand above the header."""
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _BLANK = re.compile(r"|[-.]+|na|n/a|n\.a\.|nd|nan|nat|null|none|<na>|#n/?a\b.*")
 
 
@@ -30,15 +34,41 @@ class Row(NamedTuple):
     """The text that it was read from, which is several lines if a cell holds a line break."""
 
 
-class Sheet(NamedTuple):
-    """A header, the rows under it that hold anything, and any title rows above it."""
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """A header, the rows under it that hold anything, and any title rows above it.
+
+    A workbook's sheet has no delimiter, and only its cells that were `typed` as text are spelt.
+    """
 
     path: Path
     above: list[Row]
     header: Row
     rows: list[Row]
     delimiter: str
-    dialect: Dialect
+    typed: set[str] | None = None
+
+    @functools.cached_property
+    def dialect(self) -> Dialect:
+        """How the whole sheet writes numbers and dates."""
+        texts = {i for i, name in enumerate(self.header.cells) if canonical(name) in TEXT_COLUMNS}
+        cells = {c for row in self.rows for i, c in enumerate(row.cells) if i not in texts}
+        cells &= cells if self.typed is None else self.typed
+        dialect = Dialect.of(cells, self.delimiter)
+        # Only between commas is a point sure to be the decimal mark.
+        if dialect.decimal == "" and self.delimiter != ",":
+            for cell in sorted(filter(_THOUSANDS.fullmatch, cells))[:1]:
+                row = next(row for row in self.rows if cell in row.cells)
+                warn(
+                    f"{self.place(row)}: {cell} is read as {float(cell):g}, since no cell shows "
+                    "whether the point separates thousands: leave it out, or add a decimal"
+                )
+        return dialect
+
+    def dialect_of(self, cells: Iterable[str], majority: float = 1.0) -> Dialect:
+        """How some `cells` write numbers. The rest of the sheet settles what they leave open."""
+        own = Dialect.of(cells, self.delimiter, majority)
+        return own if own.decimal else own._replace(decimal=self.dialect.decimal or own.decimal)
 
     def place(self, row: Row, column: str | None = None) -> str:
         """Say where a row or cell is, for an error."""
@@ -79,18 +109,16 @@ def read_sheet(
     wanted: str,
     encoding: str | None,
     *,
-    months: bool = False,
     or_else: Callable[[list[str]], bool] | None = None,
 ) -> Sheet:
     """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`.
 
-    If no row does, it is the first that satisfies `or_else`. The file may be a workbook, in which
-    `months` says whether a date can stand for a month.
+    If no row does, it is the first that satisfies `or_else`. The file may be a workbook.
     """
     tests = [is_header, or_else] if or_else else [is_header]
     with located(path):
         if workbooks.is_workbook(workbooks.split_sheet_name(path)[0]):
-            return _from_workbook(path, tests, wanted, months)
+            return _from_workbook(path, tests, wanted)
     text = read_text(path, MAX_MEGABYTES, encoding)
     with located(path):
         if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
@@ -107,21 +135,14 @@ def read_sheet(
         raise ValueError(f"no header row was found: it needs {wanted}")
 
 
-def _from_workbook(
-    path: Path, tests: list[Callable[[list[str]], bool]], wanted: str, months: bool
-) -> Sheet:
+def _from_workbook(path: Path, tests: list[Callable[[list[str]], bool]], wanted: str) -> Sheet:
     file, title = workbooks.split_sheet_name(path)
-    matches: list[dict[str, Sheet]] = [{} for _ in tests]
-    for grid in workbooks.read_grids(
-        file, title, MAX_MEGABYTES, MAX_ROWS + _TITLE_ROWS, months=months
-    ):
-        rows = [Row(i, cells, []) for i, cells in enumerate(grid.rows, start=1) if any(cells)]
+    matches: list[dict[str, tuple[workbooks.Grid, int]]] = [{} for _ in tests]
+    for grid in workbooks.read_grids(file, title, MAX_MEGABYTES, MAX_ROWS + _TITLE_ROWS):
         for test, found in zip(tests, matches, strict=True):
-            places = (i for i, row in enumerate(rows[:_TITLE_ROWS]) if test(row.cells))
-            if (place := next(places, None)) is not None:
-                sheet = _sheet(path, rows[:place], rows[place], rows[place + 1 :], ",")
-                # Only cells that were typed as text can say how such cells are meant.
-                found[grid.title] = sheet._replace(dialect=Dialect.of(grid.typed))
+            top = itertools.islice(grid.rows.items(), _TITLE_ROWS)
+            if line := next((line for line, cells in top if test(cells)), None):
+                found[grid.title] = grid, line
                 break
     found = next(filter(None, matches), {})
     if len(found) > 1:
@@ -131,21 +152,35 @@ def _from_workbook(
         )
     if not found:
         raise ValueError(f"no header row was found: it needs {wanted}")
-    return found.popitem()[1]
+    grid, header = found.popitem()[1]
+    if grid.stale:
+        warn(
+            f"{path}: the workbook asks for its formulas to be calculated anew, so the results "
+            "that it holds may be out of date: save it in Excel"
+        )
+    grid.spread_merged_cells(below=header)
+    rows, place = [Row(*item, []) for item in grid.rows.items()], list(grid.rows).index(header)
+    sheet = _sheet(path, rows[:place], rows[place], rows[place + 1 :], "")
+    return dataclasses.replace(sheet, typed=grid.typed)
 
 
 def _rows(text: str, delimiter: str) -> Iterable[Row]:
     lines = io.StringIO(text).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line, marked = 1, '="' in text or "\u200b" in text
     try:
         for raw in reader:
-            cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in raw]
+            cells = list(map(_bare if marked else str.strip, raw))
             if any(cells):
                 yield Row(line, cells, lines[line - 1 : reader.line_num])
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"row {line}: {error}; is a quotation mark left open?") from None
+
+
+def _bare(cell: str) -> str:
+    """A cell without invisible spaces, or the formula that keeps a spreadsheet from altering it."""
+    return re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b"))
 
 
 def _require_closed_quotes(sheet: Sheet) -> None:
@@ -180,15 +215,14 @@ def _sheet(path: Path, above: list[Row], header: Row, rows: list[Row], delimiter
     width = len(header.cells)
     if len(rows) > 1:
         width = max(width, min(len(row.cells) for row in rows))
-    empty = set(range(width)) - {i for row in (header, *rows) for i, c in enumerate(row.cells) if c}
+    every = [header, *rows]
+    empty = {i for i in range(width) if not any(any(row.cells[i : i + 1]) for row in every)}
 
     def trim(row: Row) -> Row:
-        return row._replace(cells=[cell for i, cell in enumerate(row.cells) if i not in empty])
+        cells = [cell for i, cell in enumerate(row.cells) if i not in empty] if empty else row.cells
+        return row._replace(cells=cells)
 
-    above, header, rows = list(map(trim, above)), trim(header), list(map(trim, rows))
-    texts = {i for i, name in enumerate(header.cells) if canonical(name) in TEXT_COLUMNS}
-    values = (c for row in rows for i, c in enumerate(row.cells) if i not in texts)
-    return Sheet(path, above, header, rows, delimiter, Dialect.of(values, delimiter))
+    return Sheet(path, list(map(trim, above)), trim(header), list(map(trim, rows)), delimiter)
 
 
 def as_text(cell: str) -> str:

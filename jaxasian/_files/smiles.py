@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from jax import Array
 
+from jaxasian._base.notices import warn
+from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.curves import read_curve
 from jaxasian._files.document import FORMAT, Section, read_document
@@ -76,7 +78,7 @@ def _fitted(path: Path, quotes: SmileQuotes) -> Smile:
     aside = np.asarray(fit.reason_codes) > Reason.NO_WEIGHT
     counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
     if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:
-        warnings.warn(f"{path}: {' and '.join(found)}; jaxasian fit names them", stacklevel=1)
+        warn(f"{path}: {' and '.join(found)}; jaxasian fit names them")
     return fit.smile
 
 
@@ -96,6 +98,7 @@ def _by_parameters(section: Section, spot: float, calendar: Calendar) -> Smile:
             chances = section.get("probabilities", section.numbers)
             return LognormalMixture(vols, chances, number("shift", 0.0))
         if "power" in form:
+            warn_of_percentages(vol=number("vol"))
             return FunctionSmile(
                 _constant_elasticity, [number("vol"), number("power"), number("level", spot)]
             )

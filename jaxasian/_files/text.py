@@ -3,13 +3,15 @@
 import codecs
 import contextlib
 import difflib
+import functools
 import os
 import re
 import tempfile
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from jaxasian._base.notices import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,7 +82,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
         with contextlib.suppress(UnicodeDecodeError):
             text = data.decode("cp1252")
             message = "not Unicode, so read as Windows-1252; if names look wrong, set --encoding"
-            warnings.warn(f"{path}: {message}", stacklevel=1)
+            warn(f"{path}: {message}")
             return text
     raise ValueError(
         f"the text is not valid {marked or encoding or 'UTF-8'}: save it as UTF-8, "
@@ -88,6 +90,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     )
 
 
+@functools.lru_cache(maxsize=4096)
 def canonical(name: str) -> str:
     """A name without the case, spacing and punctuation that people vary."""
     return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())

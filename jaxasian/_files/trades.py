@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Moment, month_of, timestamp
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import warn_of_dropped_hours, warn_of_shifted_days
@@ -25,7 +26,7 @@ def read_contract(file: MarketFile) -> AsianBasket:
     written = Written(
         times=times,
         strike=section.get("strike", section.number, *[None] * (floating is not None)),
-        weights=section.get("weights", lambda x: section.numbers(x, file.assets, 0.0), None),
+        weights=section.get("weights", lambda x: section.rows(x, file.assets, 0.0), None),
         time_weights=section.get("time_weights", section.numbers, None),
         kind=canonical(section.get("kind", text, "call")),
         average=canonical(section.get("average", text, "arithmetic")),
@@ -33,12 +34,16 @@ def read_contract(file: MarketFile) -> AsianBasket:
         floating=floating,
         final=section.get("final", section.moment, None),
         so_far=section.get("average_so_far", section.number, None),
+        percentage="%" in str(section.table.get("strike")),
     )
     if isinstance(times, Span) and times.frequency != "continuous":
         with section.at("times"):
             file.calendar.schedule(times)  # A fault of the schedule itself is named under its key.
     with section.at():
-        return written.contract(file, whole_market=True)
+        option, slips = written.contract(file, whole_market=True)
+    for slip in slips:
+        warn(f"{section.path}: contract: {slip}")
+    return option
 
 
 def _warn_of_times_of_day(top: Section) -> None:

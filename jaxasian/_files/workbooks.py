@@ -1,27 +1,52 @@
 """The sheets of Excel workbooks, as rows of text that read like those of a CSV file."""
 
+import contextlib
 import datetime
-import io
+import decimal
+import functools
 import re
 import unicodedata
 import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxasian._base import extras
+from jaxasian._files import workbook_parts
+from jaxasian._files.workbook_parts import SheetPart
 
 _MAX_CELLS = 16_000_000
 """A few distant cells can span billions of empty ones, so the cells are limited too."""
 
 
+class ShownAsMonth(str):
+    """A date that its cell shows without the day, as Excel stores a month that is typed into it."""
+
+
 class Grid(NamedTuple):
-    """A sheet's rows, all of one width, and those of its cells that were typed as text."""
+    """The cells of a sheet.
+
+    Attributes:
+        title: The sheet's name.
+        rows: Each row that holds anything, by its number. All have one width.
+        typed: The cells that were typed as text.
+        merged: The first column and row, and the last ones, of each merged range, counted from 1.
+        stale: Whether it holds results of formulas that the workbook asks to have calculated anew.
+    """
 
     title: str
-    rows: list[list[str]]
+    rows: dict[int, list[str]]
     typed: set[str]
+    merged: list[tuple[int, int, int, int]]
+    stale: bool
+
+    def spread_merged_cells(self, below: int) -> None:
+        """Copy the value of each merged range under this row into all of the range's cells."""
+        for left, top, right, bottom in self.merged:
+            if top > below and (value := self.rows.get(top, [])[left - 1 : left]):
+                for line in filter(self.rows.__contains__, range(top, bottom + 1)):
+                    cells = self.rows[line]
+                    cells[left - 1 : right] = value * len(cells[left - 1 : right])
 
 
 def split_sheet_name(path: Path) -> tuple[Path, str | None]:
@@ -38,79 +63,87 @@ def is_workbook(path: Path) -> bool:
         return file.read(4) == b"PK\x03\x04"
 
 
-def read_grids(
-    path: Path, title: str | None, megabytes: int, most_rows: int, *, months: bool
-) -> Iterator[Grid]:
-    """Yield the sheet with this `title`, or else every visible one.
+def read_grids(path: Path, title: str | None, megabytes: int, most_rows: int) -> Iterator[Grid]:
+    """Yield the sheet with this `title`, or else every visible one."""
+    openpyxl = extras.require("openpyxl", "excel")
+    with _reading("this is no readable .xlsx workbook ({}): save it as one, or as CSV"):
+        parts = workbook_parts.unpack(path, megabytes)
+        if parts is not None:
+            index = openpyxl.reader.excel.ExcelReader(workbook_parts.pack(parts), read_only=True)
+            index.read_manifest()
+            index.read_workbook()
+            listed = [(x, link) for x, link in index.parser.find_sheets() if link.target in parts]
+            uncalculated = workbook_parts.asks_for_calculation(
+                parts[index.parser.workbook_part_name]
+            )
+    if parts is None:
+        raise ValueError(f"unpacked, the file is past the limit of {megabytes} MB: split it")
+    chosen = {}
+    for sheet, link in listed:
+        wanted = sheet.name.casefold() == title.casefold() if title else sheet.state == "visible"
+        if wanted and link.Type.endswith("/worksheet"):
+            part = chosen[sheet.name] = workbook_parts.mend_sheet(parts[link.target], uncalculated)
+            _require_within_limits(sheet.name, *part.size(), most_rows)
+            parts[link.target] = part.xml
+    if not chosen:
+        raise ValueError(f"there is no such sheet; it has {', '.join(x.name for x, _ in listed)}")
+    with _reading("this is no readable .xlsx workbook ({}): save it as one, or as CSV"):
+        workbook = openpyxl.load_workbook(
+            workbook_parts.pack(parts), read_only=True, data_only=True
+        )
+    for name, part in chosen.items():
+        yield _grid(workbook[name], part, most_rows)
 
-    Excel stores a month that is typed into it as the month's first day. With `months`, a date that
-    is shown without its day is read as a month again.
-    """
-    values, formulas = _open(path, megabytes)
+
+@contextlib.contextmanager
+def _reading(message: str) -> Iterator[None]:
+    """Put any error into the `message`, since the library raises many kinds for a damaged file."""
     try:
-        sheets = [x for x in values.worksheets if x.sheet_state == "visible" or title]
-        chosen = [x for x in sheets if title is None or x.title.casefold() == title.casefold()]
-        if not chosen:
-            raise ValueError(f"there is no such sheet; it has {', '.join(values.sheetnames)}")
-        for sheet in chosen:
-            yield _grid(sheet, formulas[sheet.title], most_rows, months)
-    finally:
-        values.close()
-        formulas.close()
-
-
-def _open(path: Path, megabytes: int) -> tuple[Any, Any]:
-    """Open a workbook twice: for the results of its formulas, and for the formulas themselves."""
-    openpyxl, limit = extras.require("openpyxl", "excel"), megabytes * 2**20
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = max(path.stat().st_size, sum(item.file_size for item in archive.infolist()))
-        if size <= limit:
-            with warnings.catch_warnings(action="ignore"):  # They are about styles and charts.
-                data = path.read_bytes()
-                return tuple(
-                    openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=x)
-                    for x in (True, False)
-                )
-    except Exception as error:  # The library raises many kinds for a damaged file.
-        raise ValueError(
-            f"this is no readable .xlsx workbook ({error}): save it as one, or as CSV"
-        ) from None
-    raise ValueError(f"unpacked, the file is past the limit of {megabytes} MB: split it")
-
-
-def _grid(values: Any, formulas: Any, most_rows: int, months: bool) -> Grid:
-    rows, typed, width = [], set(), 0
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # Some programs write wrong ones, which would cut off rows.
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            for row, sources in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-                cells = [_text(*pair, months) for pair in zip(row, sources, strict=True)]
-                typed |= {cell.value for cell in row if isinstance(cell.value, str)}
-                rows.append(cells)
-                width = max(width, len(cells))
-                if len(rows) > most_rows or len(rows) * width > _MAX_CELLS:
-                    break
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and charts.
+            yield
     except Exception as error:
-        raise ValueError(f"the sheet {values.title!r} is damaged: {error}") from None
-    if len(rows) > most_rows or len(rows) * width > _MAX_CELLS:
-        raise ValueError(f"the sheet {values.title!r} is past the limit of rows or cells: split it")
-    return Grid(values.title, [row + [""] * (width - len(row)) for row in rows], typed)
+        raise ValueError(message.replace("{}", str(error))) from None
 
 
-def _text(cell: Any, source: Any, months: bool) -> str:
+def _require_within_limits(title: str, rows: int, cells: int, most_rows: int) -> None:
+    if rows > most_rows or cells > _MAX_CELLS:
+        raise ValueError(f"the sheet {title!r} is past the limit of rows or cells: split it")
+
+
+def _grid(sheet: Any, part: SheetPart, most_rows: int) -> Grid:
+    rows, width = {}, 0
+    typed: set[str] = set()
+    sheet.reset_dimensions()  # Some programs write wrong ones, which would cut off rows.
+    bounds = extras.require("openpyxl.utils", "excel").range_boundaries
+    with _reading(f"the sheet {sheet.title!r} is damaged: {{}}"):
+        for line, row in enumerate(sheet.iter_rows(), start=1):
+            if row and any(cells := list(map(_text, row))):
+                typed.update(x for x, cell in zip(cells, row, strict=True) if cell.data_type != "n")
+                rows[line], width = cells, max(width, len(cells))
+                if len(rows) * width > _MAX_CELLS:
+                    break
+        merged = list(map(bounds, part.merged))
+    _require_within_limits(sheet.title, len(rows), len(rows) * width, most_rows)
+    rows = {line: cells + [""] * (width - len(cells)) for line, cells in rows.items()}
+    return Grid(sheet.title, rows, typed, merged, part.stale)
+
+
+def _text(cell: Any) -> str:
     value = cell.value
     if value is None:
-        # A formula that was never calculated has no result, and must not pass for an empty cell.
-        unknown = source.data_type == "f" and cell.data_type == "n"
-        return f"{source.value} (not calculated; save the file in Excel)" if unknown else ""
+        return ""
     if isinstance(value, datetime.date):
-        shown = re.sub(r'\[.*?\]|".*?"', "", cell.number_format.lower())
-        if months and value.day == 1 and "d" not in shown:
-            return f"{value:%Y-%m}"
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, float):
+        text, shown = str(value).removesuffix(" 00:00:00"), _symbols(cell.number_format)
+        return ShownAsMonth(text) if "d" not in shown and re.search("y|mmm", shown) else text
+    if type(value) in (int, float):
+        percent = "%" in _symbols(cell.number_format)
+        text = f"{decimal.Decimal(repr(value)).scaleb(2):f}" if percent else repr(value)
         # A fourth decimal shows that the point of 1.234 is no thousands separator.
-        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
+        return text + "0" * (text[-4:-3] == "." and "e" not in text) + "%" * percent
     return unicodedata.normalize("NFC", str(value).replace("\N{NO-BREAK SPACE}", " ")).strip()
+
+
+@functools.lru_cache(maxsize=256)
+def _symbols(number_format: str) -> str:
+    """A cell's format without its colours, locales and literal text."""
+    return re.sub(r'\[.*?\]|".*?"|[\\_*].', "", number_format.lower())

@@ -12,15 +12,15 @@ from jaxasian._base.assets import ALL, Named, first_names, without_names
 from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, inspectable
 from jaxasian._base.labels import Labelled, matching_order
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.notices import warn
-from jaxasian._base.numerics import SAME_TIME, matmul
-from jaxasian._base.pytree import evolve, is_traced, record
+from jaxasian._base.numerics import matmul
+from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.contract import Terms
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
 from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
+from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._markets import inputs
 from jaxasian._markets.lognormal_market import LognormalMarket
 from jaxasian._markets.market import Integral
@@ -28,8 +28,6 @@ from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.view import View
 
 _CURVES = ("vol", "correlation", "rate", "dividend")
-_SUSPICIOUS_VOL = 5.0
-"""A volatility of 500% or more is more often a percentage that was not divided by 100."""
 
 
 @record
@@ -73,10 +71,7 @@ class BlackScholes(LognormalMarket, Named):
             vars(self)[name] = inputs.read_curve(name, getattr(self, name))
         self.settle_names()
         self.run_checks(complete=not self.needs_quadrature())
-        for value in (as_curve(self.vol).extremes() or {}).values():
-            if not is_traced(value) and (largest := np.max(np.asarray(value))) >= _SUSPICIOUS_VOL:
-                message = f"vol is {largest:g}, which means {largest:.0%}: for {largest:g}% give"
-                warn(f"{message} {largest / 100:g}")
+        warn_of_percentages(vol=self.vol, rate=self.rate, dividend=self.dividend)
 
     @classmethod
     @standard_modes()
@@ -92,8 +87,9 @@ class BlackScholes(LognormalMarket, Named):
     ) -> "BlackScholes":
         """Make the market that has the given forward prices, by choosing its dividend curve.
 
-        The cost of carry is constant between the times and after the last. The other arguments are
-        those of `BlackScholes`.
+        The cost of carry is constant between the times and after the last. In a `MultiCurrency`
+        market they are the forwards in each asset's own currency. The other arguments are those of
+        `BlackScholes`.
 
         Args:
             spot: The prices today, of shape `(M,)`.
@@ -157,9 +153,10 @@ class BlackScholes(LognormalMarket, Named):
 
     def offsets(self, times: Array, view: View) -> Array:
         assert isinstance(self.dividend, CashDividends)
-        unpaid = self.dividend.times > times[:, None] * (1 + SAME_TIME)
+        unpaid = self.dividend.unpaid(times[:, None])
         growth = inputs.growth(self.rate, self.dividend, self.assets, times, view)
-        return growth * matmul(unpaid.astype(growth.dtype), self._escrowed(view))
+        escrowed = self._escrowed(view._replace(horizon=times[-1]))
+        return growth * matmul(unpaid.astype(growth.dtype), escrowed)
 
     def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
         vol = Factor(
@@ -168,7 +165,7 @@ class BlackScholes(LognormalMarket, Named):
         return integral([vol], terms.times)
 
     def lognormal_part(self, terms: Terms, view: View) -> Lognormal:
-        spot = self.lognormal_spots(view)
+        spot = self.lognormal_spots(view._replace(horizon=terms.times[-1]))
         growth = inputs.growth(self.rate, self.dividend, self.assets, terms.times, view)
         return Lognormal.of(
             terms,
@@ -197,7 +194,7 @@ class BlackScholes(LognormalMarket, Named):
     def _escrowed(self, view: View) -> Array:
         """The value today of each cash dividend of each asset in view."""
         assert isinstance(self.dividend, CashDividends)
-        amounts = self.dividend.table(self.assets)
+        amounts = self.dividend.table(self.assets, view.horizon)
         growth = inputs.growth(self.rate, self.dividend, self.assets, self.dividend.times, view)
         return (amounts if view.assets is None else amounts[:, view.assets]) / growth
 

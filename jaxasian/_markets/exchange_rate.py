@@ -10,6 +10,7 @@ from jaxasian._base.checks import Check, Numbers, as_array, enforce
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import evolve, record
 from jaxasian._curves.curve import Curve
+from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._markets import inputs
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.readout import Direct, Legs
@@ -42,6 +43,7 @@ class ExchangeRate:
             elif value.shape:
                 raise ValueError(f"{name} has shape {value.shape}: give a curve of single numbers")
         enforce(self.checks())
+        warn_of_percentages(vol=self.vol, rate=self.rate)
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         """Yield the conditions on the values."""

@@ -20,6 +20,7 @@ from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._curves.curve import Curve, Term, along_first_axis
 from jaxasian._curves.integrals import Factor, integrate
+from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._markets import inputs
 from jaxasian._markets.futures_curve import FuturesCurve
 from jaxasian._markets.lognormal_market import LognormalMarket
@@ -82,6 +83,7 @@ class Futures(LognormalMarket, Named):
             vars(self)[name] = inputs.read_curve(name, getattr(self, name))
         self.settle_names()
         self.run_checks(complete=not self.needs_quadrature())
+        warn_of_percentages(rate=self.rate)
 
     @property
     def spots(self) -> Array:

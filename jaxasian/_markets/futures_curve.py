@@ -20,9 +20,14 @@ from jaxasian._base.checks import (
 from jaxasian._base.labels import Labelled, matching_order, meaningful
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names, Tag
+from jaxasian._base.notices import warn
 from jaxasian._base.numerics import SAME_TIME, mean_decay, safe_divide, safe_sqrt
-from jaxasian._base.pytree import record, set_tags, tags_of
+from jaxasian._base.pytree import is_traced, record, set_tags, tags_of
+from jaxasian._curves.validation import warn_of_percentages
+from jaxasian._markets.contract_months import require_in_order
 
+_FURTHEST_FRONT = 5
+"""No curve's nearest contract is this many years away."""
 _PER_CONTRACT = "prices", "expiries", "implied_vols", "option_expiries"
 _FACTORS = "short_vol", "long_vol", "mean_reversion", "correlation"
 
@@ -87,6 +92,23 @@ class FuturesCurve(Named):
             vars(self)[name] = as_array(name, getattr(self, name), 0)
         set_tags(self, (Tag("prices", names, (-1,)),) if names else ())
         enforce(self.checks())
+        self._warn_of_slips()
+        dated = meaningful(given["expiries"].labels(0))
+        if names and not (dated or is_traced(self.expiries) or self.replaces()[0]):
+            require_in_order(source, names, np.asarray(self.expiries))
+
+    def _warn_of_slips(self) -> None:
+        warn_of_percentages(**{x: getattr(self, x) for x in ("implied_vols", *_FACTORS[:2])})
+        if is_traced(fields := (self.expiries, self.long_vol, self.mean_reversion)):
+            return
+        expiries, long_vol, mean_reversion = map(np.asarray, fields)
+        if expiries[0] >= _FURTHEST_FRONT and len(expiries) > 1:
+            warn(f"expiries starts at {expiries[0]:g} years: if that is days, divide them by 365")
+        if long_vol > 0 and mean_reversion == 0:
+            warn(
+                f"long_vol is {long_vol:g}, but it has no effect while mean_reversion is 0: give "
+                "a mean_reversion, such as 1"
+            )
 
     def _contracts(self, given: dict[str, Labelled]) -> tuple[str, Names | None]:
         """Find the names of the contracts in order, and say where they come from."""

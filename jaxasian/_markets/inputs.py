@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxasian._base.checks import Check, as_labelled, finite, inspectable
 from jaxasian._base.numerics import running_sum
+from jaxasian._curves.blend import Blend
 from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
@@ -81,6 +82,13 @@ def growth(rate: Any, dividend: Any, assets: int, times: Array, view: View) -> A
     )
     gain, loss = (integrate([f], *view.span(times), rough=view.rough) for f in factors)
     return jnp.exp(running_sum((gain if view.rates is None else view.rates(times)) - loss))
+
+
+def rate_behind_forwards(market: Any) -> Curve | None:
+    """The rate that `from_forwards` took the carry from, if it made the market's dividend."""
+    dividend = getattr(market, "dividend", None)
+    dividend = dividend.dividend_yield if isinstance(dividend, CashDividends) else dividend
+    return dividend.curves[0] if isinstance(dividend, Blend) else None
 
 
 def discount(rate: Any, time: Array, view: View) -> Array:

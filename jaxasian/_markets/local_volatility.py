@@ -28,6 +28,7 @@ from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.underlyings import Geometric
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
+from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets import inputs
@@ -97,6 +98,7 @@ class LocalVolatility(Market, Named):
             self._read_smiles()
         self.settle_names()
         self.run_checks(complete=not (self.needs_quadrature() or self._needs_search()))
+        warn_of_percentages(rate=self.rate, dividend=self.dividend)
 
     @classmethod
     @standard_modes()

@@ -24,7 +24,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, Sample
 from jaxasian._estimators.reading import Reading
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
 from jaxasian._samplers.sobol import Sobol
@@ -134,6 +134,10 @@ class Market(Checked, abc.ABC):
 
         return jax.tree.map(lambda x: 2 * abs(x), job.quantity.exact(change, builds[0]))
 
+    def approximation(self, terms: Terms) -> Lognormal:
+        """Make a lognormal problem whose prices are roughly where the market's are."""
+        return lognormal_like(self.problem(terms, View()))
+
     def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
         """The lowest and the highest price that any volatilities and correlations could give.
 
@@ -177,7 +181,7 @@ class Market(Checked, abc.ABC):
         """Make the function from a shift to the job's problem, by the second rule if `rough`."""
         terms = job.terms.second_rule() if rough else job.terms
         view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
-        spots = self.lognormal_spots(view)
+        spots = self.lognormal_spots(view._replace(horizon=terms.times[-1]))
         origin = self.origin() if job.assets is None else no_shift(len(job.assets))
         stress = self.stress()
         stress = stress if job.assets is None else jax.tree.map(lambda x: x[job.assets], stress)

@@ -32,6 +32,7 @@ from jaxasian._estimators.reading import Reading
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import AssetScenarios, weighted_sum
+from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import View
 
@@ -158,6 +159,9 @@ class Mixture(Market, Named):
     def quadrature_error(self, job: Job) -> Any:
         errors = [x for market in self.markets if (x := market.quadrature_error(job)) is not None]
         return jax.tree.map(lambda *x: jnp.stack(x).max(axis=0), *errors) if errors else None
+
+    def approximation(self, terms: Terms) -> Lognormal:
+        return self.markets[0].approximation(terms)
 
     def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
         return jnp.zeros(()), jnp.full((), jnp.inf)  # The scenarios' forwards may differ.

@@ -240,6 +240,10 @@ class MultiCurrency(Market, Replaceable):
 
         def own_rates(times: Array) -> Array:
             home, foreign = self._rate_integrals(times, outer)
+            # Quoted forwards already hold the asset's own rate, whichever currency that is in.
+            if (implied := inputs.rate_behind_forwards(self.market)) is not None:
+                factor = Factor(implied, lambda x: jnp.broadcast_to(x, (-cut,)))
+                foreign = integrate([factor], *outer.span(times), rough=outer.rough)
             return home + matmul(foreign - home, quoted.T.astype(home.dtype))
 
         return inner._replace(rates=own_rates), outer, cross

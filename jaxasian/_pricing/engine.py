@@ -13,14 +13,15 @@ from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
-from jaxasian._base.pytree import is_traced
+from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
-from jaxasian._estimators.quantities import Quantity
+from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, checked_option, checked_terms, default_method
 from jaxasian._pricing.attempts import attempt
+from jaxasian._pricing.jumps import warn_of_jumps, watched
 from jaxasian._pricing.stages import Stage, plan_stages
 from jaxasian._pricing.tolerance import Attempt, Tolerance, climb
 from jaxasian._results.greeks import greek_axes
@@ -55,6 +56,8 @@ def estimate(
         terms, valid = _traced_terms(option, plain)
     else:
         terms, valid = checked_terms(option, market), np.float32(1)
+    jumps = not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
+    terms, plain = watched(terms, plain)
     checked = not is_traced((terms, market, tolerance))
 
     def run(stage: Stage, aim: Tolerance | None) -> Attempt:
@@ -70,6 +73,8 @@ def estimate(
         result = jax.device_put(result, NamedSharding(mesh, PartitionSpec()))
     if isinstance(result, dict):
         labels = market.labels()
+        for name in result.keys() - {"price"} if jumps else ():
+            result[name] = evolve(result[name], converged=result[name].converged & False)
         return {name: x.labelled(*greek_axes(name, labels)) for name, x in result.items()}
     return result
 

@@ -52,6 +52,7 @@ class View(NamedTuple):
         refinement: The factor on the usual number of time steps, for a market that takes any.
         rates: A function from sorted times to the integral, over each period, of the rate in each
             asset's own currency. With None, all assets grow at the market's rate.
+        horizon: The time of the contract's last fixing, or None if there is no contract in view.
 
     Example:
         >>> import numpy as np, jaxasian as ja
@@ -64,6 +65,7 @@ class View(NamedTuple):
     rough: bool = False
     refinement: float = 1
     rates: Callable[[Array], Array] | None = None
+    horizon: Array | None = None
 
     def per_asset(self, value: Array, count: int) -> Array:
         """Turn one number, or one for each of `count` assets, into one for each asset in view."""

@@ -90,9 +90,11 @@ class CrossCheck(Report):
             axes.errorbar(assets + offset, result.value - centre, half_width, fmt=".", label=name)
         axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         axes.set(xticks=assets, xlabel="asset", ylabel=f"delta less the {best} one")
-        axes.set_xticklabels(self._first().axis_names(0))
+        axes.set_xticklabels(self._first().axis_names(0), parse_math=False)
         axes.set_title(f"95% intervals: the estimators {'agree' if self.agrees else 'DISAGREE'}")
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend = axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        for text in (axes.yaxis.label, *legend.get_texts()):  # A name may hold dollar signs.
+            text.set_parse_math(False)
         return axes.figure
 
     def _first(self) -> Estimate:

@@ -23,7 +23,8 @@ class Estimate(Report):
         stderr: The standard error of that mean, together with every known bias, such as those of
             rounding, interpolation and quadrature.
         converged: Whether the value is finite and meets the tolerance, if one was asked for.
-            With none, it is also false if time steps could not follow a smile.
+            With none, it is also false if time steps could not follow a smile, and for the Greeks
+            of a function that jumps.
         samples: The independent replications, along the last axis. Estimates with one key share
             their paths, so the error of a sum or a difference shows in the scatter of its samples.
 

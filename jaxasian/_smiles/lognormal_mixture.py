@@ -23,7 +23,7 @@ from jaxasian._base.numerics import posterior
 from jaxasian._base.pytree import record
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._curves.validation import vol_checks
+from jaxasian._curves.validation import vol_checks, warn_of_percentages
 from jaxasian._smiles.smile import Smile, Steps
 
 
@@ -65,6 +65,7 @@ class LognormalMixture(Smile):
             shift=as_array("shift", self.shift, 0),
         )
         enforce(self.checks())
+        warn_of_percentages(vols=self.vols)
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         vols = as_curve(self.vols)

@@ -10,7 +10,7 @@ from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, ins
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced, record
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._curves.validation import vol_checks
+from jaxasian._curves.validation import vol_checks, warn_of_percentages
 from jaxasian._smiles.smile import Smile, Steps
 
 ONE_ASSET = "a smile describes one asset, so give one number here and a list of smiles for several"
@@ -54,6 +54,7 @@ class SSVI(Smile):
             if value.shape:
                 raise ValueError(f"{name} has shape {value.shape}: {ONE_ASSET}")
         enforce(self.checks())
+        warn_of_percentages(vol=self.vol)
 
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         yield from vol_checks("vol", as_curve(self.vol), horizon)

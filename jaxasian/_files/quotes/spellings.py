@@ -45,9 +45,7 @@ def instant(text: str, dialect: Dialect) -> datetime.date | None:
     if match := _EPOCH.fullmatch(text):
         return datetime.datetime.fromtimestamp(int(match[1]), datetime.UTC)
     hours = None
-    if match := re.search(r"(?<=\d) ?([+-]\d\d):?(\d\d)$", text) if ":" in text else None:
-        hours = int(match[1]) + int(match[1][0] + match[2]) / 60
-    elif match := re.search(rf" ({'|'.join(_ZONES)}|et)$", text):
+    if match := re.search(rf" ({'|'.join(_ZONES)}|et)$", text):
         text, hours = text[: match.start()], _ZONES.get(match[1])
     stamp = timestamp(text, dialect)
     if stamp is None or stamp.time() == datetime.time():  # Programs give every date a midnight.
@@ -82,10 +80,14 @@ def years_to(text: str, dialect: Dialect, calendar: Calendar) -> float:
         moment = first + datetime.timedelta(days)
     else:
         moment = instant(text, dialect) or dialect.moment(text)
-    if not isinstance(moment, datetime.datetime):
-        return calendar.time(moment)
-    if calendar.today is None or calendar.day_count == BUSINESS:
-        return calendar.time(moment.date())
+    if (
+        calendar.today is not None
+        and calendar.day_count == BUSINESS
+        and isinstance(moment, datetime.date)
+    ):
+        return float(calendar.business_years([day_of(moment)])[0])
+    if not isinstance(moment, datetime.datetime) or calendar.today is None:
+        return calendar.time(day_of(moment) if isinstance(moment, datetime.date) else moment)
     now = datetime.datetime.combine(calendar.today, calendar.clock or datetime.time())
     if now.tzinfo is None or moment.tzinfo is None:
         now = now.replace(tzinfo=moment.tzinfo)

@@ -1,0 +1,138 @@
+"""Finding out whether a user's function of the path jumps, which its derivatives would miss."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxasian._base.assets import without_names
+from jaxasian._base.autodiff import on_derivative
+from jaxasian._base.devices import is_staging
+from jaxasian._base.modes import expecting_non_finite
+from jaxasian._base.notices import warn
+from jaxasian._base.numerics import epsilon, safe_sqrt
+from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.underlyings import Custom
+from jaxasian._markets.market import Market
+from jaxasian._pricing.arguments import as_floats
+
+_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+"""The operations that can turn a small move of a price into a large change."""
+_SEGMENTS, _HALVINGS, _WIDENING = 512, 40, 1.5
+"""So many random pairs of tables are joined, which scatter more than paths do, and bisected."""
+_CONSEQUENCE = (
+    "The price is right, but Greeks miss the jump, and their errors do not show that: "
+    "take differences of prices, or smooth the function"
+)
+
+
+def warn_of_jumps(terms: Terms, market: Market) -> bool:
+    """Warn, and return true, if the Greeks of a contract cannot be trusted for a jump."""
+    if not _may_jump(terms, market.assets):
+        return False
+    inputs = lax.stop_gradient((terms, without_names(market)))
+    if is_traced(inputs) or is_staging():
+        warn(
+            "the function of this PathOption compares or rounds prices, and under jit or vmap "
+            "nobody can tell whether it jumps there. If it does, Greeks miss the jump, and their "
+            "errors do not show that: write a kink with jnp.maximum, or check greeks outside jit"
+        )
+        return False
+    with expecting_non_finite():
+        size = float(_largest_jump(*inputs))
+    if size:
+        warn(f"the function of this PathOption jumps, by as much as {size:.3g}. {_CONSEQUENCE}")
+    return size > 0
+
+
+def watched(terms: Terms, market: Market) -> tuple[Terms, Market]:
+    """Return the inputs of a price, made to `warn_of_jumps` if they are ever differentiated."""
+    if not (is_traced((terms, market)) and _may_jump(terms, market.assets)):
+        return terms, market
+    moving = on_derivative(_warn, (evolve(terms, strike=None), market), terms.strike)
+    return evolve(moving[0], strike=terms.strike), moving[1]
+
+
+def _warn(moving: tuple[Terms, Market], strike: Array) -> None:
+    warn_of_jumps(evolve(moving[0], strike=strike), moving[1])
+
+
+def _may_jump(terms: Terms, assets: int) -> bool:
+    if not isinstance(terms.underlying, Custom):
+        return False
+    table = jax.ShapeDtypeStruct((len(terms.times), assets), jnp.result_type(float))
+    jaxpr = jax.make_jaxpr(terms.underlying.__call__)(table).jaxpr
+    return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars)))
+
+
+def _operations_on(jaxpr: core.Jaxpr, inputs: Any) -> Iterator[Any]:
+    """Yield the operations that depend on `inputs`, with those inside calls, loops and branches."""
+    moving = set(inputs)
+    for operation in jaxpr.eqns:
+        marks = [not isinstance(x, core.Literal) and x in moving for x in operation.invars]
+        if not any(marks):
+            continue
+        moving.update(operation.outvars)
+        yield operation
+        if operation.primitive.name == "custom_jvp_call":  # It answers for its own derivative.
+            continue
+        for inner in core.jaxprs_in_params(operation.params):
+            call = operation.primitive.name in ("jit", "pjit")
+            reached = [x for x, mark in zip(inner.invars, marks, strict=False) if mark]
+            yield from _operations_on(inner, reached if call else inner.invars)
+
+
+def _is_step(operation: Any) -> bool:
+    def real(variable: Any) -> bool:
+        return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+
+    name = operation.primitive.name
+    if name in ("sort", "top_k"):  # Sorted values are continuous, but their places are not.
+        return len(operation.outvars) > 1
+    if name == "convert_element_type":
+        return real(operation.invars[0]) and not real(operation.outvars[0])
+    return name in _STEPS and real(operation.invars[0])
+
+
+@jax.jit
+def _largest_jump(terms: Terms, market: Market) -> Array:
+    """Bisect segments towards where the function's change differs most from its slopes'."""
+    problem = as_floats(market).approximation(as_floats(terms))
+    deviations, (dates, assets) = safe_sqrt(problem.variances()), problem.forwards.shape
+    shapes = (1, 1), (1, assets), (dates, assets)  # Common moves, those of assets, and noise.
+    keys = jax.random.split(jax.random.key(0), len(shapes))
+    common, own, noise = (
+        jax.random.normal(key, (2, _SEGMENTS, *shape))
+        for key, shape in zip(keys, shapes, strict=True)
+    )
+    logs = _WIDENING * deviations * (common + own / 2 + noise / 4)
+
+    def search(start: Array, end: Array) -> tuple[Array, Array]:
+        def at(share: Array) -> Array:
+            def along(x: Array) -> Array:
+                return problem.underlying(problem.forwards * jnp.exp(start + x * (end - start)))
+
+            return jnp.stack([share, *jax.jvp(along, (share,), (jnp.ones(()),))])
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = at((low[0] + high[0]) / 2)
+            left = _unexplained(low, middle) > _unexplained(middle, high)
+            return jnp.where(left, low, middle), jnp.where(left, middle, high)
+
+        ends = at(jnp.zeros(())), at(jnp.ones(()))
+        return _unexplained(*lax.fori_loop(0, _HALVINGS, halve, ends)), abs(ends[0][1])
+
+    finite = partial(jnp.nan_to_num, posinf=0.0)
+    jumps, sizes = map(finite, lax.map(lambda x: search(*x), tuple(logs), batch_size=64))
+    return jnp.where(jumps > epsilon() ** 0.5 * (sizes + sizes.mean()), jumps, 0.0).max()
+
+
+def _unexplained(low: Array, high: Array) -> Array:
+    """The change between two points `(place, value, slope)`, less what their slopes explain."""
+    return abs(high[1] - low[1] - (high[0] - low[0]) * (high[2] + low[2]) / 2)
