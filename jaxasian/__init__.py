@@ -1,5 +1,9 @@
 """A differentiable pricer of Asian basket options in JAX."""
 
+from jaxasian._base import interrupts as _interrupts  # noqa: F401
+from jaxasian._base import sources as _sources
+
+# isort: split
 from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
@@ -121,3 +125,5 @@ __all__ = [
     "use_cache",
     "year_fractions",
 ]
+
+_sources.seal()

@@ -3,14 +3,14 @@
 import gc
 import sys
 
-from jaxasian._base import extras
+from jaxasian._base import extras, interrupts
 
 
 def main() -> None:
     """Run the command line, if its extra is installed."""
+    interrupts.exit_on_interrupt()
     try:
-        for module in ("click", "rich"):
-            extras.require(module, "cli")
+        extras.require("click", "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")
     from jaxasian._cli.run import run

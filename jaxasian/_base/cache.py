@@ -18,11 +18,15 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxasian._base import sources
+
 _WORTH_KEEPING = 0.02
-"""The seconds of compilation from which a program is stored."""
+"""The seconds of compilation from which a program is stored, unless the user has chosen them."""
+_THRESHOLD, _JAX_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 _OWN_FILES = "*.traced", "*.partial", "jit_*-cache", "jit_*-atime"
 _DIGEST = hashlib.sha256().digest_size
+_PLAIN = str, int, float, bool, type(None), tuple, list, dict
 _folder: Path | None = None
 
 
@@ -30,8 +34,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: fl
     """Keep traced and compiled programs on disk, so that later processes start far sooner.
 
     Call it once, before pricing. It turns on JAX's persistent compilation cache for the whole
-    process, unless you have already named a folder for that. With the `export` extra it also stores
-    the traces of plain calls and of books, unless they involve a function or a class of yours.
+    process, unless you have already named a folder for that, and leaves alone the settings of it
+    that you have changed. With the `export` extra it also stores the traces of plain calls and of
+    books, unless they involve a function or a class of yours.
 
     Args:
         folder: Where to keep the programs, by default `jaxasian` in the user's cache folder. They
@@ -63,7 +68,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: fl
     if jax.config.values["jax_compilation_cache_dir"] in (None, str(_folder)):
         jax.config.update("jax_compilation_cache_dir", str(path))
         compilation_cache.reset_cache()  # JAX decides at its first compilation whether it has one.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+        if jax.config.values[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
+            jax.config.update(_THRESHOLD, _WORTH_KEEPING)
     _folder = path
     trim(path, max_megabytes)
     atexit.register(trim, path, max_megabytes)
@@ -75,29 +81,39 @@ def keeps_traces() -> bool:
     return _folder is not None and _can_serialize()
 
 
-def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
+def settings() -> str:
+    """All of JAX's settings that may have an effect on a program."""
+    return repr(sorted(item for item in jax.config.values.items() if "cache" not in item[0]))
+
+
+def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any] | None:
     """Load the program that `name` describes in full, or else trace it and store it.
 
-    A program is an export with flat results, and the pytree structure of those results.
+    A program is an export with flat results, and the pytree structure of those results. The
+    answer is None if it cannot be stored, or if nobody can be sure which code it came from.
     """
     assert _folder is not None
-    settings = sorted((k, repr(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    key = repr((name, settings, jax.default_backend(), _versions()))
+    if (code := sources.digest()) is None:
+        return None
+    key = repr((name, jax.default_backend(), _versions(), code))
     path = _folder / f"{hashlib.sha256(key.encode()).hexdigest()}.traced"
     with contextlib.suppress(OSError):
         data = path.read_bytes()
         if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST]:
             path.touch()
             return _load(data[_DIGEST:])
-    exported, structure = trace()
-    body = pickle.dumps((exported.serialize(), structure))
+    try:
+        exported, structure = trace()
+        program = _load(body := pickle.dumps((exported.serialize(), structure)))
+    except Exception:  # Exports lack some types of key. Any other error recurs in the plain call.
+        return None
     with contextlib.suppress(OSError):  # A full disk costs only the time to trace again.
         handle, partial = tempfile.mkstemp(".partial", dir=_folder)
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(body).digest() + body)
         os.replace(partial, path)
     # The round trip makes this process compile, and store, the very program that later ones load.
-    return _load(body)
+    return program
 
 
 def _load(body: bytes) -> tuple[Any, Any]:
@@ -112,14 +128,14 @@ def is_our_own(value: Any) -> bool:
     """
     if isinstance(value, jax.tree_util.PyTreeDef):
         kind, statics = value.node_data() or (tuple, None)
-        return _is_our_class(kind) and all(map(is_our_own, (statics, *value.children())))
+        return all(map(is_our_own, (kind, statics, *value.children())))
+    if isinstance(value, type):
+        return value in _PLAIN or sources.is_our_class(value)
     if dataclasses.is_dataclass(value):
-        return _is_our_class(type(value)) and all(map(is_our_own, vars(value).values()))
+        return all(map(is_our_own, (type(value), *vars(value).values())))
     if isinstance(value, tuple | list):
-        return all(map(is_our_own, value))
-    return isinstance(value, str | int | float | None) or (
-        isinstance(value, type) and _is_our_class(value)
-    )
+        return all(map(is_our_own, (type(value), *value)))
+    return type(value) in _PLAIN and not isinstance(value, dict)
 
 
 def discard_damaged(warning: str) -> bool:
@@ -150,10 +166,6 @@ def trim(folder: Path, max_megabytes: float) -> None:
                 path.unlink(missing_ok=True)
 
 
-def _is_our_class(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("builtins", "jaxasian")
-
-
 @functools.cache
 def _can_serialize() -> bool:
     return importlib.util.find_spec("flatbuffers") is not None
@@ -161,11 +173,4 @@ def _can_serialize() -> bool:
 
 @functools.cache
 def _versions() -> list[str]:
-    """The versions of the libraries, and a digest of this package's source, which may be edited."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return [
-        *map(importlib.metadata.version, ("jax", "jaxlib", "numpy", "scipy")),
-        digest.hexdigest(),
-    ]
+    return list(map(importlib.metadata.version, ("jax", "jaxlib", "numpy", "scipy")))

@@ -53,7 +53,7 @@ class Check(NamedTuple):
 def enforce(checks: Iterable[Check]) -> None:
     """Raise for the first concrete check that fails."""
     for check in checks:
-        if is_traced(check.ok) or np.all(check.ok):
+        if isinstance(check.ok, jax.core.Tracer) or np.asarray(check.ok).all():
             continue
         index = tuple(int(i) for i in np.argwhere(~np.asarray(check.ok))[0])
         where = f"[{', '.join(map(str, index))}]" if index else ""
@@ -92,6 +92,8 @@ def inspectable(*values: Any) -> tuple[Any, ...]:
     The namespace is NumPy unless a value is traced, so that checking concrete input compiles
     nothing.
     """
+    if set(map(type, values)) == {np.ndarray}:
+        return (np, *values)
     if is_traced(values):
         return (jnp, *(jnp.asarray(jax.lax.stop_gradient(value)) for value in values))
     return (np, *(np.asarray(value) for value in values))

@@ -1,17 +1,15 @@
 """`jax.jit`, tuned for calls that no outer transformation compiles."""
 
-import contextlib
 import functools
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxasian._base import cache, mappings
-from jaxasian._base.devices import is_staging, on_one_device, surely_on_cpu
+from jaxasian._base import cache, collector, mappings
+from jaxasian._base.devices import is_staging, on_default_backend, surely_on_cpu
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
@@ -43,7 +41,9 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
             return jax.jit(with_room, static_argnames=names, compiler_options=_known(options))
 
         @functools.cache
-        def stored(structure: Any, types: Any, options: Any, *statics: Any) -> Function | None:
+        def stored(
+            settings: str, structure: Any, types: Any, options: Any, *statics: Any
+        ) -> Function | None:
             if not cache.is_our_own((structure, statics)):
                 return None
 
@@ -51,25 +51,27 @@ def compiled(*static_argnames: str) -> Callable[[Function], Function]:
                 return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
 
             mappings.make_room()
-            name = function.__module__, function.__name__, structure, types, statics
-            exported, results = cache.stored_trace(name, lambda: _export(flat, types))
+            name = function.__module__, function.__name__, settings, structure, types, statics
+            if (program := cache.stored_trace(name, lambda: _export(flat, types))) is None:
+                return None
+            exported, results = program
             run = jax.jit(exported.call, compiler_options=_known(options))
             return lambda *leaves: jax.tree.unflatten(results, run(*leaves))
 
         @functools.wraps(function)
-        @_without_collections()
+        @collector.paused()  # Collections would take a tenth of a first call, and find little.
         def call(*args: Any, method: Any, **kwargs: Any) -> Any:
             cpu_only = surely_on_cpu()
             # A user's function can close over tracers that no argument shows.
             plain = get_opaque_trace_state() == _UNTRANSFORMED
             options = method.cpu_options if plain and cpu_only else ()
             kwargs |= {"method": method, "cpu_only": cpu_only}
-            if plain and cache.keeps_traces() and on_one_device(args):
+            if plain and cache.keeps_traces() and on_default_backend(args):
                 leaves, structure = jax.tree.flatten(args)
                 types = tuple(
                     jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)
                 )
-                if run := stored(structure, types, options, *kwargs.items()):
+                if run := stored(cache.settings(), structure, types, options, *kwargs.items()):
                     return run(*leaves)
             return jitted(options)(*args, **kwargs)
 
@@ -98,18 +100,6 @@ def map_rows(function: Callable[[Any], Any], rows: jax.Array) -> Any:
     if is_traced(rows) or is_staging():
         return jax.lax.map(function, rows)
     return jax.tree.map(lambda *x: jax.numpy.stack(x), *map(function, rows))
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Put off the search for cycles, which would take a tenth of a first call and find little."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _export(function: Function, types: Any) -> tuple[Any, Any]:

@@ -25,10 +25,13 @@ def surely_on_cpu() -> bool:
     return list(jax.extend.backend.backends()) == ["cpu"] and not is_staging()
 
 
-def on_one_device(arguments: Any) -> bool:
-    """Whether no mesh is set, and none of the concrete `arguments` is spread over devices."""
-    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array))
-    return _mesh_in_use(arguments).empty and all(len(array.devices()) == 1 for array in arrays)
+def on_default_backend(arguments: Any) -> bool:
+    """Whether a call on concrete `arguments` runs on one device, of the kind that JAX prefers."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
+    if not _mesh_in_use(arguments).empty or any(len(array.devices()) > 1 for array in arrays):
+        return False
+    devices = {jax.config.values["jax_default_device"], *(array.device for array in arrays)}
+    return {getattr(x, "platform", x) for x in devices} <= {None, jax.default_backend()}
 
 
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,6 +5,14 @@ from collections.abc import Iterator
 
 import jax
 
+_STANDARD = (
+    (jax.numpy_rank_promotion, ("allow",)),
+    (jax.numpy_dtype_promotion, ("standard",)),
+    (jax.transfer_guard_host_to_device, (None, "allow")),
+    (jax.transfer_guard_device_to_device, (None, "allow")),
+    (jax.transfer_guard_device_to_host, (None, "allow")),
+)
+
 
 @contextlib.contextmanager
 def standard_modes() -> Iterator[None]:
@@ -15,6 +23,9 @@ def standard_modes() -> Iterator[None]:
     this context. Every entry point is decorated with it, and so is every custom derivative rule,
     because JAX runs a rule after the function that it belongs to has returned.
     """
+    if all(setting.value in usual for setting, usual in _STANDARD):  # This is far quicker.
+        yield
+        return
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

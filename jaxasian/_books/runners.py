@@ -48,12 +48,12 @@ def _run_on_dask(
     def price_trades(payload: bytes) -> Any:
         return pickle.loads(payload)()
 
-    shared, pickled, futures = dumps(setting), functools.cache(dumps), {}
+    wide, shared, pickled, futures = setting.float64, dumps(setting), functools.cache(dumps), {}
     try:
         for number, batch in enumerate(batches):
             leaves, structure = jax.tree.flatten(batch.trades)
             form = pickled((batch.stages, batch.tolerant, structure))
-            payload = pickle.dumps(functools.partial(_on_worker, shared, form, leaves))
+            payload = pickle.dumps(functools.partial(_on_worker, wide, shared, form, leaves))
             futures[client.submit(price_trades, payload, pure=False)] = number
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
@@ -68,13 +68,14 @@ def _run_on_dask(
             future.release()
 
 
-def _on_worker(setting: bytes, form: bytes, leaves: list[Any]) -> Outcome:
-    stages, tolerant, structure = _unpickle_once(form)
+def _on_worker(float64: bool, setting: bytes, form: bytes, leaves: list[Any]) -> Outcome:
+    stages, tolerant, structure = _unpickle_once(form, float64)
     batch = Batch(stages, tolerant, jax.tree.unflatten(structure, leaves))
-    return price_batch(_unpickle_once(setting), batch)
+    return price_batch(_unpickle_once(setting, float64), batch)
 
 
 @functools.lru_cache(maxsize=256)
-def _unpickle_once(data: bytes) -> Any:
+def _unpickle_once(data: bytes, float64: bool) -> Any:
     """A function from a user's script is a new object each time, and would be compiled again."""
-    return pickle.loads(data)
+    with jax.enable_x64(float64):  # A JAX array that it closes over takes the precision in force.
+        return pickle.loads(data)

@@ -28,12 +28,12 @@ from jaxasian._base.compilation import map_rows
 from jaxasian._base.labels import LabelError, matching_order, meaningful, split, split_items
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
+from jaxasian._base.progress import progress_line
 from jaxasian._base.pytree import is_traced
 from jaxasian._calibration import least_squares
 from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
 from jaxasian._calibration.optimizers import with_optax
-from jaxasian._calibration.progress import progress_line
 from jaxasian._calibration.quotes import ONCE, Quotes, per_quote
 from jaxasian._contracts.contract import Contract
 from jaxasian._estimators.method import Method

@@ -1,6 +1,5 @@
 """Fitting a local volatility to the implied volatilities of European options."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -15,12 +14,13 @@ from jaxasian._base.checks import Numbers
 from jaxasian._base.compilation import quick_jit
 from jaxasian._base.labels import meaningful, split
 from jaxasian._base.modes import expecting_non_finite, standard_modes
+from jaxasian._base.notices import warn
+from jaxasian._base.progress import progress_line
 from jaxasian._base.pytree import assemble, is_traced
 from jaxasian._calibration import least_squares, smile_solver
 from jaxasian._calibration.arbitrage import arbitrages
 from jaxasian._calibration.chain import Chain, read_chain
 from jaxasian._calibration.least_squares import State
-from jaxasian._calibration.progress import progress_line
 from jaxasian._calibration.screening import noise_variances, screen
 from jaxasian._calibration.smile_objective import Objective
 from jaxasian._results.smile_fit import SmileFit
@@ -97,7 +97,7 @@ def fit_smile(
     smile = jax.tree.map(partial(_first, periods), smile)
     if not is_traced(failure) and failure:
         why = Failure(int(failure)).explanation()
-        warnings.warn(f"fit_smile failed: {why}", stacklevel=4)
+        warn(f"fit_smile failed: {why}")
         smile = assemble(FailedSmile, **vars(smile), explanation=why)
     misses, arbitrage, reasons = (_first(count, x) for x in (misses, arbitrage, reasons))
     labels = (meaningful(split("", vectors["strikes"]).labels(0)),)

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 import jaxasian as ja
-from jaxasian._base import extras
+from jaxasian._base import extras, progress
 from jaxasian._cli import output
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
+    PRICING,
     common,
     number,
     prepare_plot,
@@ -36,21 +37,21 @@ def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
 
 @contextlib.contextmanager
 def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any]]:
-    """Connect to any cluster and show a progress bar. It yields the arguments for both."""
-    import rich.console  # The other commands start sooner without it.
-    import rich.progress
+    """Connect to any cluster and count the trades done. It yields the arguments for both."""
+    done, client = 0, None
 
-    console, count, client = rich.console.Console(stderr=True), len(trades.options), None
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        progress.report(f"{PRICING}: {done:,} of {len(trades.options):,} trades")
+
     with contextlib.ExitStack() as stack:
         if scheduler:
             with located(f"--scheduler {scheduler}"):
                 connect = extras.require("distributed", "dask").Client
                 client = stack.enter_context(connect(scheduler, timeout=10, set_as_default=False))
-        bar = rich.progress.Progress(
-            console=console, transient=True, disable=not console.is_terminal
-        )
-        task = stack.enter_context(bar).add_task(f"pricing {count} trades", total=count)
-        yield {"client": client, "progress": lambda done: bar.advance(task, done)}
+        advance(0)
+        yield {"client": client, "progress": advance}
 
 
 @click.command()
@@ -87,6 +88,7 @@ def book(
 
     The exit status is 1 if any trade failed or did not converge. The others are still priced.
     """
+    progress.report(f"reading {book}")
     trades = ja.read_book(book, market, encoding=encoding)
     require_writable(results, *trades.sources)
     if results.suffix.lower() in (".xlsx", ".xls"):
@@ -145,6 +147,7 @@ def ladder(
     The exit status is 1 if time steps cannot follow a smile, or if any trade failed. Such a trade
     is left out of every figure.
     """
+    progress.report(f"reading {book}")
     trades = ja.read_book(book, market, encoding=encoding)
     prepare_plot(plot, *trades.sources)
     if results:

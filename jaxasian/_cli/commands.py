@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 import jaxasian as ja
+from jaxasian._base import progress
 from jaxasian._cli import output
 from jaxasian._cli.books import book, ladder
 from jaxasian._cli.fit import fit
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
+    PRICING,
     common,
     given,
     prepare_plot,
@@ -83,7 +85,7 @@ def price(
         chosen = None
     else:
         raise click.UsageError("--sampler applies to plain simulation: add --method lt, say")
-    (option, market), key = ja.read_trade(trade, encoding=encoding), jax.random.key(seed)
+    (option, market), key = _read(trade, encoding), jax.random.key(seed)
     with located(trade):
         chosen = chosen or sized_method(market, [option], sizes)
         if greeks:
@@ -118,13 +120,20 @@ def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **siz
     The exit status is 1 if they disagree.
     """
     prepare_plot(plot, trade)
-    option, market = ja.read_trade(trade, encoding=encoding)
+    option, market = _read(trade, encoding)
     simulation = ja.Simulation(ja.LT(), ja.Sobol(), **_CHECK_SIZES | given(**sizes))
     with located(trade):
         result = ja.cross_check(option, market, key=jax.random.key(seed), simulation=simulation)
     output.show(result)
     save_plot(result, plot)
     return 0 if result.agrees else 1
+
+
+def _read(path: Path, encoding: str | None) -> ja.Trade:
+    progress.report(f"reading {path}")
+    trade = ja.read_trade(path, encoding=encoding)
+    progress.report(PRICING)
+    return trade
 
 
 for command in (book, ladder, fit):

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import jaxasian as ja
+from jaxasian._base import progress
 from jaxasian._cli import output
 from jaxasian._cli.options import (
     FILE,
@@ -78,7 +79,9 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
             f"{smile}: give a name that ends in .toml, by which a market file knows it"
         )
     with located(quotes):
+        progress.report(f"reading {quotes}")
         found = ja.read_quotes(quotes, **options)
+        progress.report("fitting")
         result = fit_quietly(found)
     output.show(*[" ".join(found.notes)] * bool(found.notes), result)
     save_plot(result, plot)

@@ -8,12 +8,13 @@ from typing import Any
 
 import click
 
-from jaxasian._base import extras
+from jaxasian._base import extras, progress
 from jaxasian._base.spelling import Dialect
 from jaxasian._files.text import located
 
 FILE = click.Path(path_type=Path)
 POSITIVE = click.FloatRange(min=0, min_open=True)
+PRICING = "compiling and pricing"
 
 
 def _encoding(name: str) -> str:
@@ -93,5 +94,6 @@ def prepare_plot(path: Path | None, *inputs: Path) -> None:
 def save_plot(result: Any, path: Path | None) -> None:
     """Save the plot of a result, if one is wanted."""
     if path:
+        progress.report(f"drawing {path}")
         with located(path):
             result.plot().savefig(path, dpi=150)

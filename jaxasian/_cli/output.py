@@ -8,17 +8,20 @@ import click
 import numpy as np
 
 from jaxasian import Book, Estimate, Ladder, Trades
+from jaxasian._base import progress
 from jaxasian._files.sheets import as_text
 
 
 def complain(level: str, message: object) -> None:
     """One line on standard error."""
-    click.echo(f"{level}: {' '.join(str(message).split())}", err=True)
+    with progress.cleared():
+        click.echo(f"{level}: {' '.join(str(message).split())}", err=True)
 
 
 def show(*paragraphs: object) -> None:
     """Print results on standard output. A wide table is never cut to fit the terminal."""
-    click.echo("\n\n".join(map(str, paragraphs)))
+    with progress.cleared():
+        click.echo("\n\n".join(map(str, paragraphs)))
 
 
 def show_json(assets: Sequence[Any], estimates: Mapping[str, Estimate]) -> None:
@@ -28,7 +31,7 @@ def show_json(assets: Sequence[Any], estimates: Mapping[str, Estimate]) -> None:
         result[name] = {"value": estimate.value.tolist(), "stderr": estimate.stderr.tolist()}
         if estimate.value.ndim and estimate.axis_names(0) != list(assets):
             result[name]["names"] = estimate.axis_names(0)
-    click.echo(json.dumps(result, indent=2, allow_nan=False))
+    show(json.dumps(result, indent=2, allow_nan=False))
 
 
 def why_unconverged(*tolerances: float | None) -> str:

@@ -9,7 +9,7 @@ import click
 import jax
 
 from jaxasian import use_cache
-from jaxasian._base import cache
+from jaxasian._base import cache, interrupts, progress
 from jaxasian._cli.commands import commands
 from jaxasian._cli.output import complain
 
@@ -19,7 +19,7 @@ def run(arguments: Sequence[str]) -> int:
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
         with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
             use_cache()
-    with warnings.catch_warnings(), jax.enable_x64(True):
+    with warnings.catch_warnings(), jax.enable_x64(True), progress.ticking():
 
         def show_warning(message: object, *_: object, **__: object) -> None:
             if not cache.discard_damaged(str(message)):
@@ -34,7 +34,7 @@ def run(arguments: Sequence[str]) -> int:
             complain("error", error.format_message())
         except click.Abort:
             complain("error", "interrupted")
-            return 130
+            return interrupts.INTERRUPTED
         except (ValueError, OSError, ImportError) as error:
             complain("error", error)
         except Exception as error:

@@ -68,9 +68,8 @@ def require_exchange(name: str) -> None:
 def _look_up(name: str) -> tuple[str, _Keep]:
     known = [*_DERIVED, *extras.require("holidays", "calendars").list_supported_financial()]
     if (code := name.strip().upper()) not in known:
-        close = "".join(
-            f"did you mean {x!r}? " for x in difflib.get_close_matches(code, known, 1, 0.75)
-        )
+        similar = " or ".join(difflib.get_close_matches(code, known, 2, 0.75))
+        close = f"did you mean {similar}? " if similar else ""
         raise ValueError(
             f"holidays holds {name!r}, which is neither a date nor a known exchange: {close}"
             "Give a date such as '2026-03-31', 'NYMEX' for US commodities, 'ICE' for Brent, "

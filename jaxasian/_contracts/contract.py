@@ -120,7 +120,7 @@ class Contract(Checked, abc.ABC):
         yield finite("times", self.times)
         yield finite("strike", self.strike)
         xp, times = inspectable(self.times)
-        ordered = xp.diff(times, prepend=times[0]) >= 0
+        ordered = times >= xp.concatenate([times[:1], times[:-1]])
         yield Check(ordered, "times", times, "it is before the time ahead of it; give sorted times")
         seen = np.arange(len(times)) < self._observed
         remedy = "give its prices as a row of fixings"

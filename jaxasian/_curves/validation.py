@@ -20,8 +20,10 @@ def warn_of_percentages(**inputs: Any) -> None:
     """Warn of volatilities, rates and yields, known by their names, that look 100 times too big."""
     for name, given in inputs.items():
         values = {} if given is None else as_curve(given).extremes() or {}
-        for value in (np.ravel(np.asarray(x)) for x in values.values() if not is_traced(x)):
-            largest = value[abs(value).argmax()]
+        for value in (np.asarray(x) for x in values.values() if not is_traced(x)):
+            if "vol" not in name and value.ndim > len(as_curve(given).shape):
+                value = np.median(value, axis=0)  # One period's carry may well be that large.
+            largest = value.flat[abs(value).argmax()]
             if abs(largest) >= (_SUSPICIOUS_VOL if "vol" in name else _SUSPICIOUS_RATE):
                 warn(
                     f"{name} is {largest:g}, which means {largest:.0%}: for {largest:g}% give "

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxasian._base import collector
 from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Moment, looks_like_value
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
-from jaxasian._files.contracts import Paid, Written
+from jaxasian._files.contracts import Paid, Written, on_device
 from jaxasian._files.market import MarketFile
 from jaxasian._files.sheets import TEXT_COLUMNS, Row, Sheet, read_sheet
 from jaxasian._files.text import FileError, canonical, located, suggestion
@@ -37,6 +38,7 @@ class BookRow(NamedTuple):
     tolerance: tuple[float | None, float | None] = None, None
 
 
+@collector.paused()
 def read_book_rows(path: Path, file: MarketFile, encoding: str | None = None) -> list[BookRow]:
     """Every row of a book. A fault in a row fails that trade alone."""
 
@@ -52,6 +54,7 @@ def read_book_rows(path: Path, file: MarketFile, encoding: str | None = None) ->
     trades = [row for row in sheet.rows if not _is_total(names, row)]
     reader = _Reader(sheet, names, file, trades)
     rows = list(map(reader.read, trades))
+    on_device(row.option for row in rows if isinstance(row.option, AsianBasket))
     for message in reader.warnings[:_MOST_WARNINGS]:
         warn(message)
     if (more := len(reader.warnings) - _MOST_WARNINGS) > 0:
@@ -165,7 +168,7 @@ class _Reader:
             percentage="%" in cells.get("strike", ""),
         )
         try:
-            option, slips = written.contract(self._file, whole_market=False)
+            option, slips = written.contract(self._file, in_book=True)
         except Paid as paid:
             option, slips = _worthless(len(self._assets)), [f"{paid.when}, so it is worth 0"]
         self.warnings += [f"{place}: {slip}" for slip in slips]

@@ -1,5 +1,6 @@
 """A file's valuation date, day count and holidays, and the schedules that they make."""
 
+import bisect
 import datetime
 import functools
 from collections.abc import Sequence
@@ -66,21 +67,30 @@ class Calendar(NamedTuple):
             raise ValueError(f"{moment} is a calendar date, so the file needs a valuation_date")
         return (moment - self.today).days / DAY_COUNTS[self.day_count.replace(BUSINESS, "Act/365F")]
 
+    def places(self, moments: Sequence[Any]) -> np.ndarray:
+        """The `place` of each moment."""
+        if self.today is None or set(map(type, moments)) != {datetime.date}:
+            return np.array(list(map(self.place, moments)), float)
+        days = np.array(list(map(datetime.date.toordinal, moments))) - self.today.toordinal()
+        return days / DAY_COUNTS[self.day_count.replace(BUSINESS, "Act/365F")]
+
     def time(self, moment: Moment) -> float:
         """Years from today."""
-        return self.times([moment])[0]
+        if self.day_count != BUSINESS and abs(time := self.place(moment)) <= LONGEST_TIME:
+            return time
+        return float(self.times([moment])[0])
 
-    def times(self, moments: Sequence[Moment]) -> list[float]:
+    def times(self, moments: Sequence[Moment]) -> np.ndarray:
         """Years from today, for a schedule within the limits. Later dates have later times."""
         _require_within_limit(len(moments))
-        times = np.array(list(map(self.place, moments)))
+        times = self.places(moments)
         if len(times) and abs(times).max() > LONGEST_TIME:
             far = moments[int(abs(times).argmax())]
             raise ValueError(f"{far} is not within {LONGEST_TIME} years of today: check the year")
         if self.day_count == BUSINESS:
             dated = [i for i, moment in enumerate(moments) if isinstance(moment, datetime.date)]
             times[dated] = self.business_years([moments[i] for i in dated], ordered=True)
-        return times.tolist()
+        return times
 
     def business_years(self, dates: Sequence[Any], *, ordered: bool = False) -> np.ndarray:
         """Count by Business/252, which gives a closed day the time of the next open one.
@@ -97,12 +107,6 @@ class Calendar(NamedTuple):
         hair = 2 * SAME_TIME * np.maximum(abs(times), 1 / DAY_COUNTS[BUSINESS])
         return (times - ordered * hair * (waits - waits[0] * (times == 0)))[1:]
 
-    @functools.lru_cache(maxsize=1024)  # noqa: B019 (A calendar is a small tuple.)
-    def timeline(self, moments: tuple[Moment, ...]) -> tuple[np.ndarray, list[float]]:
-        """The `times` and the `place` of each moment. Trades of a book often share theirs."""
-        return np.array(self.times(moments)), list(map(self.place, moments))
-
-    @functools.lru_cache(maxsize=1024)  # noqa: B019
     def schedule(self, span: Span) -> list[Moment]:
         """Dates at a frequency, by default every business day, or `count` evenly spaced moments."""
         start, end, count, frequency, roll = span
@@ -110,7 +114,7 @@ class Calendar(NamedTuple):
             raise ValueError("start and end must both be dates or both be times in years")
         if self.place(end) < self.place(start):
             raise ValueError(f"end is {end}, before the start, {start}")
-        self.times([start, end])  # A mistyped year is named before its days are listed.
+        first, last = self.time(start), self.time(end)  # A mistyped year is named at once.
         if frequency is not None:
             if count is not None or not isinstance(start, datetime.date):
                 raise ValueError(f"the frequency {frequency!r} needs calendar dates, and no count")
@@ -122,15 +126,26 @@ class Calendar(NamedTuple):
         if start == end and count is None:
             return [end]
         if isinstance(start, datetime.date) and isinstance(end, datetime.date):
-            days = business_days(start, end, holidays=self.holidays).tolist()
+            years = range(start.year, end.year + 1)
+            days = [day for year in years for day in _open_days(year, self.holidays)]
+            days = days[bisect.bisect_left(days, start) : bisect.bisect_right(days, end)]
             if len(days) < (count or 1):
                 raise ValueError(f"there are only {len(days)} business days from {start} to {end}")
-            places = np.linspace(len(days) - 1, 0, int(count or len(days)))[::-1]
-            return [days[round(place)] for place in places]
+            if count is None:
+                return list(days)
+            return [
+                days[round(x)] for x in np.linspace(len(days) - 1, 0, int(count))[::-1].tolist()
+            ]
         if count is None:
             raise ValueError("count is missing: times in years need the number of fixings")
         # Rounded, so that a fixing meant for today is not a hair in the past.
-        return np.linspace(self.time(end), self.time(start), int(count))[::-1].round(14).tolist()
+        return np.linspace(last, first, int(count))[::-1].round(14).tolist()
+
+
+@functools.lru_cache(maxsize=1024)
+def _open_days(year: int, holidays: Holidays) -> list[datetime.date]:
+    ends = datetime.date(year, 1, 1), datetime.date(year, 12, 31)
+    return business_days(*ends, holidays=holidays).tolist()
 
 
 def read_holidays(section: Section, value: Any) -> Holidays:

@@ -1,13 +1,18 @@
 """Making a contract from the terms that a trade file or a row of a book gives."""
 
 import contextlib
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxasian._base.checks import require_one_of
+from jaxasian._base.pytree import assemble
 from jaxasian._base.spelling import Moment
-from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.asian_basket import AVERAGES, AsianBasket
+from jaxasian._contracts.contract import KINDS
 from jaxasian._contracts.schedules import merge_legs
 from jaxasian._files import slips
 from jaxasian._files.calendar import CONTINUOUS, Span
@@ -50,17 +55,17 @@ class Written(NamedTuple):
     so_far: float | None
     percentage: bool
 
-    def contract(self, file: MarketFile, *, whole_market: bool) -> tuple[AsianBasket, list[str]]:
+    def contract(self, file: MarketFile, *, in_book: bool) -> tuple[AsianBasket, list[str]]:
         """Build it, and list what looks like a slip in it.
 
-        Its size counts on the `whole_market`, or else on the assets that it uses.
+        A book's trade is priced on the assets that it uses, and is left for `on_device` to finish.
         """
         if self.floating is None and (self.strike is None or self.final is not None):
             raise ValueError(
                 "strike is missing" if self.strike is None else "final needs a floating strike"
             )
         assets = len(file.assets)
-        if not whole_market and self.weights is not None and file.market.splits_by_asset():
+        if in_book and self.weights is not None and file.market.splits_by_asset():
             assets = int(np.count_nonzero(self.weights))
         terms: dict[str, Any] = {"kind": self.kind, "average": self.average}
         if isinstance(self.times, Span) and self.times.frequency == CONTINUOUS:
@@ -70,16 +75,16 @@ class Written(NamedTuple):
             return option, found + self._strike_slips(file, np.asarray(option.weights))
         if self.so_far is not None:
             raise ValueError("average_so_far is for continuous averages: give past fixings instead")
-        legs, weights, time_weights = self._legs(file)
-        file.require_within_limit(len(moments := tuple(legs)), assets)
-        times = file.calendar.timeline(moments)[0]
+        moments, weights, time_weights = self._legs(file)
+        file.require_within_limit(len(moments), assets)
+        times = file.calendar.times(moments)
         terms["payment_time"], found = self._payment(file, moments)
         table = _table(weights, time_weights, (len(times), len(file.assets)))
         used = table != 0
         file.require_correlations(used[times > 0].any(axis=0))
         fixings = file.fixings(moments, used)
         terms |= {"weights": weights, "time_weights": time_weights, "fixings": fixings}
-        option = AsianBasket(times, self.strike or 0.0, **terms)
+        option = (_on_host if in_book else AsianBasket)(times, self.strike or 0.0, **terms)
         option.check_shapes(len(file.assets))
         if fixings is not None:
             found += slips.of_fixings(moments, fixings, used, file.prices)
@@ -159,12 +164,37 @@ class Written(NamedTuple):
         return np.broadcast_to(weights, count)
 
 
+def _on_host(times: np.ndarray, strike: float, **terms: Any) -> AsianBasket:
+    """What `AsianBasket` makes of a row's tidy terms, but in NumPy, which is far quicker."""
+    require_one_of("average", terms["average"], AVERAGES)
+    require_one_of("kind", terms["kind"], KINDS)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    for name, value in (terms := terms | {"times": times, "strike": strike}).items():
+        if value is not None and not isinstance(value, str):
+            terms[name] = np.asarray(value, dtype)
+    (option := assemble(AsianBasket, **terms)).run_checks()
+    return option
+
+
+def on_device(options: Iterable[AsianBasket]) -> None:
+    """Turn the NumPy fields of new contracts into JAX arrays, all at once and each value once."""
+    places, values = defaultdict(list), {}
+    for fields in map(vars, options):
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                values[key := (value.shape, value.tobytes())] = value
+                places[key].append((fields, name))
+    for key, array in zip(values, jax.device_put(list(values.values())), strict=True):
+        for fields, name in places[key]:
+            fields[name] = array
+
+
 def _table(weights: Any, time_weights: Any, shape: tuple[int, int]) -> np.ndarray:
     """The weight of each fixing. Wrong shapes are left for the contract to refuse, in its words."""
     with contextlib.suppress(ValueError):
         table = np.asarray(1 / shape[1] if weights is None else weights, float)
         if table.ndim < 2:
             shares = 1 / max(shape[0], 1) if time_weights is None else time_weights
-            table = np.reshape(shares, (-1, 1)) * table
-        return np.broadcast_to(table, shape)
+            table = np.asarray(shares).reshape(-1, 1) * table
+        return np.full(shape, table)
     return np.ones(shape)

@@ -42,4 +42,4 @@ def read_curve(
 
 def read_times(section: Section, key: str, calendar: Calendar, *default: Any) -> Any:
     """Read the moments under `key` as times in years."""
-    return section.get(key, lambda x: calendar.times(section.moments(x)), *default)
+    return section.get(key, lambda x: calendar.times(section.moments(x)).tolist(), *default)

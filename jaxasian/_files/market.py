@@ -1,5 +1,6 @@
 """The market of a trade file or a market file."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,12 +40,11 @@ class MarketFile(NamedTuple):
     prices: dict[str, float]
     """Each asset's price today as a contract sees it, which for futures is the first contract's."""
 
-    def fixings(self, moments: tuple[Moment, ...], used: np.ndarray) -> np.ndarray | None:
+    def fixings(self, moments: Sequence[Moment], used: np.ndarray) -> np.ndarray | None:
         """Look up the past prices that are `used`, converted if the market converts its prices."""
-        places = self.calendar.timeline(moments)[1]
-        if not places or places[0] > 0:
+        if not moments or self.calendar.place(moments[0]) > 0:
             return None
-        quoted = _conversions(self.market)
+        quoted, places = _conversions(self.market), self.calendar.places(moments).tolist()
         rows = self.history.fixings(moments, places, np.hstack([used, used @ quoted]))
         if rows is None:
             return None

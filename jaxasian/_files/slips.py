@@ -37,9 +37,10 @@ def of_strike(strike: float, parts: np.ndarray, *, percentage: bool) -> Iterator
 
     A `percentage` is refused unless the basket is near 1, where it can be meant as it stands.
     """
-    level = max(parts.clip(0).sum(), -parts.clip(None, 0).sum())
-    said = f"strike is {100 * strike:g}%, which is read as {strike:g}"
+    net, gross = float(parts.sum()), float(abs(parts).sum())
+    level = (gross + abs(net)) / 2  # The larger of the long side and the short side.
     if percentage and strike:
+        said = f"strike is {100 * strike:g}%, which is read as {strike:g}"
         if not abs(strike) / _NEAR_ONE**2 < level < _NEAR_ONE:
             raise ValueError(
                 f"{said}, but the basket is worth {level:.6g}: give the strike as a price, which "
@@ -47,7 +48,7 @@ def of_strike(strike: float, parts: np.ndarray, *, percentage: bool) -> Iterator
             )
         if abs(level - 1) > 1e-3 and abs(strike) > 1 / _NEAR_ONE**2:
             yield f"{said} and not as a share of the basket, which is worth {level:.6g}"
-    elif (parts >= 0).all() and 0 < _OTHER_UNIT * min(strike, level) <= max(strike, level):
+    elif net == gross and 0 < _OTHER_UNIT * min(strike, level) <= max(strike, level):
         yield (
             f"strike is {strike:g}, but the basket is worth {level:.6g}: check the units of the "
             "strike and of the weights"

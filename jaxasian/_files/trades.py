@@ -40,7 +40,7 @@ def read_contract(file: MarketFile) -> AsianBasket:
         with section.at("times"):
             file.calendar.schedule(times)  # A fault of the schedule itself is named under its key.
     with section.at():
-        option, slips = written.contract(file, whole_market=True)
+        option, slips = written.contract(file, in_book=False)
     for slip in slips:
         warn(f"{section.path}: contract: {slip}")
     return option

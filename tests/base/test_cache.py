@@ -1,16 +1,18 @@
 """The store of traced and compiled programs."""
 
+import gc
 import os
+import shutil
 import stat
 import subprocess
 import sys
 
 import jax
 import pytest
-from support import basket, market
+from support import ROOT, basket, market
 
 import jaxasian as ja
-from jaxasian._base import cache
+from jaxasian._base import cache, collector, devices, sources
 
 TRADE = """format = 1
 [market]
@@ -95,3 +97,77 @@ def test_the_programs_used_longest_ago_make_room(tmp_path):
         os.utime(tmp_path / name, (used, min(used, 2)))
     cache.trim(tmp_path, 2)
     assert {path.name for path in tmp_path.iterdir()} == set(files) - {"old.traced"}
+
+
+def test_a_class_that_claims_to_be_ours_is_not():
+    for module in ("builtins", "jaxasian._curves.own"):
+        made = ja.extend.record(type("Own", (ja.ExponentialDecay,), {"__module__": module}))
+        assert not cache.is_our_own(jax.tree.structure(made(0.2, 0.3, 1.0)))
+
+
+def test_patched_code_has_no_digest(monkeypatch):
+    before = sources.digest()
+    with monkeypatch.context() as patch:
+        patch.setattr(ja.Piecewise, "__call__", lambda self, t: 0.4)
+        assert sources.digest() is None
+    assert sources.digest() == before is not None
+
+
+EDITING = """
+import pathlib, sys, jax, jaxasian as ja
+ja.use_cache("cache")
+path = pathlib.Path(ja.__file__).parent / "_contracts/contract.py"
+path.write_text(path.read_text().replace('1.0 if self.kind.endswith("call")', sys.argv[1]))
+call = ja.AsianBasket([1.0], 100, average="geometric")
+ja.price(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))
+"""
+
+
+@pytest.mark.slow
+def test_nothing_is_stored_once_the_source_was_edited(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "jaxasian", tmp_path / "jaxasian")
+    monkeypatch.chdir(tmp_path)
+    done = python("-c", EDITING, "2.0 if True")
+    assert done.returncode == 0 and not list(tmp_path.glob("cache/*.traced")), done.stderr
+    python("-c", EDITING.replace("path.write_text", "len"), "")
+    assert list(tmp_path.glob("cache/*.traced"))
+
+
+SETTINGS = """
+import sys, jax, jaxasian as ja
+name = "jax_persistent_cache_min_compile_time_secs"
+jax.config.update(name, 7.0)
+method = ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), 64, 2)
+
+def prices():
+    trade = ja.AsianBasket([1.0], 100), ja.BlackScholes(100, 0.2), method
+    for partitionable, kind in (True, None), (False, None), (True, "rbg"), (True, "philox4x32"):
+        with jax.threefry_partitionable(partitionable):
+            yield float(ja.price(*trade, key=jax.random.key(0, impl=kind)).value)
+
+plain = list(prices())
+ja.use_cache(sys.argv[1])
+assert len(set(plain)) == 4 and list(prices()) == plain and jax.config.values[name] == 7
+"""
+
+
+@pytest.mark.slow
+def test_the_cache_follows_settings_and_keys_and_keeps_the_users_threshold(tmp_path):
+    done = python("-c", SETTINGS, tmp_path / "own")
+    assert done.returncode == 0, done.stderr
+
+
+def test_nothing_is_stored_for_another_platform(monkeypatch):
+    assert devices.on_default_backend([jax.numpy.ones(1)])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert devices.on_default_backend([]) and not devices.on_default_backend([jax.numpy.ones(1)])
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not devices.on_default_backend([])
+
+
+def test_garbage_collection_resumes_after_overlapping_pauses():
+    first, second = collector.paused(), collector.paused()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert not gc.isenabled()
+    second.__exit__(None, None, None)
+    assert gc.isenabled()

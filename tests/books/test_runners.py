@@ -2,13 +2,17 @@
 
 import csv
 import json
+import math
 import subprocess
 import sys
 import time
 
+import distributed
+import jax.numpy as jnp
 import pytest
-from support import ROOT
+from support import KEY, ROOT
 
+import jaxasian as ja
 from jaxasian._cli.run import run
 
 SCRIPT = """
@@ -118,3 +122,13 @@ def test_a_scripts_own_curves_on_a_scheduler_that_lacks_the_package(tmp_path):
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.mark.slow
+def test_an_array_that_a_function_closes_over_keeps_its_precision(cluster):
+    level = jnp.asarray(1 / 3)
+    market = ja.BlackScholes(100, ja.FunctionCurve(lambda p, t: p * level, 1.0))
+    options = [ja.AsianBasket([1.0], 100, average="geometric")]
+    with distributed.Client(cluster, set_as_default=False) as client:
+        there = ja.price_book(options, market, key=KEY, client=client)
+    assert there.price.value[0] == pytest.approx(100 * math.erf(1 / 6 / 2**0.5), rel=1e-13)

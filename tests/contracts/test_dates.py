@@ -68,3 +68,31 @@ def test_the_time_of_day_can_be_kept():
     assert ja.year_fractions(*spring, intraday=True) == pytest.approx(23 / 24 / 365)
     with pytest.raises(ValueError, match="time zone"):
         ja.year_fractions(spring[0], "2026-03-16 10:00", intraday=True)
+
+
+@pytest.mark.parametrize("name", ["CME", "NYMEX", "comex"])
+def test_commodities_fix_on_the_days_that_have_a_settlement_price(name):
+    assert len(ja.schedule("2023-01", holidays=name)) == 20
+    days = set(ja.business_days("2018-01-01", "2026-12-31", holidays=name).astype(str))
+    assert {"2018-12-05", "2025-01-09"} <= days  # Stocks closed for mourning, but WTI settled.
+    assert days.isdisjoint(f"2026-{x}" for x in ("01-19", "02-16", "05-25", "06-19", "07-03"))
+
+
+def test_brent_and_brazil_have_their_calendars():
+    assert len(ja.schedule("2026-01", holidays="ICE")) == 21  # It is open on 19 January.
+    year = ja.year_fractions(
+        "2026-01-01", "2025-01-01", day_count="Business/252", holidays="ANBIMA"
+    )
+    assert year == 1
+
+
+@pytest.mark.parametrize(("name", "month"), [("XNSE", "2040-03"), ("NYSE", "2101-03")])
+def test_a_year_that_a_calendar_does_not_cover_is_refused(name, month):
+    with pytest.raises(ValueError, match=f"not {month[:4]}"):
+        ja.schedule(month, holidays=name)
+
+
+def test_two_dates_with_one_time_get_a_warning():
+    with pytest.warns(UserWarning, match="2026-04-21 and 2026-04-22 the same time"):
+        dates = ["2026-04-21", "2026-04-22"]
+        ja.year_fractions(dates, "2026-03-16", day_count="Business/252", holidays="BVMF")

@@ -107,3 +107,14 @@ def test_curves_reproduce_implied_vols_zero_rates_and_forwards():
     ]
     expected = np.exp(-rates * TIMES) * oracle.black(np.array(forwards), 98, vols**2 * TIMES)
     assert_allclose([price.value for price in prices], expected, rtol=1e-12)
+
+
+def test_dividends_after_the_last_fixing_can_be_left_out():
+    def price(make, times):
+        market = ja.BlackScholes(100, 0.3, dividend=make(times, [5] * len(times)))
+        return ja.price(ja.AsianBasket([0.5], 100), market, key=KEY).value
+
+    assert price(ja.CashDividends, [1, 2, 3, 4]) == pytest.approx(6.7576, abs=1e-4)
+    assert price(ja.CashDividends.until_expiry, [1, 2, 3, 4]) == pytest.approx(8.4470, abs=1e-4)
+    # Black's formula on a forward of 95.
+    assert price(ja.CashDividends.until_expiry, [0.5, 2, 3, 4]) == pytest.approx(5.9745, abs=1e-4)

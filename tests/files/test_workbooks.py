@@ -1,5 +1,6 @@
 """Excel workbooks read like the CSV files that they stand for."""
 
+import contextlib
 import csv
 import datetime
 import shutil
@@ -8,6 +9,7 @@ import zipfile
 import jax
 import openpyxl
 import pytest
+import xlsxwriter
 from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT
 
@@ -118,3 +120,60 @@ def test_a_damaged_or_old_workbook_is_named(folder):
         (folder / "desk.xlsx").write_bytes(data)
         with pytest.raises(ValueError, match=f"desk.xlsx: .*{message}"):
             options()
+
+
+def rewrite(old, new):
+    with zipfile.ZipFile("desk.xlsx") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in data for data in parts.values())
+    with zipfile.ZipFile("desk.xlsx", "w") as archive:
+        for name, data in parts.items():
+            archive.writestr(name, data.replace(old, new))
+
+
+@contextlib.contextmanager
+def written(*rows):
+    """A workbook from XlsxWriter, which shares its strings and gives formulas the result 0."""
+    with xlsxwriter.Workbook("desk.xlsx") as workbook:
+        sheet = workbook.add_worksheet()
+        for line, row in enumerate(rows):
+            sheet.write_row(line, 0, row)
+        yield workbook, sheet
+
+
+def test_a_merged_cell_holds_for_all_its_rows():
+    with written([*HEADER, "kind", "start"], *[["a", 80, "2026-06-30", 1]] * 2) as (_, sheet):
+        sheet.merge_range("E2:E3", "put")
+        sheet.merge_range("F2:F3", "2026-06-01")
+    assert [(x.kind, len(x.times)) for x in options()] == [("put", 22)] * 2
+
+
+def test_a_formula_that_was_never_calculated_is_not_zero():
+    with written(HEADER, ["a", "=100*0.9", 1, 1]):
+        pass
+    assert "not calculated" in str(options()[0])
+
+
+def test_any_day_that_is_shown_as_a_month_is_that_month():
+    save({"C2": "mmm-yy"}, Book=[HEADER, ["a", 80, datetime.date(2026, 6, 30), 1]])
+    assert len(options()[0].times) == 22
+
+
+def test_a_strike_that_is_shown_as_a_percentage_is_refused():
+    save({"B2": "0%"}, Book=[HEADER, ["a", 1, 1, 1]])
+    assert "strike is 100%" in str(options()[0])
+
+
+def test_a_formatted_cell_in_the_last_row_is_no_row():
+    with written(HEADER, ["a", 80, 1, 1]) as (workbook, sheet):
+        sheet.write_blank("XFD1048576", None, workbook.add_format({"bold": True}))
+    assert [x.strike for x in options()] == [80]
+
+
+def test_strict_open_xml():
+    with written(HEADER, ["a", 80, "2026-06-30", 1]):
+        pass
+    expected, usual, strict = options(), b"schemas.openxmlformats.org/", b"purl.oclc.org/ooxml/"
+    for part in b"spreadsheetml/2006/main", b"officeDocument/2006/relationships":
+        rewrite(usual + part, strict + part.replace(b"2006/", b""))
+    jax.tree.map(assert_array_equal, list(options()), list(expected))

@@ -191,3 +191,12 @@ def test_bad_input(message):
 def test_there_is_no_default_convention():
     with pytest.raises(TypeError, match="convention"):
         ja.MultiCurrency(INDEX, {"USD": DOLLAR}, "USD", 0.0)
+
+
+@pytest.mark.parametrize(("convention", "forward"), [("quanto", 76), ("composite", 73.0200)])
+def test_quoted_forwards_are_those_of_the_assets_own_currency(convention, forward):
+    local = ja.BlackScholes.from_forwards(80, [1], [76], vol=0, rate=0.01)
+    rates = {"USD": ja.ExchangeRate(1, 0, 0.05)}
+    abroad = ja.MultiCurrency(local, rates, ["USD"], [0], convention=convention)
+    price = ja.price(ja.AsianBasket([1.0], 0, average="geometric"), abroad, key=KEY)
+    assert price.value * np.exp(0.01) == pytest.approx(forward, abs=1e-4)

@@ -1,9 +1,9 @@
 """A sheet of quotes in any layout, turned into a table with one quote in each row."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from jaxasian._base.notices import warn
 from jaxasian._base.spelling import looks_like_value
 from jaxasian._files.quotes import spellings
 from jaxasian._files.quotes.headings import Heading, delta_label, heading, is_suspect, side_of
@@ -111,7 +111,7 @@ def _understood(sheet: Sheet, column: Column) -> Heading:
                 f"the column {column.name!r} is not understood, and might change the result: "
                 "give it one of the names in docs/files.md, or remove it"
             )
-        warnings.warn(f"{sheet.path}: the column {column.name!r} is ignored", stacklevel=1)
+        warn(f"{sheet.path}: the column {column.name!r} is ignored")
     return found
 
 

@@ -1,10 +1,10 @@
 """From a file of quotes to each option's expiry, strike, forward, volatility and spread."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from jaxasian._base.notices import warn
 from jaxasian._calibration.chain import LARGEST_VOL
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import columns, parity
@@ -57,7 +57,7 @@ def quotes_in(
     notes += [f"{spare.sum():,} options in the money give way to their twins."] * int(spare.any())
     notes += [_AMERICAN] * int(sides.any())
     if any(x.startswith(("A", "a")) for own in table.columns.get("style", []) for x in own.cells):
-        warnings.warn(f"{path}: {_AMERICAN}", stacklevel=1)
+        warn(f"{path}: {_AMERICAN}")
 
     weights = table.read("weight") if "weight" in table.columns else np.ones(len(times))
     faults = {
@@ -113,5 +113,5 @@ def _usable(
             lines.append(f"{len(rows):,} like row {min(row.line for row in rows)} ({reason})")
     if skipped:
         count = f"skipped {sum(skipped.values()):,} of {total:,} quotes"
-        warnings.warn(f"{table.sheet.path}: {count}: {'; '.join(lines)}", stacklevel=1)
+        warn(f"{table.sheet.path}: {count}: {'; '.join(lines)}")
     return usable, skipped

@@ -1,8 +1,8 @@
 """Choosing the quotes of one asset on one day, from a file that may hold several of each."""
 
 import datetime
-import warnings
 
+from jaxasian._base.notices import warn
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes.headings import heading
 from jaxasian._files.quotes.spellings import day_of, instant, title_facts
@@ -35,7 +35,7 @@ def one_asset(table: Table, asset: str | None) -> Table:
             )
     if wanted and columns:
         owner = columns[0].cells[0]
-        warnings.warn(f"{sheet.path}: the quotes of {owner} are taken for {asset}", stacklevel=1)
+        warn(f"{sheet.path}: the quotes of {owner} are taken for {asset}")
     return table
 
 
@@ -62,7 +62,7 @@ def one_day(table: Table, calendar: Calendar) -> tuple[Table, Calendar]:
         return table, calendar
     if calendar.today not in (None, day_of(latest)):
         message = f"the quotes are of {day_of(latest)}, but expiries count from {calendar.today}"
-        warnings.warn(f"{sheet.path}: {message}", stacklevel=1)
+        warn(f"{sheet.path}: {message}")
         return table, calendar
     clock = latest.timetz() if isinstance(latest, datetime.datetime) else None
     return table, calendar._replace(today=day_of(latest), clock=calendar.clock or clock)
