@@ -32,6 +32,7 @@ def test_the_same_key_gives_the_same_result_within_errors_that_have_not_grown(na
 
 
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.filterwarnings("ignore:JAX is matching input with the names")
 def test_a_stored_export_runs_on_todays_markets_and_contracts(labelled):
     exported = jax.export.deserialize(bytearray((FORMAT_1 / "price.export").read_bytes()))
     inputs = cases.export_inputs(*[{"B": 100, "A": 90}, {"B": 0.6, "A": 0.4}] * labelled)

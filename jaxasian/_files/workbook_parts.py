@@ -84,6 +84,8 @@ def mend_sheet(xml: bytes, uncalculated: bool) -> SheetPart:
     if re.search(rb"[<:]f[ >/]", xml):
         xml = _FORMULA.sub(formula, xml)
     xml = _EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", xml))
+    # Without a size, which is never trusted, openpyxl would parse the whole sheet twice.
+    xml = re.sub(rb"<(\w+:|)sheetData", rb'<\1dimension ref="A1"/>\g<0>', xml, count=1)
     return SheetPart(
         xml, [x.decode() for x in _MERGED.findall(xml, max(xml.rfind(b"sheetData"), 0))], stale
     )

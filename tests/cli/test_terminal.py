@@ -14,15 +14,18 @@ from support import ROOT
 import jaxasian as ja
 
 pty = pytest.importorskip("pty")
+# A test runner in the background ignores Ctrl-C, and its children would inherit that.
+LAUNCH = (
+    "import os, signal, sys; signal.signal(2, signal.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"
+)
 
 
 @contextlib.contextmanager
 def command(*arguments, **streams):
     """A command with no cache, so that it has to compile."""
     with subprocess.Popen(
-        [sys.executable, "-m", "jaxasian", *map(str, arguments)],
+        [sys.executable, "-c", LAUNCH, sys.executable, "-m", "jaxasian", *map(str, arguments)],
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         stdout=subprocess.PIPE,
         **streams,
     ) as process:
