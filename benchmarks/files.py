@@ -77,7 +77,7 @@ def main(folder: Path) -> None:
     def race(title: str, path: Path, read: Callable[[], Any]) -> None:
         ours = timed(read)[1]
         theirs = timed(lambda: (pd.read_csv if path.suffix == ".csv" else pd.read_excel)(path))[1]
-        rows.append([title, duration(ours), duration(theirs), f"{ours / theirs:.2g}"])
+        rows.append([title, duration(ours), duration(theirs), f"{ours / theirs:.3g}"])
 
     def read_book(path: Path) -> None:
         options = ja.read_book(path, small).options
