@@ -21,8 +21,10 @@ from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
 from jaxasian._contracts.path_option import PathOption
 from jaxasian._contracts.schedules import merge_legs, schedule
 from jaxasian._curves.cash_dividends import CashDividends
+from jaxasian._curves.correlation import nearest_correlation
 from jaxasian._curves.exponential_decay import ExponentialDecay
 from jaxasian._curves.function_curve import FunctionCurve
+from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._curves.piecewise import Piecewise
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.quantities import Malliavin, Pathwise
@@ -30,10 +32,8 @@ from jaxasian._estimators.simulation import Simulation
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.readers import Trade, Trades, read_book, read_market, read_quotes, read_trade
 from jaxasian._markets.black_scholes import BlackScholes
-from jaxasian._markets.correlation import nearest_correlation
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.futures import Futures
-from jaxasian._markets.futures_curve import FuturesCurve
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency

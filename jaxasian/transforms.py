@@ -12,7 +12,7 @@ from jaxasian._base.assets import square
 from jaxasian._base.checks import Check, Numbers, as_array, as_labelled, enforce, inspectable
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import matmul
-from jaxasian._markets.correlation import correlation_checks
+from jaxasian._curves.correlation import correlation_checks
 
 __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
 

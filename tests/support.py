@@ -1,7 +1,9 @@
 """Shared inputs. Most tests use the shapes of `market` and `basket`, and so one compilation."""
 
+import ast
 import contextlib
 import re
+import types
 from pathlib import Path
 
 import jax
@@ -57,3 +59,11 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def documented(page):
+    """The classes that a page of the docs defines, without the examples that use them."""
+    tree = ast.parse("\n".join(blocks(ROOT / "docs" / page, "python")))
+    tree.body = [x for x in tree.body if isinstance(x, ast.ClassDef | ast.Import | ast.ImportFrom)]
+    exec(compile(tree, page, "exec"), found := {"__name__": page.removesuffix(".md")})
+    return types.SimpleNamespace(**found)

@@ -88,21 +88,36 @@ def with_leaves(tree: Any, new: dict[int, Array]) -> Any:
     return jax.tree.unflatten(structure, [new.get(*item) for item in enumerate(leaves)])
 
 
+def pullback(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Any, Any, Any]:
+    """Like `jax.vjp` with an auxiliary result, but only for the leaves that depend on the point.
+
+    It returns both results, the places of those leaves in the first, and the function from their
+    cotangents by place to that of the point.
+    """
+    places: dict[int, Array] = {}
+
+    def note(primals: Any, tangents: Any) -> Any:
+        places.update(moving(tangents))
+        return primals[0], tangents[0]
+
+    def leaves(point: Any) -> tuple[dict[int, Array], Any]:
+        results, noted = function(point), jax.custom_jvp(lambda tree: tree)
+        noted.defjvp(note, symbolic_zeros=True)
+        noted(results[0])
+        return some_leaves(results[0], places), results
+
+    _, pull, (result, extra) = jax.vjp(leaves, point, has_aux=True)
+    return result, extra, list(places), lambda cotangents: pull(cotangents)[0]
+
+
 def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function(*arguments)` in a way that JAX's partial evaluation cannot split.
 
     When JAX 0.10 splits a loop for reverse mode, it discards the custom derivative rules inside it,
     which the next order of differentiation needs.
     """
-    return differentiated_as(function, function, *arguments)
-
-
-def differentiated_as(
-    function: Callable[..., Any], twin: Callable[..., Any], *arguments: Any
-) -> Any:
-    """Call `function(*arguments)`, or under differentiation a `twin` that has the same value."""
     whole = jax.custom_jvp(function)
-    whole.defjvp(partial(_differentiate, twin), symbolic_zeros=True)
+    whole.defjvp(partial(_differentiate, function), symbolic_zeros=True)
     return whole(*arguments)
 
 

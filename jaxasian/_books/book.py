@@ -9,9 +9,10 @@ from jax import Array
 from jaxasian._base.checks import Numbers, require_type
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._books.position import Holdings, value_position
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import AllGreeks, Pathwise
+from jaxasian._estimators.quantities import Pathwise
 from jaxasian._markets.market import Market
 from jaxasian._results.book import Book
 from jaxasian._results.greeks import NAMES, Greeks, greek_axes
@@ -20,7 +21,7 @@ from jaxasian._results.greeks import NAMES, Greeks, greek_axes
 @standard_modes()
 @expecting_non_finite()
 def price_book(
-    options: Iterable[Contract],
+    options: Iterable[Payoff],
     market: Market,
     method: Method | None = None,
     *,

@@ -10,9 +10,9 @@ from jax import Array
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._books.position import NOT_FINITE, Holdings, value_position
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.scenarios import Scenarios
+from jaxasian._estimators.profits import Profits
 from jaxasian._markets.market import Market
 from jaxasian._results.ladder import Ladder
 
@@ -20,7 +20,7 @@ from jaxasian._results.ladder import Ladder
 @standard_modes()
 @expecting_non_finite()
 def ladder(
-    options: Iterable[Contract],
+    options: Iterable[Payoff],
     market: Market,
     method: Method | None = None,
     *,
@@ -58,7 +58,7 @@ def ladder(
         )
         enforce([finite(name, values), sensible])
     grid = np.stack(np.meshgrid(*moves, indexing="ij"), axis=-1)
-    quantity = Scenarios(as_array("moves", grid.reshape(-1, 2)))
+    quantity = Profits(as_array("moves", grid.reshape(-1, 2)))
     holdings, shapes = Holdings.read(options, quantities), {"scenarios": (grid[..., 0].size,)}
     found = value_position(holdings, market, quantity, shapes, method, key, client, progress)
     profit = jax.tree.map(

@@ -1,5 +1,6 @@
 """Running one quantity over all trades of a book, and adding up the position."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from jaxasian._base.names import Names
 from jaxasian._base.pytree import is_traced
 from jaxasian._books import runners
 from jaxasian._books.tasks import Setting
-from jaxasian._books.trades import REPLICATIONS, Sorter
-from jaxasian._contracts.contract import Contract
+from jaxasian._books.trades import Entry, Sorter
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._estimators.markets import REPLICATIONS
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
@@ -31,7 +33,7 @@ _MOST_SAMPLES = 20_000_000
 class Holdings(NamedTuple):
     """The contracts of a book, with their names, quantities and tolerances in the same order."""
 
-    options: list[Contract]
+    options: list[Payoff]
     names: Names | None
     quantities: np.ndarray
     tolerances: np.ndarray
@@ -40,7 +42,7 @@ class Holdings(NamedTuple):
     @classmethod
     def read(
         cls,
-        options: Iterable[Contract],
+        options: Iterable[Payoff],
         quantities: Numbers | None,
         atol: Numbers | None = None,
         rtol: Numbers | None = None,
@@ -77,7 +79,7 @@ def _none_as_nan(values: Any) -> Any:
     return [np.nan if x is None else x for x in values] if np.ndim(values) == 1 else values
 
 
-class Valuation(NamedTuple):
+class PositionValue(NamedTuple):
     """Each quantity by name, for one unit of each trade and for the position, and the failures."""
 
     trades: dict[str, Estimate]
@@ -94,7 +96,7 @@ def value_position(
     key: Array,
     client: Any,
     progress: Callable[[int], None] | None,
-) -> Valuation:
+) -> PositionValue:
     """Estimate a quantity, whose parts have these `shapes` on the whole market, for every trade."""
     if is_traced((market, key)):
         raise ValueError("a book cannot be traced: under jit or grad, vmap price instead")
@@ -119,24 +121,30 @@ def value_position(
     )
     setting = Setting(plain, quantity, seeds, float64)
     batches, outcomes = sorter.batches(), {}
+    left = Counter(place for batch in batches for place in batch.entries.place.tolist())
     for number, outcome in runners.run(setting, batches, client):
-        outcomes[number] = outcome
-        report(len(batches[number].trades.place))
+        outcomes[number], places = outcome, batches[number].entries.place
+        left.subtract(places.tolist())
+        report(sum(not left[place] for place in set(places.tolist())))
+        if isinstance(outcome, str):
+            errors |= dict.fromkeys(places.tolist(), outcome)
+        else:
+            cells = np.hstack(
+                [(x.value + x.stderr).reshape(len(places), -1) for x in outcome.values()]
+            )
+            errors |= dict.fromkeys(places[~np.isfinite(cells).all(axis=1)].tolist(), NOT_FINITE)
 
-    ledgers = {name: _Ledger(holdings.quantities, shape, count) for name, shape in shapes.items()}
-    for number, (*_, trades) in enumerate(batches):
-        if isinstance(outcome := outcomes.pop(number), str):
-            errors |= dict.fromkeys(trades.place.tolist(), outcome)
-            continue
-        cells = np.hstack(
-            [(x.value + x.stderr).reshape(len(x.value), -1) for x in outcome.values()]
-        )
-        good = np.isfinite(cells).all(axis=1)
-        errors |= dict.fromkeys(trades.place[~good].tolist(), NOT_FINITE)
-        for name, rows in jax.tree.map(lambda x, good=good: x[good], outcome).items():
-            by_asset = trades.assets is not None and name != "scenarios"
-            ledgers[name].enter(trades.place[good], trades.assets[good] if by_asset else None, rows)
-    return Valuation(
+    failed = np.isin(np.arange(len(holdings.options)), list(errors))
+    ledgers = {x: _Ledger(holdings.quantities, failed, shape, count) for x, shape in shapes.items()}
+    for number, (*_, entries) in enumerate(batches):
+        if not isinstance(outcome := outcomes.pop(number), str):
+            good = ~failed[entries.place]
+            entries, outcome = jax.tree.map(
+                lambda x, good=good: x[good], (entries._replace(terms=None), outcome)
+            )
+            for name, rows in outcome.items():
+                ledgers[name].enter(entries, rows, by_asset=name != "scenarios")
+    return PositionValue(
         {name: ledger.trades() for name, ledger in ledgers.items()},
         {name: ledger.total() for name, ledger in ledgers.items()},
         dict(sorted(errors.items())),
@@ -146,36 +154,33 @@ def value_position(
 class _Ledger:
     """One quantity of every trade on the whole market, and its sum over the position."""
 
-    def __init__(self, held: np.ndarray, shape: tuple[int, ...], replications: int) -> None:
-        self._held = held
-        self._value, self._stderr = (np.full((len(held), *shape), np.nan) for _ in range(2))
-        self._converged = np.zeros(self._value.shape, bool)
+    def __init__(
+        self, held: np.ndarray, failed: np.ndarray, shape: tuple[int, ...], replications: int
+    ) -> None:
+        self._held, self._value = held, np.zeros((len(held), *shape))
+        self._value[failed] = np.nan
+        self._stderr, self._converged = self._value.copy(), np.isfinite(self._value)
         kept = len(shape) < 2 or self._value.size * replications <= _MOST_SAMPLES
-        self._samples = np.full((*self._value.shape, replications), np.nan) if kept else None
+        self._samples = np.repeat(self._value[..., None], replications, -1) if kept else None
         self._all_converged = True
         self._sums, self._floors = np.zeros((*shape, replications)), np.zeros(shape)
 
-    def enter(self, places: np.ndarray, assets: np.ndarray | None, rows: Estimate) -> None:
-        """Enter the results of some trades, which may be on their own `assets` alone."""
-        axes = self._floors.ndim
-        grid = np.indices(rows.value.shape, sparse=True)
-        cells = tuple(x if assets is None else assets[grid[0], x] for x in grid[1:])
-        tables = self._value, self._stderr, self._converged, self._samples
-        for table, new, unused in zip(
-            tables,
-            (rows.value, rows.stderr, rows.converged, rows.samples),
-            (0, 0, True, 0),
-            strict=True,
-        ):
-            if table is not None:
-                table[places] = unused
-                table[places[grid[0]], *cells] = new
+    def enter(self, entries: Entry, rows: Estimate, *, by_asset: bool) -> None:
+        """Add the results of some payments, which may be on their own assets alone."""
+        row, *cells = np.indices(rows.value.shape, sparse=True)
+        if by_asset and entries.assets is not None:
+            cells = [entries.assets[row, x] for x in cells]
+        own, number = (entries.place[row], *cells), entries.number[row]
+        np.add.at(self._value, own, number * rows.value)
+        np.add.at(self._stderr, own, abs(number) * rows.stderr)
+        np.logical_and.at(self._converged, own, rows.converged)
+        if self._samples is not None:
+            np.add.at(self._samples, own, number[..., None] * rows.samples)
         self._all_converged &= bool(np.all(rows.converged))
-        held = self._held[places].reshape(-1, *[1] * axes)
-        cells = (np.zeros(rows.value.shape, int), *cells)
-        np.add.at(self._sums[None], cells, held[..., None] * rows.samples)
+        held, whole = number * self._held[own[0]], (np.zeros(rows.value.shape, int), *cells)
+        np.add.at(self._sums[None], whole, held[..., None] * rows.samples)
         # The floors are biases rather than noise, so they cannot be trusted to cancel.
-        np.add.at(self._floors[None], cells, abs(held) * rows.floor())
+        np.add.at(self._floors[None], whole, abs(held) * rows.floor())
 
     def trades(self) -> Estimate:
         return Estimate(

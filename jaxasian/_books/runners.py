@@ -51,7 +51,7 @@ def _run_on_dask(
     wide, shared, pickled, futures = setting.float64, dumps(setting), functools.cache(dumps), {}
     try:
         for number, batch in enumerate(batches):
-            leaves, structure = jax.tree.flatten(batch.trades)
+            leaves, structure = jax.tree.flatten(batch.entries)
             form = pickled((batch.stages, batch.tolerant, structure))
             payload = pickle.dumps(functools.partial(_on_worker, wide, shared, form, leaves))
             futures[client.submit(price_trades, payload, pure=False)] = number

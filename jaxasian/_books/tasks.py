@@ -12,19 +12,18 @@ from jaxasian._base import loops
 from jaxasian._base.compilation import compiled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import evolve
-from jaxasian._books.trades import Batch, Trade, batch_size
+from jaxasian._books.trades import Batch, Entry, batch_size
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats
-from jaxasian._pricing.attempts import Sketched, attempt
-from jaxasian._pricing.stages import Stage
-from jaxasian._pricing.tolerance import Attempt, Tolerance
+from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, climb
+from jaxasian._pricing.stages import ReducedStage, Stage
 from jaxasian._results.estimate import Estimate
 
 _SPOTS = 12
-"""Sketches are padded to a multiple of this many spots, so that they share one program."""
+"""Reduced problems are padded to a multiple of this many spots, so that they share one program."""
 
 
 class Setting(NamedTuple):
@@ -43,90 +42,96 @@ Outcome = dict[str, Estimate] | str
 @standard_modes()
 @expecting_non_finite()
 def price_batch(setting: Setting, batch: Batch) -> Outcome:
-    """Price trades of one shape. Each goes through only as many stages as it needs."""
+    """Price payments of one shape. Each goes through only as many stages as it needs."""
+
+    def run(stage: Stage, needed: np.ndarray) -> Attempt:
+        (chosen,), size = np.nonzero(needed), batch_size(stage)
+        parts = np.split(chosen, range(size, len(chosen), size))
+        found = [_run(setting, stage, _take(batch.entries, x), batch.tolerant) for x in parts]
+        return jax.tree.map(lambda *x: np.concatenate(x)[np.cumsum(needed) - 1], *found)
+
     try:
         with jax.enable_x64(setting.float64):
-            results, wanted = _run(setting, batch.stages[0], batch.trades, batch.tolerant)
-            for stage in batch.stages[1:]:
-                for digital in (False, True):
-                    (open_,) = np.nonzero(stage.needed(wanted) & (batch.trades.digital == digital))
-                    for rows in np.split(open_, range(0, len(open_), batch_size(stage)))[1:]:
-                        trades = _take(batch.trades, rows)
-                        trades = trades._replace(terms=evolve(trades.terms, digital=digital))
-                        new = _run(setting, stage, trades, True)
-                        for old, rerun in zip(
-                            *map(jax.tree.leaves, ((results, wanted), new)), strict=True
-                        ):
-                            old[rows] = rerun
+            return climb(run, batch.stages, np.ones(len(batch.entries.place), bool))
     except (ValueError, TypeError, jax.errors.JaxRuntimeError) as error:
         return str(error).partition("\n")[0]
-    return results
 
 
-def _run(setting: Setting, stage: Stage, trades: Trade, tolerant: bool) -> tuple[Any, np.ndarray]:
-    count = len(trades.place)
-    trades = _take(trades, np.arange(batch_size(stage)) % count)
-    shared = setting.quantity, setting.market, trades, count
-    if stage.shortcut:
-        sketches = _sketch(*shared, method=stage.method)
-        options = {"method": stage.method, "stage": stage}
-        results, wanted = _sample(sketches, trades.tolerance, count, setting.seeds, **options)
-        spots = np.size(setting.market.spots) if trades.assets is None else trades.assets.shape[1]
-        results = jax.device_get(results)
-        if "delta" in results:
-            results["delta"] = jax.tree.map(lambda x: x[:, :spots], results["delta"])
-    else:
-        options = {"method": stage.method, "stage": stage, "tolerant": tolerant}
-        results, wanted = _evaluate(*shared, setting.seeds, **options)
-    return jax.tree.map(lambda x: np.array(x)[:count], (results, wanted))
+def _run(setting: Setting, stage: Stage, entries: Entry, tolerant: bool) -> Attempt:
+    market, count, options = (
+        setting.market,
+        len(entries.place),
+        {"method": stage.method, "stage": stage},
+    )
+    entries = _take(entries, np.arange(batch_size(stage)) % count)
+    aims = entries.tolerance if tolerant else None
+    if not isinstance(stage, ReducedStage):
+        found = _evaluate(setting.quantity, market, entries, aims, count, setting.seeds, **options)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], found)
+    terms, digital = entries.terms, np.asarray(entries.terms.digital)
+    if not (
+        market.needs_quadrature() or terms.continuous
+    ):  # One program serves calls and digitals.
+        entries = entries._replace(terms=evolve(terms, digital=False))
+    reduced = _reduce(setting.quantity, market, entries, digital, count, **options)
+    results, wanted = jax.device_get(_sample(reduced, aims, count, setting.seeds, **options))
+    if "delta" in results:
+        spots = np.size(market.spots) if entries.assets is None else entries.assets.shape[1]
+        results["delta"] = jax.tree.map(lambda x: x[:, :spots], results["delta"])
+    return jax.tree.map(lambda x: x[:count], (results, wanted))
 
 
-@compiled("stage", "tolerant")
+@compiled("stage")
 def _evaluate(
     quantity: Quantity,
     market: Market,
-    trades: Trade,
+    entries: Entry,
+    aims: Array | None,
     count: Array,
     seeds: Array,
     *,
     method: Method,
     stage: Stage,
-    tolerant: bool,
     cpu_only: bool,
 ) -> Attempt:
-    draws = Draw(seeds, rounds=stage.rounds, cpu_only=cpu_only)
+    def one(entry: Entry, aim: Array | None) -> Attempt:
+        job = Job(quantity, method, as_floats(entry.terms), entry.assets)
+        prepared, draws = Prepared.of(stage, job, as_floats(market)), Draw(seeds, cpu_only=cpu_only)
+        return attempt(stage, prepared, draws, None if aim is None else Tolerance(*aim))
 
-    def one(trade: Trade) -> Attempt:
-        job = Job(quantity, method, as_floats(trade.terms), trade.assets)
-        aim = Tolerance(*trade.tolerance) if tolerant else None
-        return attempt(job, as_floats(market), draws, stage, aim)
-
-    return _map_first(one, trades, count)
+    return _map_first(one, (entries, aims), count)
 
 
-@compiled()
-def _sketch(
+@compiled("stage")
+def _reduce(
     quantity: Quantity,
     market: Market,
-    trades: Trade,
+    entries: Entry,
+    digital: Array,
     count: Array,
     *,
     method: Method,
+    stage: Stage,
     cpu_only: bool,
-) -> Sketched:
-    """Sketch each trade. This small program is the only one that depends on the trades' shape."""
+) -> Prepared:
+    """Reduce each payment. This small program is the only one that depends on their shape."""
 
-    def one(trade: Trade) -> Sketched:
-        job = Job(quantity, method, as_floats(trade.terms), trade.assets)
-        return Sketched.of(job, as_floats(market), trade.digital).widened(_SPOTS)
+    def pad(x: Array) -> Array:
+        return jnp.pad(x, [(0, -len(x) % _SPOTS)] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
 
-    return _map_first(one, trades, count)
+    def one(entry: Entry) -> Prepared:
+        job = Job(quantity, method, as_floats(entry.terms), entry.assets)
+        reduced, errors = Prepared.of(stage, job, as_floats(market))
+        slopes, errors = jax.tree.map(pad, (reduced.slopes, errors))
+        return Prepared(reduced._replace(slopes=slopes, digital=digital), errors)
+
+    return _map_first(one, (entries,), count)
 
 
 @compiled("stage")
 def _sample(
-    sketches: Sketched,
-    tolerances: Array,
+    reduced: Prepared,
+    aims: Array,
     count: Array,
     seeds: Array,
     *,
@@ -134,17 +139,15 @@ def _sample(
     stage: Stage,
     cpu_only: bool,
 ) -> Attempt:
-    draws = Draw(seeds, rounds=stage.rounds, cpu_only=cpu_only)
-
-    def one(row: tuple[Sketched, Array]) -> Attempt:
-        return row[0].attempt(draws, stage, Tolerance(*row[1]), 1.0)
-
-    return _map_first(one, (sketches, tolerances), count)
+    draws = Draw(seeds, cpu_only=cpu_only)
+    return _map_first(
+        lambda x, aim: attempt(stage, x, draws, Tolerance(*aim)), (reduced, aims), count
+    )
 
 
-def _map_first(function: Callable[[Any], Any], rows: Any, count: Array) -> Any:
+def _map_first(function: Callable[..., Any], rows: Any, count: Array) -> Any:
     """Map over the first `count` rows, in turn, so that no result depends on another row."""
-    row = jax.jit(lambda index: function(_take(rows, index)), inline=True)  # It is traced once.
+    row = jax.jit(lambda index: function(*_take(rows, index)), inline=True)  # It is traced once.
     size, start = len(jax.tree.leaves(rows)[0]), jnp.zeros((), jnp.int32)
     zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(row, start))
 

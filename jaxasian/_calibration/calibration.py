@@ -35,10 +35,10 @@ from jaxasian._calibration.determinacy import undetermined
 from jaxasian._calibration.least_squares import Box, Point, Spectrum, State
 from jaxasian._calibration.optimizers import with_optax
 from jaxasian._calibration.quotes import ONCE, Quotes, per_quote
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_option
+from jaxasian._pricing.arguments import checked_payoff
 from jaxasian._results.calibration import Calibration
 from jaxasian._samplers.sampler import require_key
 
@@ -64,7 +64,7 @@ _FIXED = (
 def calibrate(
     make_market: Callable[[Any], Market],
     parameters: Any,
-    options: Sequence[Contract],
+    options: Sequence[Payoff],
     prices: Numbers,
     *,
     key: Array,
@@ -135,9 +135,9 @@ def calibrate(
     ]
     enforce(checks)
     market = make_market(unravel(start))
-    options = [checked_option(option, market, method) for option in options]
-    for option in options:
-        checks.extend(option.checks() if is_traced(option) else ())
+    options = [checked_payoff(option, market, method) for option in options]
+    for _, payment in (part for option in options for part in option.payments()):
+        checks.extend(payment.checks() if is_traced(payment) else ())
     quotes = Quotes(options, market, method, key)
     targets, roots = lax.stop_gradient((validity(checks) * prices, jnp.sqrt(weights)))
 

@@ -12,10 +12,10 @@ from jaxasian._base.numerics import constant, epsilon
 from jaxasian._base.pytree import is_traced
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.quotes import Quotes
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_option
+from jaxasian._pricing.arguments import checked_payoff
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])
 """The volatilities at which the price is scanned, before a few more up to the highest."""
@@ -29,7 +29,7 @@ _ERRORS = 3.0
 
 @standard_modes()
 def implied_volatility(
-    option: Contract,
+    option: Payoff,
     market: Market,
     quote: Numbers,
     *,
@@ -63,8 +63,9 @@ def implied_volatility(
         >>> print(f"{vol:.3f}")
         0.200
     """
-    option = checked_option(option, market, method)
-    life = jnp.maximum(lax.stop_gradient(option.times[-1]), 1e-6)
+    option = checked_payoff(option, market, method)
+    ends = jnp.array([payment.times[-1] for _, payment in option.payments()])
+    life = jnp.maximum(lax.stop_gradient(ends.max()), 1e-6)
     highest = jnp.maximum(_HIGHEST_VOL, _HIGHEST_DEVIATION / jnp.sqrt(life))
     low, high = (_VOLS[0], highest) if bounds is None else _read_bounds(bounds)
     top = jnp.maximum(high, _VOLS[-1])
@@ -75,7 +76,7 @@ def implied_volatility(
 
 @standard_modes()
 def implied_correlation(
-    option: Contract,
+    option: Payoff,
     market: Market,
     quote: Numbers,
     *,
@@ -94,7 +95,7 @@ def implied_correlation(
         >>> print(f"{ja.implied_correlation(ratio, market, 0.091, key=key):.2f}")
         0.50
     """
-    option = checked_option(option, market, method)
+    option = checked_payoff(option, market, method)
     if market.assets == 1:
         raise ValueError("market has one asset, and so no correlation: give at least two")
     grid = jnp.asarray(constant(np.linspace(-1 / (market.assets - 1), 1, 7)))
@@ -114,7 +115,7 @@ def _read_bounds(bounds: tuple[Numbers, Numbers]) -> Array:
 def _implied(
     name: str,
     grid: Array,
-    option: Contract,
+    option: Payoff,
     market: Market,
     quote: Numbers,
     key: Array,

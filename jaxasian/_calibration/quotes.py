@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +17,22 @@ from jaxasian._base.labels import matching_order
 from jaxasian._base.names import Names
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
-from jaxasian._contracts.contract import Contract, Terms
 from jaxasian._contracts.padding import pad_dates, round_up
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom
 from jaxasian._estimators.job import Job
+from jaxasian._estimators.markets import default_method
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Price
-from jaxasian._markets.market import Market
-from jaxasian._pricing import replications
-from jaxasian._pricing.arguments import as_floats, checked_terms, default_method
+from jaxasian._markets.market import Market, overridable
+from jaxasian._markets.scenarios import Scenarios
+from jaxasian._pricing.arguments import as_floats, checked_terms
+from jaxasian._pricing.driver import Prepared, attempt
 from jaxasian._pricing.jumps import warn_of_jumps
+from jaxasian._pricing.stages import Stage
+from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.view import View
 from jaxasian._samplers.sampler import seeds_from
 
 ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
@@ -34,7 +42,7 @@ _ROUNDINGS = 4
 """About how many roundings an input goes through on its way to the price."""
 
 
-class Valuation(NamedTuple):
+class ModelPrices(NamedTuple):
     """Model prices with their errors and gradients, in one row for each contract."""
 
     price: Array
@@ -52,25 +60,25 @@ class Quotes:
     """Contracts stacked into a few shapes, each compiled once whatever the market's map."""
 
     def __init__(
-        self, options: Sequence[Contract], market: Market, method: Method | None, key: Array
+        self, options: Sequence[Payoff], market: Market, method: Method | None, key: Array
     ) -> None:
-        terms = [checked_terms(option, market) for option in options]
-        places = defaultdict(list)
-        for place, (option, term) in enumerate(zip(options, terms, strict=True)):
+        parts = [(i, *part) for i, option in enumerate(options) for part in option.payments()]
+        owners, numbers, payments = zip(*parts, strict=True)
+        terms, places = [checked_terms(payment, market) for payment in payments], defaultdict(list)
+        for place, term in enumerate(terms):
             warn_of_jumps(term, market)
-            dates = len(term.times)
-            size = round_up(dates, _FEW_DATES, _DATE_GROWTH) if option.weighted else dates
-            chosen = method or default_method(option, market, Price())
+            dates, fixed = len(term.times), isinstance(term.underlying, Custom)
+            size = dates if fixed else round_up(dates, _FEW_DATES, _DATE_GROWTH)
+            chosen = method or default_method(term, market, Price())
             places[chosen, jax.tree.structure(term), size].append(place)
-        self._groups = [
-            (chosen, _stack([terms[place] for place in group]))
-            for (chosen, *_), group in places.items()
-        ]
-        self._order, self._key = np.argsort(np.concatenate(list(places.values()))), key
+        self._groups = [(x, _stack([terms[i] for i in group])) for (x, *_), group in places.items()]
+        order = np.concatenate(list(places.values()))
+        self._numbers = as_array("the numbers of payments", [numbers[i] for i in order])
+        self._owners, self._count, self._key = np.take(owners, order), len(options), key
 
-    def __call__(self, market: Market) -> Valuation:
+    def __call__(self, market: Market) -> ModelPrices:
         parts = [_value(terms, market, self._key, method=method) for method, terms in self._groups]
-        return _in_order(parts, self._order)
+        return _by_contract(parts, self._numbers, self._owners, self._count)
 
 
 def per_quote(
@@ -99,29 +107,58 @@ def _stack(terms: list[Terms]) -> Terms:
     return jax.tree.map(lambda *x: xp.stack(x), *(pad_dates(term, dates) for term in terms))
 
 
-@jax.jit
-def _in_order(parts: list[Valuation], order: Array) -> Valuation:
-    return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
+@partial(jax.jit, static_argnums=3)
+def _by_contract(
+    parts: list[ModelPrices], numbers: Array, owners: Array, count: int
+) -> ModelPrices:
+    """Add up the payments of each contract."""
+    rows = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+    rows = ModelPrices(*(jnp.where(numbers == 0, 0.0, numbers * x.T).T for x in rows))
+    low, high = jnp.minimum(rows.low, rows.high), jnp.maximum(rows.low, rows.high)
+    rows = rows._replace(stderr=abs(rows.stderr), rounding=abs(rows.rounding), low=low, high=high)
+    return jax.tree.map(lambda x: jax.ops.segment_sum(x, owners, count), rows)
+
+
+@overridable("price_bounds")
+def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
+    """The lowest and the highest price that any volatilities and correlations could give.
+
+    For an arithmetic average they are the intrinsic value on the forwards and, if prices stay
+    positive, the value of the legs that are received.
+    """
+    if isinstance(terms.underlying, Contingent):
+        return jnp.full((), -jnp.inf), jnp.full((), jnp.inf)
+    if isinstance(market, Scenarios):  # Their forwards may differ.
+        return jnp.zeros(()), jnp.full((), jnp.inf)
+    exact = market.problem(terms, View())
+    problem = lognormal_like(exact)
+    if problem.digital or not isinstance(problem.underlying, Arithmetic):
+        return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
+    cash = problem.underlying.accrued - problem.strike
+    legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
+    received = jnp.where(exact.stays_positive(), jnp.maximum(legs, 0.0).sum(), jnp.inf)
+    return jnp.maximum(legs.sum(), 0.0), received
 
 
 @compiled()
 def _value(
     stacked: Terms, market: Market, key: Array, *, method: Method, cpu_only: bool
-) -> Valuation:
+) -> ModelPrices:
     stacked, market = as_floats((stacked, market))
     valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
     draws = Draw(seeds_from(key, method.replications), cpu_only=cpu_only)
 
-    def one(terms: Terms) -> Valuation:
+    def one(terms: Terms) -> ModelPrices:
         def price(market: Market) -> tuple[Array, Array]:
             priceable = valid * validity(market.contract_checks(terms))
-            result = replications.run(Job(Price(), method, terms), market, draws, priceable)
+            prepared = Prepared.of(Stage(method), Job(Price(), method, terms), market)
+            result = attempt(Stage(method), prepared, draws, valid=priceable)[0]
             return result.value, result.stderr
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
         slopes = ravel_pytree(gradient)[0]
         # Each number of the market is itself rounded, and moves the price by its own slope.
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
-        return Valuation(value, stderr, rounding, slopes, *market.price_bounds(terms))
+        return ModelPrices(value, stderr, rounding, slopes, *_price_bounds(market, terms))
 
     return lax.map(one, stacked)

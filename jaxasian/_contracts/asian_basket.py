@@ -7,8 +7,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxasian._base.assets import AFTER_FIRST, LAST, Named
+from jaxasian._base.assets import AFTER_FIRST, LAST
 from jaxasian._base.checks import (
     Check,
     Numbers,
@@ -24,14 +25,15 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.continuous import midpoint_schedule
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.option import Option
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
 
 AVERAGES = ("arithmetic", "geometric")
 
 
 @record
-class AsianBasket(Contract, Named):
+class AsianBasket(Option):
     """An option on a weighted average of `M` assets over `N` dates.
 
         average = sum(w[j, i] * S[i](times[j]))
@@ -72,25 +74,7 @@ class AsianBasket(Contract, Named):
     fixings: Numbers | None = None
     payment_time: Numbers | None = None
 
-    weighted = True
     asset_axes: ClassVar = {"weights": LAST, "fixings": AFTER_FIRST}
-
-    @standard_modes()
-    def __post_init__(self) -> None:
-        require_one_of("average", self.average, AVERAGES)
-        rows = Rows("times", self._convert())
-        # Each field's ranks, and the ranks at which it has a row for each date.
-        for name, ranks, dated in (
-            ("weights", (0, 1, 2), (2,)),
-            ("time_weights", (0, 1), (1,)),
-            ("fixings", (1, 2), (1, 2)),
-        ):
-            if (value := getattr(self, name)) is not None:
-                given = as_labelled(name, value, *ranks, allow_empty=name == "fixings")
-                given = rows.arrange(name, given) if given.values.ndim in dated else given
-                vars(self)[name] = given if name in self.asset_axes else given.values
-        self.settle_names()
-        self.run_checks()
 
     @classmethod
     @standard_modes()
@@ -192,12 +176,13 @@ class AsianBasket(Contract, Named):
 
     @property
     def geometric(self) -> bool:
+        """Whether the average is geometric."""
         return self.average == "geometric"
 
     def checks(self) -> Iterator[Check]:
         """Raise for wrong shapes and yield conditions on values."""
         self.check_shapes(None)
-        yield from self._schedule_checks()
+        yield from super().checks()
         for name in ("weights", "time_weights"):
             if getattr(self, name) is not None:
                 yield finite(name, getattr(self, name))
@@ -228,20 +213,33 @@ class AsianBasket(Contract, Named):
             )
         self._check_fixings(assets or (shape[-1] if shape else None))
 
+    def level(self, prices: Array) -> Array:
+        average = Geometric if self.geometric else Arithmetic
+        return average(self._weights(prices.shape[1]), jnp.zeros(()))(prices)
+
     def terms(self, assets: int) -> Terms:
-        xp, dates, past = self._namespace(), len(self.times), self._observed
+        xp, past, weights = self._namespace(), self._observed, self._weights(assets)
+        fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
+        accrued = (weights[:past] * (xp.log(fixings) if self.geometric else fixings)).sum()
+        weights = weights[past:] if past < len(weights) else xp.zeros((1, assets))
+        return self._struck((Geometric if self.geometric else Arithmetic)(weights, accrued))
+
+    def _weights(self, assets: int) -> Array:
+        xp, dates = self._namespace(), len(self.times)
         weights = xp.asarray(1 / assets if self.weights is None else self.weights)
         if weights.ndim < 2:
             time_weights = xp.asarray(1 / dates if self.time_weights is None else self.time_weights)
             weights = xp.broadcast_to(time_weights, (dates,))[:, None] * weights
-        weights = xp.broadcast_to(weights, (dates, assets))
-        fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
-        geometric = self.geometric
-        accrued = (weights[:past] * (xp.log(fixings) if geometric else fixings)).sum()
-        times, weights = xp.asarray(self.times)[past:], weights[past:]
-        if past == dates:  # One date today with no weight spares estimators an empty path.
-            times, weights = xp.zeros(1), xp.zeros((1, assets))
-        return self._terms_on(times, (Geometric if geometric else Arithmetic)(weights, accrued))
+        return xp.broadcast_to(weights, (dates, assets))
+
+    def _read(self, rows: Rows) -> None:
+        require_one_of("average", self.average, AVERAGES)
+        for name, rank in ("weights", 2), ("time_weights", 1):
+            if (value := getattr(self, name)) is not None:
+                given = as_labelled(name, value, *range(rank + 1))
+                given = rows.arrange(name, given) if given.values.ndim == rank else given
+                vars(self)[name] = given if name in self.asset_axes else given.values
+        super()._read(rows)
 
 
 @record

@@ -1,4 +1,4 @@
-"""Contracts on prices that are sums of lognormals, rewritten on the lognormals themselves."""
+"""Contracts on prices that are sums of parts, rewritten on the parts themselves."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.numerics import einsum
-from jaxasian._contracts.underlyings import Arithmetic, Custom, Underlying
+from jaxasian._base.pytree import evolve
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Arithmetic, compose
 
 
 class Observation(NamedTuple):
-    """How `A` observed prices follow from `C` lognormal columns, of which they are the first.
+    """How `A` observed prices follow from `C` random columns, of which they are the first.
 
         observed[j, a] = columns[j, a] + offsets[j, a] + sum(couplings[j, a, c] * columns[j, c])
 
@@ -29,16 +31,13 @@ class Observation(NamedTuple):
             else observed + einsum("jac,jc->ja", self.couplings, columns)
         )
 
-    def rewrite(self, underlying: Underlying) -> Underlying:
-        """Turn a function of the observed prices into one of the columns."""
+    def rewrite(self, terms: Terms) -> Terms:
+        """Turn a contract on the observed prices into one on the columns."""
+        underlying = terms.underlying
         if not isinstance(underlying, Arithmetic):
-            return Custom(_observed, (underlying, self))
+            return evolve(terms, underlying=compose(underlying, self))
         weights = underlying.weights
         if self.couplings is not None:
             weights = jnp.pad(weights, ((0, 0), (0, self.couplings.shape[2] - weights.shape[1])))
             weights += einsum("ja,jac->jc", underlying.weights, self.couplings)
-        return Arithmetic(weights, underlying(self.offsets))
-
-
-def _observed(columns: Array, underlying: Underlying, observation: Observation) -> Array:
-    return underlying(observation(columns))
+        return evolve(terms, underlying=Arithmetic(weights, underlying(self.offsets)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 
 

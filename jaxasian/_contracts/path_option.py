@@ -1,29 +1,22 @@
 """Options on any function of the path."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import ClassVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.assets import AFTER_FIRST, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-    as_labelled,
-    require_type,
-)
-from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import evolve, record, static
+from jaxasian._base.checks import Numbers, require_type
+from jaxasian._base.pytree import record, static
 from jaxasian._base.rows import Rows
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.option import Option
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 
 
 @record
-class PathOption(Contract, Named):
+class PathOption(Option):
     """An option on any differentiable function of the table of prices.
 
     A call pays `max(underlying(prices) - strike, 0)`, where `prices` has shape `(N, M)`, with a row
@@ -57,47 +50,20 @@ class PathOption(Contract, Named):
     payment_time: Numbers | None = None
     fixings: Numbers | None = None
 
-    weighted = False
-    asset_axes: ClassVar = {"fixings": AFTER_FIRST}
-
-    @standard_modes()
-    def __post_init__(self) -> None:
-        require_type("underlying", self.underlying, Callable, "a function of the table of prices")
-        rows = Rows("times", self._convert())
-        if self.fixings is not None:
-            given = as_labelled("fixings", self.fixings, 1, 2, allow_empty=True)
-            vars(self).update(fixings=rows.arrange("fixings", given))
-        self.settle_names()
-        self.run_checks()
-
-    def checks(self) -> Iterator[Check]:
-        """Yield conditions on values."""
-        self._check_fixings(None)
-        yield from self._schedule_checks()
+    def level(self, prices: Array) -> Array:
+        return Custom(self.underlying)(prices)
 
     def check_shapes(self, assets: int) -> None:
         self._check_fixings(assets)
-        table = jax.ShapeDtypeStruct((len(self.times), assets), jnp.result_type(float))
-        if shape := jax.eval_shape(Custom(self.underlying).__call__, table).shape:
+        if shape := jax.eval_shape(self.level, self._table(assets)).shape:
             raise ValueError(f"underlying returns shape {shape}: return one number")
 
     def terms(self, assets: int) -> Terms:
         # What the function closes over becomes leaves, so that it can be differentiated too.
         opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
         underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
-        xp, past = self._namespace(), self._observed
-        if past:
-            underlying = Custom(
-                _after_fixings, (underlying, xp.asarray(self.fixings).reshape(past, assets))
-            )
-        if past == len(self.times):  # One unused date today spares estimators an empty path.
-            return self._terms_on(xp.zeros(1), evolve(underlying, function=_on_fixings))
-        return self._terms_on(xp.asarray(self.times)[past:], underlying)
+        return self._struck(self._seasoned(underlying, assets))
 
-
-def _after_fixings(prices: Array, underlying: Custom, fixings: Array) -> Array:
-    return underlying(jnp.concatenate([fixings, prices]))
-
-
-def _on_fixings(prices: Array, underlying: Custom, fixings: Array) -> Array:
-    return underlying(fixings)
+    def _read(self, rows: Rows) -> None:
+        require_type("underlying", self.underlying, Callable, "a function of the table of prices")
+        super()._read(rows)

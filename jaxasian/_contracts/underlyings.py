@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.numerics import einsum
-from jaxasian._base.pytree import record, static
+from jaxasian._base.pytree import evolve, record, static
+
+NEGATIVE = "prices can then be negative, and so have no geometric average"
 
 
 @record
@@ -40,7 +42,59 @@ class Custom:
     closure: tuple[Any, ...] = ()
 
     def __call__(self, prices: Array) -> Array:
+        return self.values(prices)
+
+    def values(self, prices: Array) -> Array:
+        """All that the function returns."""
         return jnp.asarray(self.function(prices, *self.closure), prices.dtype)
 
 
+@record
+class Contingent(Custom):
+    """A function whose `values` are an amount and then, if it is `conditional`, its conditions.
+
+    As an underlying it is the least of the conditions, or else the amount.
+    """
+
+    conditional: bool = static(default=True)
+
+    def __call__(self, prices: Array) -> Array:
+        return self.values(prices)[int(self.conditional) :].min()
+
+
 Underlying = Arithmetic | Geometric | Custom
+
+
+@record
+class AfterFixings:
+    """The function that puts past `fixings` above a table of prices, up to so many `dates`."""
+
+    fixings: Array
+    dates: int = static()
+
+    def __call__(self, prices: Array) -> Array:
+        return jnp.concatenate([self.fixings, prices])[: self.dates]
+
+
+def compose(underlying: Underlying, table: Any) -> Custom:
+    """Apply an underlying to a `table`, which is a pytree that is a function of other prices."""
+    like = underlying if isinstance(underlying, Custom) else Custom(_composed)
+    return evolve(like, function=_composed, closure=(underlying, table))
+
+
+def _composed(prices: Array, underlying: Any, table: Callable[[Array], Array]) -> Array:
+    return getattr(underlying, "values", underlying)(table(prices))
+
+
+def amount_of(prices: Array, underlying: Contingent) -> Array:
+    """The function of a `Custom` underlying that is the amount of a contingent one."""
+    return underlying.values(prices)[0]
+
+
+def payoff(claim: Any, prices: Array, digital: bool) -> Array:
+    """What is paid for a table of prices by anything with an `underlying`, `strike` and `sign`."""
+    if isinstance(claim.underlying, Contingent):
+        values = claim.underlying.values(prices)
+        return jnp.where((values[1:] > 0).all(), values[0], 0.0)
+    excess = claim.sign * (claim.underlying(prices) - claim.strike)
+    return jnp.where(excess > 0, 1.0 if digital else excess, 0.0)

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, ALL, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-)
+from jaxasian._base.checks import Check, Numbers
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import record
 from jaxasian._curves.curve import Curve, Term

@@ -8,14 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, ALL, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-    as_labelled,
-    enforce,
-    finite,
-    inspectable,
-)
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import SAME_TIME
 from jaxasian._base.pytree import record
@@ -25,7 +18,7 @@ from jaxasian._curves.curve import Curve, Term, as_curve
 
 @record
 class CashDividends(Curve, Named):
-    """Dividends in cash, beside any yield, for the `dividend` of a `BlackScholes` market.
+    """Dividends in cash, beside any yield, for the `dividend` of a market.
 
         price(t) = lognormal part(t) + value at t of the dividends after t
 

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.assets import ALL, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-)
+from jaxasian._base.checks import Check, Numbers
 from jaxasian._base.pytree import record
 
 Term = tuple[Array, Array | None]

@@ -7,14 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.assets import ALL, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-    as_labelled,
-    enforce,
-    finite,
-    inspectable,
-)
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon
 from jaxasian._base.pytree import record

@@ -8,14 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, Named, square
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-    as_labelled,
-    enforce,
-    finite,
-    inspectable,
-)
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, finite, inspectable
 from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon, safe_sqrt

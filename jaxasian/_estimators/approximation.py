@@ -12,8 +12,8 @@ _LEAST_VARIANCE = 1e-7
 
 def approximate(problem: Lognormal) -> Array:
     """The price that the option would have if its underlying were linear in the log prices."""
-    _, exposures = problem.exposures()
-    return bachelier(problem, problem.variance_of(exposures))
+    parts = (bachelier(x, x.variance_of(x.exposures()[1])) for x in problem.stand_ins())
+    return sum(parts, jnp.zeros(()))
 
 
 def bachelier(problem: Lognormal, variance: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, running_sum
-from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, payoff
 from jaxasian._estimators.method import Sample
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
@@ -53,7 +54,7 @@ def black(problem: Lognormal, variance: Array, drag: Array) -> Sample:
     return Sample(value, _visible(error))
 
 
-class Settlement(NamedTuple):
+class KnownOutcome(NamedTuple):
     """The step from an expected payoff to a price, which is `exact` if the outcome is `certain`."""
 
     discount: Array
@@ -61,8 +62,8 @@ class Settlement(NamedTuple):
     exact: Sample
 
     @classmethod
-    def of(cls, problem: Problem) -> "Settlement":
-        """Settle a problem. Its outcome is certain if nothing is random or exercise is decided."""
+    def of(cls, problem: Problem) -> "KnownOutcome":
+        """A problem's outcome is certain if nothing is random or if exercise is decided."""
         positive, problem = problem.stays_positive(), lognormal_like(problem)
         underlying, moving = problem.underlying, problem.variances() != 0
         if not isinstance(underlying, Custom):
@@ -72,15 +73,22 @@ class Settlement(NamedTuple):
             parts = jnp.append(underlying.weights, underlying.accrued - problem.strike)
             certain |= positive & ((parts >= 0).all() | (parts <= 0).all())
         level = underlying(problem.forwards)
-        excess = problem.sign * (level - problem.strike)
-        value = jnp.where(excess > 0, 1.0 if problem.digital else excess, 0.0)
-        error = rounding(abs(level) + abs(problem.strike), excess > 0, 0.0, problem.digital)
+        value = intrinsic(problem)
+        error = rounding(abs(level) + abs(problem.strike), value != 0, 0.0, problem.digital)
         error = jnp.where(problem.times[-1] > 0, _visible(error), 0.0)
         return cls(problem.discount, certain, Sample(value, error))
 
-    def __call__(self, payoff: Sample) -> Sample:
-        pairs = (self.exact.value, payoff.value), (self.exact.floor, payoff.floor)
-        return Sample(*(self.discount * jnp.where(self.certain, x, y) for x, y in pairs))
+    def price(self, sample: Sample) -> Sample:
+        """Turn a sample of the expected payoff into one of the price."""
+        exact = self.exact._replace(bias=None if sample.bias is None else 0.0)
+        return jax.tree.map(
+            lambda x, y: self.discount * jnp.where(self.certain, x, y), exact, sample
+        )
+
+
+def intrinsic(problem: Lognormal) -> Array:
+    """What is paid if every price ends at its forward."""
+    return payoff(problem, problem.forwards, problem.digital)
 
 
 def _visible(error: Array) -> Array:

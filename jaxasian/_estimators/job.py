@@ -1,25 +1,61 @@
-"""What a market is asked to estimate."""
+"""What is to be estimated, and the problems that a market makes of it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import Quantity
+from jaxasian._markets.market import Market, no_shift, overridable
+from jaxasian._problems.problem import Problem
+from jaxasian._problems.view import Shift, View
 
 
 class Job(NamedTuple):
-    """One quantity of one contract, to be estimated by one method.
+    """One quantity of one payment, to be estimated by one method.
 
     Attributes:
         quantity: The price, the deltas or all Greeks.
         method: The estimator of each problem's price.
-        terms: What is left of the contract.
+        terms: What is left of the payment.
         assets: The indices of the market's assets that `terms` is on, or None for all of them.
     """
 
-    quantity: Quantity
+    quantity: Any
     method: Method
     terms: Terms
     assets: Array | None = None
+
+
+class Family(NamedTuple):
+    """The problems of one payment under all shifts of a market.
+
+    Attributes:
+        problem: The function from a shift to its problem, which calling the family calls.
+        spots: The part of each spot that is at risk, which turns a derivative in its logarithm into
+            a delta. For most markets it is the whole spot.
+        origin: The shift that moves nothing, whose arrays have the shapes of the Greeks.
+        stress: The shift that doubles the assets' spots and adds 1 to their volatilities.
+    """
+
+    problem: Callable[[Shift], Problem]
+    spots: Array
+    origin: Shift
+    stress: Shift
+
+    def __call__(self, shift: Shift, /) -> Problem:
+        return self.problem(shift)
+
+
+@overridable("reading")
+def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
+    """Make the problems of a job, with the second rules of integration if `rough`."""
+    terms = job.terms.second_rule() if rough else job.terms
+    view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
+    spots = market.lognormal_spots(view._replace(horizon=terms.times[-1]))
+    origin, stress = market.origin(), market.stress()
+    if job.assets is not None:
+        origin, stress = no_shift(len(job.assets)), jax.tree.map(lambda x: x[job.assets], stress)
+    return Family(lambda x: market.problem(terms, view._replace(shift=x)), spots, origin, stress)

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.numerics import einsum, epsilon, running_sum, safe_divide
-from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._base.pytree import evolve, record, static
+from jaxasian._contracts.underlyings import Arithmetic, Contingent
 from jaxasian._problems.lognormal import LognormalPaths
 from jaxasian._problems.paths import Paths
 
@@ -62,59 +62,90 @@ def split(excess: Array, width: Array) -> Split:
     )
 
 
-class Weights(NamedTuple):
+@record
+class Weights:
     """Weights along the gradient of the excess, which is monotone for any contract.
 
     The field's divergence is a trace. It is taken along a random vector of signs, one for each
     integration by parts, which keeps it unbiased and costs one derivative instead of N M.
+
+    Attributes:
+        paths: The map from normals to the underlying.
+        spread: A rough standard deviation of the underlying.
+        width: The distance from the strike within which weights apply. A contingent payment has one
+            for each condition.
+        bits: Random bits in the shape of the normals, which give the signs.
+        digital: Whether the payoff is a digital.
     """
 
     paths: Paths
     spread: Array
     width: Array
-    digital: bool
     bits: Array
+    digital: bool = static()
 
     def first(self, functional: Functional, normals: Array) -> Array:
         """Samples with mean `E[payoff'(X) G]`."""
-        parts, value = split(self.paths.excess(normals), self.width), functional(normals)
+        # Where the underlying is all but flat no weight has a variance. For a call the field fades
+        # out there, and leaves those rare paths to the pathwise derivative.
+        flat = 0.0 if self.digital else _FLAT_GRADIENT * self.spread
+        weight, value, parts, rate = self._skorohod(functional, normals, 0, flat)
         if self.digital:
-            return parts.slope * value + parts.step_rest * self._skorohod(functional, 0)(normals)
-        # Where the underlying is all but flat no weight has a variance. The field fades out there
-        # and leaves those rare paths to the pathwise derivative, which is right for a call.
-        flat = _FLAT_GRADIENT * self.spread
-        weight = self._skorohod(functional, 0, flat)(normals)
-        missed = 1 - self._field(normals, flat)[1]
-        return (parts.step + missed * parts.step_rest) * value + parts.hinge_rest * weight
+            return parts.slope * value + parts.step_rest * weight
+        return (parts.step + (1 - rate) * parts.step_rest) * value + parts.hinge_rest * weight
 
     def second(self, functional: Functional, normals: Array) -> Array:
         """Samples with mean `E[payoff''(X) G]`."""
         if not self.digital:
-            return self._replace(digital=True).first(functional, normals)
-        parts = split(self.paths.excess(normals), self.width)
-        weight = self._skorohod(self._skorohod(functional, 0), 1)(normals)
+            return evolve(self, digital=True).first(functional, normals)
+        weight, _, parts, _ = self._skorohod(
+            lambda x: self._skorohod(functional, x, 0)[0], normals, 1
+        )
         return parts.bend * functional(normals) + parts.step_rest * weight
 
-    def _field(self, normals: Array, flat: Array | float) -> tuple[Array, Array]:
-        """The field, and the rate at which the excess grows along it."""
-        unit = jnp.where(self.spread > 0, self.spread, 1.0)
-        exposures = self.paths.exposures(self.paths.returns(normals))
-        gradient = boomerang.factor_transpose(self.paths.blocks, exposures) / unit
-        square = (gradient**2).sum(axis=(0, 1))
-        bounded = jnp.maximum(square, (flat / unit) ** 2 + epsilon())
-        return gradient / (bounded * unit), square / bounded
+    def jumps(self, moved: Paths, normals: Array) -> Array:
+        """Samples whose derivative in the `moved` paths is that of the payoff's jumps."""
+        if not isinstance(self.paths.underlying, Contingent):
+            return self.first(moved.excess, normals)
+
+        def flux(normals: Array) -> Array:
+            # This is the gradient of a logarithmic barrier, in which the nearest condition takes
+            # over as it is approached. So at each boundary the flux follows that boundary's move.
+            values, pull = jax.vjp(self.paths.values, normals)
+            paid = (values[1:] > 0).all(axis=0)
+            distances = jnp.where(paid, safe_divide(values[1:], self.width[:, None]), 1.0)
+            nearness = safe_divide(jnp.maximum(1 - distances, 0.0) ** 2, distances)
+            slopes = jnp.pad(safe_divide(nearness, self.width[:, None]), ((1, 0), (0, 0)))
+            (gradient,) = pull(slopes)
+            # The last term bounds the flux between two conditions whose gradients cancel.
+            pairs = nearness.sum(axis=0) ** 2 - (nearness**2).sum(axis=0)
+            bound = (gradient**2).sum(axis=(0, 1)) + 1 + pairs
+            return gradient * values[0] * (slopes * moved.values(normals)).sum(axis=0) / bound
+
+        field, change = jax.jvp(flux, (normals,), (self.probe(0),))
+        return (field * normals - change * self.probe(0)).sum(axis=(0, 1))
+
+    def probe(self, number: int) -> Array:
+        """One of several independent tables of random signs."""
+        return jnp.where((self.bits >> number) & 1, 1.0, -1.0).astype(self.spread.dtype)
 
     def _skorohod(
-        self, functional: Functional, order: int, flat: Array | float = 0.0
-    ) -> Functional:
-        probe = jnp.where((self.bits >> order) & 1, 1.0, -1.0).astype(self.spread.dtype)
+        self, functional: Functional, normals: Array, order: int, flat: Array | float = 0.0
+    ) -> tuple[Array, Array, Split, Array]:
+        """The integral, the functional, the split payoff, and the excess's rate along the field."""
+        unit, probe = jnp.where(self.spread > 0, self.spread, 1.0), self.probe(order)
 
-        def integral(normals: Array) -> Array:
-            field, change = jax.jvp(lambda x: self._field(x, flat)[0], (normals,), (probe,))
-            value, growth = jax.jvp(functional, (normals,), (field,))
-            return value * (field * normals - change * probe).sum(axis=(0, 1)) - growth
+        def field_at(normals: Array) -> tuple[Array, tuple[Array, Array]]:
+            excess, pull = jax.vjp(self.paths.excess, normals)
+            gradient = pull(1 + 0 * lax.stop_gradient(excess))[0] / unit
+            square = (gradient**2).sum(axis=(0, 1))
+            bounded = jnp.maximum(square, (flat / unit) ** 2 + epsilon())
+            return gradient / (bounded * unit), (excess, square / bounded)
 
-        return integral
+        field, change, (excess, rate) = jax.jvp(field_at, (normals,), (probe,), has_aux=True)
+        value, growth = jax.jvp(functional, (normals,), (field,))
+        integral = value * (field * normals - change * probe).sum(axis=(0, 1)) - growth
+        return integral, value, split(excess, self.width), rate
 
 
 def spot_exposures(paths: Paths) -> Functional:
@@ -172,7 +203,10 @@ def gammas(weights: Weights, normals: Array) -> Array:
         second = jnp.moveaxis(jax.jacfwd(moved)(jnp.zeros(len(identity))), -1, 0)
         return second - identity[..., None] * exposure(normals)
 
-    samples = weights.second(lambda x: exposure(x)[:, None] * exposure(x), normals)
+    def products(normals: Array) -> Array:
+        return (exposures := exposure(normals))[:, None] * exposures
+
+    samples = weights.second(products, normals)
     if paths.linear_in_spots:
         return samples
     return samples + weights.first(curvature, normals)
@@ -180,8 +214,7 @@ def gammas(weights: Weights, normals: Array) -> Array:
 
 def covariance_gradient(weights: Weights, normals: Array) -> Array:
     """The sum over paths of the payoff's derivative in the increments, without their factor."""
-    paths = weights.paths
-    probe = jnp.where(weights.bits & 4, 1.0, -1.0).astype(normals.dtype)
+    paths, probe = weights.paths, weights.probe(2)
 
     def tails(returns: Array) -> Array:
         return running_sum(paths.exposures(returns), reverse=True)

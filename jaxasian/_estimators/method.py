@@ -1,7 +1,7 @@
 """What a method is, and the loop over blocks of paths that all methods share."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -36,6 +36,8 @@ class Draw:
         single: Whether only the round `start` is drawn, so that reverse mode knows the length.
         for_gamma: Whether a method may append a second floor, on a last axis, which is that of the
             price's second derivative in the strike.
+        regular: Whether to leave out what derivatives need where a covariance is singular. If one
+            is singular after all, the floor is infinite.
     """
 
     seed: Array
@@ -44,6 +46,7 @@ class Draw:
     cpu_only: bool = static(default=False)
     single: bool = static(default=False)
     for_gamma: bool = static(default=False)
+    regular: bool = static(default=False)
 
     @property
     def start(self) -> Array | int:
@@ -87,13 +90,24 @@ class Sample(NamedTuple):
     """One replication's `value`, and the `floor` under its error.
 
     The floor is the part of the error that all replications share, such as rounding, so that their
-    scatter cannot show it. The `bias` of any time steps is sampled with its sign, because
-    it is the mean over the replications that counts as an error.
+    scatter cannot show it. The `bias` of any time steps is sampled with its sign, because it is the
+    mean over the replications that counts as an error. Its last axis runs over the strikes at which
+    it was sampled. `lost` is positive if the steps cannot follow the dynamics at all.
     """
 
     value: Any
     floor: Any
     bias: Any = None
+    lost: Any = None
+
+    def by_rule(self) -> Array:
+        """Add a first axis to one replication's value, with that of any lower extrapolation."""
+        lower = [] if self.bias is None else [self.value - self.bias[0]]
+        return jnp.stack([self.value, *lower])
+
+
+Estimator = Callable[[Draw], Sample]
+"""A function that makes one replication for each seed of some draws, along the first axis."""
 
 
 class Method(abc.ABC):
@@ -111,11 +125,6 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def sample(self, plan: Any, draw: Draw) -> Sample:
         """One replication of the price."""
-
-    def replicate(self, problem: Problem, draws: Draw) -> Sample:
-        """The price once for each of `draws.seed`, along the first axis."""
-
-        return _replicate(self.sample, self.prepare(problem), draws)
 
     def resized(self, **sizes: float) -> Self:
         """Copy the method with other `points`, `replications` or `refinement`."""
@@ -154,37 +163,57 @@ def _in_groups(replication: Callable[[Array], Any], seeds: Array) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _replicate(sample: Callable[[Any, Draw], Sample], plan: Any, draws: Draw) -> Sample:
-    return each(partial(sample, plan), draws)
+def prices(method: Method, plan: Any, draws: Draw) -> Sample:
+    """The price once for each of `draws.seed`, along the first axis."""
+    return each(partial(method.sample, plan), draws)
 
 
-@partial(_replicate.defjvp, symbolic_zeros=True)
+@partial(prices.defjvp, symbolic_zeros=True)
 @standard_modes()
-def _replicate_jvp(sample: Callable[[Any, Draw], Sample], primals: Any, tangents: Any) -> Any:
-    """Take each replication's gradient as it runs, so that none is stored or run twice."""
+def _prices_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Sample, Sample]:
     changes = moving(tangents[0])
+    plan, draws = primals
+    slopes, samples = gradients(method, plan, draws, changes, lambda sample: sample.value)
+    zeros = jax.tree.map(jnp.zeros_like, samples)
+    terms = (matmul(slopes[i].reshape(len(slopes[i]), -1), x.ravel()) for i, x in changes.items())
+    return samples, zeros._replace(value=sum(terms, zeros.value))
+
+
+def gradients(
+    method: Method, plan: Any, draws: Draw, places: Iterable[int], part: Callable[[Sample], Array]
+) -> tuple[dict[int, Array], Sample]:
+    """Differentiate a `part` of each replication in the leaves of the plan at these places.
+
+    Each gradient is taken as its replication runs, so that none is stored or run twice.
+    """
 
     def run(plan: Any, draws: Draw) -> tuple[dict[int, Array], Sample]:
-        def value(moved: dict[int, Array], draw: Draw) -> tuple[Array, Sample]:
-            result = sample(with_leaves(plan, moved), draw)
-            return result.value, result
+        def gradient(draw: Draw) -> tuple[dict[int, Array], Sample]:
+            def value(moved: dict[int, Array]) -> tuple[Array, Sample]:
+                sample = method.sample(with_leaves(plan, moved), draw)
+                return part(sample), sample
 
-        gradient = partial(jax.grad(value, has_aux=True), some_leaves(plan, changes))
+            result, pull, sample = jax.vjp(value, some_leaves(plan, places), has_aux=True)
+            units = jnp.eye(result.size, dtype=result.dtype) + 0 * lax.stop_gradient(result)
+            if result.size > 1:
+                return jax.vmap(pull)(units)[0], sample
+            slopes = pull(units.reshape(result.shape))[0]
+            return jax.tree.map(lambda x: x.reshape(result.shape + x.shape), slopes), sample
+
         return each(lambda draw: draw.round_by_round(gradient), draws)
 
-    gradients, samples = keep_whole(run, *primals)
-    zeros = jnp.zeros_like(samples.value)
-    terms = (matmul(_in_full(gradients[i], samples.value), x.ravel()) for i, x in changes.items())
-    return samples, Sample(sum(terms, zeros), jnp.zeros_like(samples.floor))
+    slopes, samples = keep_whole(run, plan, draws)
+    return {i: _in_full(x, samples.value) for i, x in slopes.items()}, samples
 
 
 def _in_full(gradients: Array, values: Array) -> Array:
-    """Flatten each replication's gradient, and keep XLA from seeing that one is all zeros.
+    """Keep XLA from seeing that a replication's gradient is all zeros.
 
     The CPU compiler of JAX 0.10 can read uninitialized memory in a product with a broadcast.
     """
     rows = gradients.reshape(len(values), -1)
-    return rows + 0 * lax.stop_gradient(values)[:, None] * jnp.arange(rows.shape[1])
+    rows += 0 * lax.stop_gradient(values)[:, None] * jnp.arange(rows.shape[1])
+    return rows.reshape(gradients.shape)
 
 
 def block_size(points: int, cost: int, budget: int) -> int:

@@ -17,13 +17,14 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import einsum, epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._constructions.construction import Construction, Rotation
+from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators import closed_form, malliavin
-from jaxasian._estimators.closed_form import Settlement
+from jaxasian._estimators.closed_form import KnownOutcome
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
-from jaxasian._estimators.singular import Singular
+from jaxasian._estimators.singular import Singular, completed
 from jaxasian._problems.lognormal import lognormal_like
-from jaxasian._problems.paths import Paths
+from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive, noise
 from jaxasian._samplers.sampler import Sampler, to_normal
@@ -40,7 +41,10 @@ _UNSEEN_PATHS = 1.5
 _PROBE = 0.02
 """The noise that probes a singular correlation, as a share of each step's. It biases a derivative
 by about its square, and leaves a far larger sampling error."""
-_PEAK_DENSITY = 0.4
+_STRIKES = 0.0, -0.6, 0.6
+"""The bias of time steps can vanish by chance at one strike. So it is also sampled so many standard
+deviations either side, which is about half way to where it next changes sign."""
+_PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 """The peak of the standard normal density, which bounds that of the underlying at the strike."""
 
 
@@ -57,8 +61,8 @@ class Simulation(Method):
         sampler: Where the points come from, such as `Sobol()`.
         points: The number of paths in each replication.
         replications: The number of independent repeats, whose scatter gives the error.
-        refinement: The factor on the usual number of time steps under `LocalVolatility`. Doubling
-            it doubles the work and quarters the bias of the steps. Other markets take no steps.
+        refinement: The factor on the usual number of time steps on a market that takes any.
+            Doubling it doubles the work and quarters the bias of the steps.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -83,97 +87,83 @@ class Simulation(Method):
         super().__post_init__()
         self.sampler.check_points(self.points)
 
-    def replicate(self, problem: Problem, draws: Draw) -> Sample:
-        return super().replicate(allow_one_derivative(problem, NO_SECOND_DERIVATIVE), draws)
-
     def prepare(self, problem: Problem) -> "SimulationPlan":
+        problem = allow_one_derivative(problem, NO_SECOND_DERIVATIVE)
         blocks = boomerang.cholesky(problem.increments)
         paths = problem.paths(blocks)
+        if isinstance(problem.underlying, Contingent):
+            values = lax.stop_gradient(paths).values(
+                fixed_normals((*blocks.shape[:2], PILOT_PATHS))
+            )
+            # A condition that is the same on all these paths may still fail on a rare one.
+            spreads = jnp.maximum(values.std(axis=1), epsilon() ** 0.25 * abs(values).mean(axis=1))
+            spread, width, unit = spreads[-1], spreads[1:], abs(values[0]).mean()
+        else:
+            spread = paths.spread()
+            width, unit = malliavin.DEFAULT_WIDTH * spread, jnp.ones(())
         return SimulationPlan(
             paths=paths,
             rotation=self.construction.rotation(*lax.stop_gradient((problem, blocks))),
-            spread=paths.spread(),
+            spread=spread,
+            width=width,
+            unit=unit,
             size=lognormal_like(problem).scales()[0] + abs(problem.strike),
             singular=Singular.of(problem, blocks),
-            settle=Settlement.of(problem),
+            outcome=KnownOutcome.of(problem),
             digital=problem.digital,
             takes_steps=problem.takes_steps,
         )
 
     def sample(self, plan: "SimulationPlan", draw: Draw) -> Sample:
-        value, *shares = self.average(plan, draw, self.payoffs)
-        value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
-        return self.settle(plan, draw, value, *shares)
+        sample = self.payoff(plan, draw, *self.average(plan, draw, plan.payoffs))
+        return plan.outcome.price(completed(sample, self._covariance_gradient, plan, draw))
 
-    @staticmethod
-    def payoffs(weights: Weights, normals: Array) -> tuple[Array, Array, Array]:
-        """Three sums over a block of paths: of the payoffs, the exercises and the exposures.
-
-        A path's exposure bounds the share of its excess's rounding error that reaches the price.
-        It is 1 except on paths that were moved toward a far strike, which count for little.
-        """
-        exposures = jnp.ones(normals.shape[-1], normals.dtype)
-        if weights.digital:
-            count = _digitals(weights.paths, (weights.spread, weights.width, weights.bits, normals))
-            return count, lax.stop_gradient(count), exposures.sum()
-        if (guide := weights.paths.guide()) is None:
-            excess = weights.paths.excess(normals)
-            payoffs = _hinge(excess)
-        else:
-            tilt = guide.tilt
-            excess = weights.paths.excess(normals + tilt[..., None])
-            likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
-            hedged = _hinge(excess) - guide.hedge * excess
-            payoffs = hedged * likelihoods + guide.hedge * guide.mean
-            exposures = guide.hedge + likelihoods * abs((excess > 0) - guide.hedge)
-        return payoffs.sum(), (excess > 0).sum(dtype=excess.dtype), exposures.sum()
-
-    def settle(
-        self, plan: "SimulationPlan", draw: Draw, value: Array, exercised: Array, exposure: Array
+    def payoff(
+        self, plan: "SimulationPlan", draw: Draw, values: Array, exercised: Array, exposure: Array
     ) -> Sample:
-        """The price from the means of what `payoffs` adds up."""
+        """The expected payoff, from the means of what `plan.payoffs` adds up."""
         # Replications that only count paths, or never see one side of the strike, can agree by
         # chance. Then one path is the resolution.
-        one_sided = abs(exercised - jnp.round(exercised)) <= 4 * epsilon()
+        one_sided = abs(exercised[0] - jnp.round(exercised[0])) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
         resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
-        rounding = closed_form.rounding(
-            plan.size, exposure, safe_divide(_PEAK_DENSITY, plan.spread), plan.digital
-        )
-        return plan.settle(Sample(value, resolution + rounding))
+        density = safe_divide(_PEAK_DENSITY, plan.spread)
+        rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
+        bias = values[0] - values[-1] if plan.takes_steps else None
+        return Sample(values[0, 0], plan.unit * (resolution + rounding), bias)
 
     def average(
-        self,
-        plan: "SimulationPlan",
-        draw: Draw,
-        block_sum: Callable[[Weights, Array], Any],
-        width: Array | None = None,
+        self, plan: "SimulationPlan", draw: Draw, block_sum: Callable[[Weights, Array], Any]
     ) -> Any:
-        """The mean over paths of whatever `block_sum(weights, normals)` adds up."""
+        """The mean over paths of whatever `block_sum(weights, normals)` adds up.
+
+        A new first axis runs over the extrapolations of a problem that takes steps.
+        """
         shape, dtype = plan.paths.blocks.shape[:2], plan.paths.blocks.dtype
         block = block_size(self.points, math.prod(shape), _BLOCK_BUDGET)
         layout = draw.layout(math.prod(shape), self.points, block)
         stream = self.sampler.stream(derive(draw.seed, 0), layout)
-        width = malliavin.DEFAULT_WIDTH * plan.spread if width is None else width
 
         def one_block(index: Any) -> Any:
-            # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
-            normals = plan.rotation(to_normal(stream(index))).astype(dtype)
             bits = noise(derive(draw.seed, 1), index, (*shape, block))
-            return plan.paths.blend(
-                lambda paths: block_sum(
-                    Weights(paths, plan.spread, width, plan.digital, bits),
-                    normals.reshape(bits.shape),
+            # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
+            normals = plan.rotation(to_normal(stream(index))).astype(dtype).reshape(bits.shape)
+
+            def on_grid(paths: Paths) -> Any:
+                return block_sum(
+                    Weights(paths, plan.spread, plan.width, bits, plan.digital), normals
                 )
-            )
+
+            sums = plan.paths.blend(on_grid)
+            return sums if plan.takes_steps else jax.tree.map(lambda x: x[None], sums)
 
         return draw.average(one_block, layout)
 
     def _covariance_gradient(self, plan: "SimulationPlan", seed: Array) -> Array:
         """Estimate the expected payoff's derivative in the increments, where they are singular."""
-        if not plan.takes_steps:
-            return self.average(plan, Draw(seed), malliavin.covariance_gradient)
-        # Malliavin weights through a scheme would treble the time to compile every derivative. So
+        if not (plan.takes_steps or isinstance(plan.paths.underlying, Contingent)):
+            return self.average(plan, Draw(seed), malliavin.covariance_gradient)[0]
+        # Second weights would take long to compile through a scheme, and conditions have none. So
         # the idle normals are given a little noise to carry, once with each sign.
         blocks, paths = plan.paths.blocks, plan.paths.finest()
         increments = matmul(blocks, blocks.mT)
@@ -182,7 +172,7 @@ class Simulation(Method):
 
         def payoff(blocks: Array) -> Array:
             moved = evolve(plan, paths=evolve(paths, blocks=blocks))
-            return self.average(moved, Draw(seed), self.payoffs)[0]
+            return self.average(moved, Draw(seed), moved.payoffs)[0][0, 0]
 
         probe = sizes[:, None] * jnp.eye(blocks.shape[1])
         up, down = lax.map(jax.grad(payoff), jnp.stack([blocks + probe, blocks - probe]))
@@ -197,9 +187,11 @@ class SimulationPlan:
         paths: The map from normals to the underlying.
         rotation: The construction's rotation of the normals.
         spread: A rough standard deviation of the underlying.
+        width: The distance from the strike within which Malliavin weights apply.
+        unit: The typical amount of a contingent payment, or else 1.
         size: The total size of the terms that cancel in the payoff, which sets its rounding.
         singular: What a singular covariance leaves out of the derivatives.
-        settle: The discounting, and the exact price if nothing is uncertain.
+        outcome: The discounting, and the exact price if nothing is uncertain.
         digital: Whether the option is a digital.
         takes_steps: Whether the prices come from a scheme.
     """
@@ -207,11 +199,44 @@ class SimulationPlan:
     paths: Paths
     rotation: Rotation
     spread: Array
+    width: Array
+    unit: Array
     size: Array
-    singular: Singular
-    settle: Settlement
+    singular: Singular | None
+    outcome: KnownOutcome
     digital: bool = static()
     takes_steps: bool = static()
+
+    def payoffs(self, weights: Weights, normals: Array) -> tuple[Array, Array, Array]:
+        """Add up the payoffs by strike, the exercises and the exposures over a block of paths.
+
+        A path's exposure bounds the share of its excess's rounding error that reaches the price.
+        It is 1 except on paths that were moved toward a far strike, which count for little.
+        """
+        paths, exposures = weights.paths, jnp.ones(normals.shape[-1], normals.dtype)
+        strikes = jnp.array(_STRIKES if self.takes_steps else _STRIKES[:1], normals.dtype)[:, None]
+        if isinstance(paths.underlying, Contingent):
+            values = paths.values(normals)
+            paid = (values[1:] > (strikes * self.width)[..., None]).all(axis=1)
+            totals = jnp.where(paid, values[0], 0.0).sum(axis=1)
+            totals = (
+                _with_jumps(totals, weights, normals) if paths.underlying.conditional else totals
+            )
+            return totals, paid[0].sum(dtype=totals.dtype), exposures.sum()
+        reduction = None if self.digital else paths.guide()
+        tilted = normals if reduction is None else normals + reduction.tilt[..., None]
+        excess = paths.excess(tilted) - self.spread * strikes
+        exercised = (excess > 0).astype(excess.dtype)
+        if self.digital:
+            totals = _with_jumps(exercised.sum(axis=1), weights, normals)
+        elif reduction is None:
+            totals = _hinge(excess).sum(axis=1)
+        else:
+            hedge, mean, tilt = reduction
+            likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
+            totals = ((_hinge(excess) - hedge * excess) * likelihoods + hedge * mean).sum(axis=1)
+            exposures = hedge + likelihoods * abs(exercised[0] - hedge)
+        return totals, exercised[0].sum(), exposures.sum()
 
 
 @jax.custom_jvp
@@ -227,17 +252,16 @@ def _hinge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _digitals(paths: Paths, block: tuple[Array, ...]) -> Array:
-    return (paths.excess(block[-1]) > 0).sum(dtype=paths.blocks.dtype)
+def _with_jumps(totals: Array, weights: Weights, normals: Array) -> Array:
+    """Give sums of payoffs the derivative that their jumps add."""
+    return totals
 
 
-@_digitals.defjvp
+@_with_jumps.defjvp
 @standard_modes()
-def _digitals_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    paths, block = forbid_derivative(primals[0], NO_SECOND_DERIVATIVE), primals[1]
-    spread, width, bits, normals = block
-    weights = Weights(paths, spread, width, True, bits)
+def _with_jumps_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    weights, normals = forbid_derivative(primals[1], NO_SECOND_DERIVATIVE), primals[2]
     _, change = jax.jvp(
-        lambda moved: weights.first(moved.excess, normals).sum(), (paths,), (tangents[0],)
+        lambda moved: weights.jumps(moved, normals).sum(), (weights.paths,), (tangents[1].paths,)
     )
-    return _digitals(paths, block), change
+    return primals[0], tangents[0] + change

@@ -16,38 +16,46 @@ from jaxasian._base import loops
 from jaxasian._base.autodiff import linear_term
 from jaxasian._base.numerics import matmul, running_sum
 from jaxasian._contracts.underlyings import Custom
+from jaxasian._estimators.method import Draw, Sample
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
 
 
 class Singular(NamedTuple):
-    """What the factor leaves out of the increments, and whether that can matter."""
+    """What the factor leaves out of the increments, and whether that can matter.
+
+    It cannot matter `to_greeks` in a period of no length, which no shift of the market changes.
+    """
 
     left_out: Array
     matters: Array
+    to_greeks: Array
 
     @classmethod
-    def of(cls, problem: Problem, blocks: Array) -> "Singular":
-        """Find what is left out of a problem whose Cholesky factor has these `blocks`."""
-        if problem.takes_steps and blocks.shape[1] == 1:  # There is no correlation to lose.
-            return cls(jnp.zeros((1, 1, 1)), jnp.asarray(False))
+    def of(cls, problem: Problem, blocks: Array) -> "Singular | None":
+        """Find what a Cholesky factor with these `blocks` leaves out, if it can be anything."""
+        if blocks.size == 1 or (problem.takes_steps and blocks.shape[1] == 1):
+            return None  # There is no correlation to lose.
         singular = ~boomerang.regular_columns(problem.increments, blocks)
         if isinstance(problem, Lognormal) and not isinstance(problem.underlying, Custom):
             used = abs(problem.readout.pull(abs(problem.underlying.weights)))
             singular &= running_sum(used, reverse=True) > 0
-        return cls(problem.increments - matmul(blocks, blocks.mT), singular.any())
+        lasting = jnp.diff(problem.times, prepend=0.0)[:, None] > 0
+        left_out = problem.increments - matmul(blocks, blocks.mT)
+        return cls(left_out, singular.any(), (singular & lasting).any())
 
-    def term(self, gradient: Callable[..., Array], *operands: Any) -> Array:
-        """Make a term that is zero, but whose derivative is the one that the factor leaves out.
 
-        `gradient(*operands)` estimates the expected payoff's derivative in the increments. It runs
-        only under differentiation, and only if some period is singular.
-        """
-        shape = self.left_out.shape
-        if self.left_out.size == 1:
-            return jnp.zeros(())
-        return linear_term(
-            self.left_out,
-            lambda x: loops.switch(x[0], [lambda *_: jnp.zeros(shape), gradient], *x[1:]),
-            (self.matters, *operands),
-        )
+def completed(sample: Sample, gradient: Callable[..., Array], plan: Any, draw: Draw) -> Sample:
+    """Add a term that is zero, but whose derivative is the one that `plan.singular` leaves out.
+
+    `gradient(plan, seed)` estimates the expected payoff's derivative in the increments. It runs
+    only under differentiation, and only if some period is singular.
+    """
+    if (singular := plan.singular) is None:
+        return sample
+    if draw.regular:
+        return sample._replace(floor=jnp.where(singular.to_greeks, jnp.inf, sample.floor))
+    branches = [lambda *_: jnp.zeros(singular.left_out.shape), gradient]
+    operands = singular.matters, plan, draw.seed
+    term = linear_term(singular.left_out, lambda x: loops.switch(x[0], branches, *x[1:]), operands)
+    return sample._replace(value=sample.value + term)

@@ -12,7 +12,7 @@ from jaxasian._base.checks import require_one_of
 from jaxasian._base.pytree import assemble
 from jaxasian._base.spelling import Moment
 from jaxasian._contracts.asian_basket import AVERAGES, AsianBasket
-from jaxasian._contracts.contract import KINDS
+from jaxasian._contracts.option import KINDS
 from jaxasian._contracts.schedules import merge_legs
 from jaxasian._files import slips
 from jaxasian._files.calendar import CONTINUOUS, Span

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._curves.cash_dividends import CashDividends
+from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._files import smiles
 from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
 from jaxasian._files.quotes.forwards import Known
-from jaxasian._markets import inputs
+from jaxasian._forwards.carry import Carry
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.futures import Futures
-from jaxasian._markets.futures_curve import FuturesCurve
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.market import Market
 from jaxasian._markets.mixture import Mixture
@@ -114,7 +114,7 @@ class Models(NamedTuple):
 
         def growth(dividend: Any, expiries: np.ndarray) -> np.ndarray:
             times, which = np.unique(expiries, return_inverse=True)
-            table = inputs.growth(plain.rate, dividend, plain.assets, jnp.asarray(times), View())
+            table = Carry(plain.spot, plain.rate, dividend).growth(jnp.asarray(times), View())
             return np.asarray(table)[which]
 
         def forwards(asset: int, expiries: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Markets: the models of how prices move, each behind the interface `Market`."""
+"""The markets, which put forwards, dynamics and currencies together. They only describe."""

@@ -1,37 +1,24 @@
 """The multi-asset Black-Scholes market."""
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
-from jaxasian._base.assets import ALL, Named, first_names, without_names
-from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, inspectable
+from jaxasian._base.assets import ALL, first_names
+from jaxasian._base.checks import Check, Numbers, as_labelled, enforce
 from jaxasian._base.labels import Labelled, matching_order
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import matmul
-from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.contract import Terms
+from jaxasian._base.pytree import record
 from jaxasian._curves.blend import Blend
-from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._curves.integrals import Factor, integrate
 from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
-from jaxasian._curves.validation import warn_of_percentages
-from jaxasian._markets import inputs
-from jaxasian._markets.lognormal_market import LognormalMarket
-from jaxasian._markets.market import Integral
-from jaxasian._problems.lognormal import Lognormal
-from jaxasian._problems.view import View
-
-_CURVES = ("vol", "correlation", "rate", "dividend")
+from jaxasian._dynamics.geometric_brownian import GeometricBrownian
+from jaxasian._markets.composed import SpotMarket
 
 
 @record
-class BlackScholes(LognormalMarket, Named):
+class BlackScholes(SpotMarket):
     """Lognormal assets with deterministic volatility, correlation, rate and dividend yield.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + vol[i](t) dW[i]
@@ -61,17 +48,11 @@ class BlackScholes(LognormalMarket, Named):
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
 
-    asset_axes: ClassVar = dict.fromkeys(("spot", *_CURVES), ALL)
-    sets_order = True
+    asset_axes: ClassVar = dict.fromkeys(("spot", "vol", "correlation", "rate", "dividend"), ALL)
 
     @standard_modes()
     def __post_init__(self) -> None:
-        vars(self).update(spot=as_labelled("spot", self.spot, 0, 1))
-        for name in _CURVES:
-            vars(self)[name] = inputs.read_curve(name, getattr(self, name))
-        self.settle_names()
-        self.run_checks(complete=not self.needs_quadrature())
-        warn_of_percentages(vol=self.vol, rate=self.rate, dividend=self.dividend)
+        self.read_curves("vol")
 
     @classmethod
     @standard_modes()
@@ -121,87 +102,5 @@ class BlackScholes(LognormalMarket, Named):
         return cls(spot, vol, correlation, rate, dividend)
 
     @property
-    def spots(self) -> Array:
-        return jnp.atleast_1d(self.spot)
-
-    @property
-    def assets(self) -> int:
-        return int(np.prod(np.shape(self.spot)))
-
-    def checks(self, horizon: Array | None = None) -> Iterator[Check]:
-        yield from inputs.spot_checks(self.spot)
-        yield from inputs.curve_checks(self._curves(), self.assets, horizon)
-        if self.has_offsets():
-            with jax.ensure_compile_time_eval():
-                left = _left_after_dividends(lax.stop_gradient(without_names(self)))
-            _, spot, left = inspectable(self.spot, left)
-            costly = "they are worth the whole spot or more; check their units"
-            yield Check(left > 0, "the value today of the cash dividends", spot - left, costly)
-
-    def needs_quadrature(self) -> bool:
-        return any(curve.extremes() is None for curve in self._curves().values())
-
-    def with_constant(self, name: str, value: Array) -> "BlackScholes":
-        return evolve(self, **{name: value})
-
-    def has_offsets(self) -> bool:
-        return isinstance(self.dividend, CashDividends)
-
-    def lognormal_spots(self, view: View) -> Array:
-        spot = view.per_asset(self.spot, self.assets)
-        return spot - self._escrowed(view).sum(axis=0) if self.has_offsets() else spot
-
-    def offsets(self, times: Array, view: View) -> Array:
-        assert isinstance(self.dividend, CashDividends)
-        unpaid = self.dividend.unpaid(times[:, None])
-        growth = inputs.growth(self.rate, self.dividend, self.assets, times, view)
-        escrowed = self._escrowed(view._replace(horizon=times[-1]))
-        return growth * matmul(unpaid.astype(growth.dtype), escrowed)
-
-    def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
-        vol = Factor(
-            as_curve(self.vol), lambda x: view.per_asset(x, self.assets)[:, None], view.shift.vol
-        )
-        return integral([vol], terms.times)
-
-    def lognormal_part(self, terms: Terms, view: View) -> Lognormal:
-        spot = self.lognormal_spots(view._replace(horizon=terms.times[-1]))
-        growth = inputs.growth(self.rate, self.dividend, self.assets, terms.times, view)
-        return Lognormal.of(
-            terms,
-            times=jnp.asarray(terms.times),
-            increments=self.increments(terms.times, view, self.vol),
-            discount=inputs.discount(self.rate, terms.payment_time, view),
-            separable=not (isinstance(self.vol, Curve) or isinstance(self.correlation, Curve)),
-            base_forwards=spot * growth,
-            levels=jnp.ones(1) if view.shift.spot is None else 1 + view.shift.spot / spot,
-        )
-
-    def increments(self, times: Array, view: View, other_vol: Numbers | Curve) -> Array:
-        """Integrate `vol[i] * other_vol[k] * correlation[i, k]` over each period up to `times`.
-
-        With the market's own volatility for the other, these are the covariances of log returns.
-        """
-        m, shift = self.assets, view.on_market(view.shift.vol, self.assets)
-        factors = [
-            Factor(as_curve(self.vol), lambda x: view.per_asset(x, m)[:, None], shift),
-            Factor(as_curve(other_vol), lambda x: view.per_asset(x, m)[None], shift),
-        ]
-        if m > 1:
-            factors.append(inputs.correlation_factor(self.correlation, m, view))
-        return integrate(factors, *view.span(times), rough=view.rough)
-
-    def _escrowed(self, view: View) -> Array:
-        """The value today of each cash dividend of each asset in view."""
-        assert isinstance(self.dividend, CashDividends)
-        amounts = self.dividend.table(self.assets, view.horizon)
-        growth = inputs.growth(self.rate, self.dividend, self.assets, self.dividend.times, view)
-        return (amounts if view.assets is None else amounts[:, view.assets]) / growth
-
-    def _curves(self) -> dict[str, Curve]:
-        return inputs.shaped_curves(self.assets, **{name: getattr(self, name) for name in _CURVES})
-
-
-@jax.jit
-def _left_after_dividends(market: BlackScholes) -> Array:
-    return market.lognormal_spots(View())
+    def dynamics(self) -> GeometricBrownian:
+        return GeometricBrownian(self.vol, self.correlation)

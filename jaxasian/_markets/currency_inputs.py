@@ -19,12 +19,10 @@ from jaxasian._base.labels import (
 )
 from jaxasian._base.names import Names
 from jaxasian._base.notices import warn
+from jaxasian._curves.correlation import correlation_checks
 from jaxasian._curves.curve import Curve
-from jaxasian._curves.integrals import sample_times
-from jaxasian._markets.correlation import correlation_checks
+from jaxasian._curves.integrals import SAMPLED_YEARS, sample_times
 from jaxasian._markets.market import Market
-
-_SAMPLED_YEARS = 30.0
 
 
 def with_their_owners(market: Any, original: Any, kept: frozenset[str]) -> dict[str, Any]:
@@ -146,7 +144,7 @@ def joint_checks(
     curves = [x for x in parts if isinstance(x, Curve)]
     for curve in curves:
         yield from curve.checks()
-    times: Any = sample_times(np.asarray(_SAMPLED_YEARS) if horizon is None else horizon)
+    times: Any = sample_times(np.asarray(SAMPLED_YEARS) if horizon is None else horizon)
     times = jnp.concatenate([times, *(x.knots() for x in curves)]) if curves else np.zeros(1)
     xp, *values = inspectable(
         *(x(times) if isinstance(x, Curve) else x[None] if np.ndim(x) else x for x in parts)

@@ -2,43 +2,24 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator, Sequence
-from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base import loops
 from jaxasian._base.assets import AFTER_FIRST, ALL, Named
-from jaxasian._base.checks import (
-    Check,
-    Numbers,
-    as_labelled,
-    probability_checks,
-    require_type,
-)
+from jaxasian._base.checks import Check, Numbers, as_labelled, probability_checks, require_type
 from jaxasian._base.labels import Labelled, matching_order, split_items
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
-from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.contract import Terms
-from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._base.pytree import record
 from jaxasian._curves.curve import Curve
-from jaxasian._estimators.job import Job
-from jaxasian._estimators.method import Draw, Method, Sample
-from jaxasian._estimators.reading import Reading
 from jaxasian._markets.black_scholes import BlackScholes
-from jaxasian._markets.market import Market
-from jaxasian._markets.scenarios import AssetScenarios, weighted_sum
-from jaxasian._problems.lognormal import Lognormal
-from jaxasian._problems.problem import Problem
-from jaxasian._problems.view import View
+from jaxasian._markets.scenarios import Scenarios
 
 
 @record
-class Mixture(Market, Named):
+class Mixture(Scenarios, Named):
     """An uncertain-volatility market: one scenario is drawn at time 0 and holds for ever.
 
         price = sum(probabilities[s] * price on markets[s])
@@ -121,14 +102,6 @@ class Mixture(Market, Named):
             table = as_labelled("probabilities", [[p] * markets[0].assets for p in table.values])
         return cls(markets, table)
 
-    @property
-    def spots(self) -> Array:
-        return self.markets[0].spots
-
-    @property
-    def assets(self) -> int:
-        return self.markets[0].assets
-
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         sizes, shape = [market.assets for market in self.markets], np.shape(self.probabilities)
         if len(set(sizes)) != 1:
@@ -141,49 +114,6 @@ class Mixture(Market, Named):
         yield from probability_checks(self.probabilities)
         for market in self.markets:
             yield from market.checks(horizon)
-
-    def default_method(self, weighted: bool) -> Method:
-        return self.markets[0].default_method(weighted)
-
-    def has_offsets(self) -> bool:
-        return any(market.has_offsets() for market in self.markets)
-
-    def problem(self, terms: Terms, view: View) -> Problem:
-        raise ValueError("market is a Mixture, which is not Gaussian: study one of its markets")
-
-    def replicate(self, job: Job, draws: Draw) -> Sample:
-        if self.probabilities.ndim == 2:
-            return AssetScenarios(tuple(self.markets), self.probabilities).replicate(job, draws)
-        return weighted_sum(self.probabilities, lambda index: self._on_listed(index, job, draws))
-
-    def quadrature_error(self, job: Job) -> Any:
-        errors = [x for market in self.markets if (x := market.quadrature_error(job)) is not None]
-        return jax.tree.map(lambda *x: jnp.stack(x).max(axis=0), *errors) if errors else None
-
-    def approximation(self, terms: Terms) -> Lognormal:
-        return self.markets[0].approximation(terms)
-
-    def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
-        return jnp.zeros(()), jnp.full((), jnp.inf)  # The scenarios' forwards may differ.
-
-    def _on_listed(self, index: Array, job: Job, draws: Draw) -> Sample:
-        """Estimate the job on the market with this traced index."""
-        markets = self.markets
-        forms = {(jax.tree.structure(m), *map(jnp.shape, jax.tree.leaves(m))) for m in markets}
-        if len({market.has_offsets() for market in markets}) > 1 and not isinstance(
-            job.terms.underlying, Arithmetic
-        ):
-            raise ValueError(
-                "only some of the markets have CashDividends: give them to all, if need be of 0"
-            )
-        if len(forms) == 1:
-            return jax.tree.map(lambda *x: jnp.stack(x)[index], *markets).replicate(job, draws)
-
-        readings = [market.reading(job) for market in markets]
-        builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in readings]
-        parts = jax.tree.map(lambda *x: jnp.stack(x)[index], *(reading[1:] for reading in readings))
-        build = Reading(partial(loops.switch, index, builds), *parts)
-        return job.quantity.replicate(job.method, build, draws)
 
 
 def _read_probabilities(probabilities: Numbers, source: str, scenarios: Names | None) -> Labelled:

@@ -15,18 +15,20 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.numerics import matmul, running_sum
 from jaxasian._base.pytree import Replaceable, evolve, record, static
-from jaxasian._contracts.contract import Terms
 from jaxasian._contracts.observation import Observation
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
+from jaxasian._curves.inputs import is_sampled
 from jaxasian._curves.integrals import Factor, integrate
-from jaxasian._estimators.method import Method
-from jaxasian._markets import currency_inputs, inputs
-from jaxasian._markets.exchange_rate import ExchangeRate, with_rates
-from jaxasian._markets.lognormal_market import LognormalMarket
+from jaxasian._dynamics.dynamics import correlation_factor
+from jaxasian._forwards.carry import rate_behind_forwards
+from jaxasian._markets import currency_inputs
+from jaxasian._markets.composed import Composed
+from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.market import Market
-from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.exchange_rates import ExchangeRates, quanto_drift
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
 
@@ -44,8 +46,8 @@ class MultiCurrency(Market, Replaceable):
     exchange rate is its foreign interest rate, and `rho` is in the payment currency's rate alone.
 
     Args:
-        market: A `BlackScholes` or `Futures` market, or for a quanto a `LocalVolatility`. Its spots
-            are in each asset's own currency, and its `rate` is that of the payment currency.
+        market: Any market but a `Mixture`. Its spots are in each asset's own currency, and its
+            `rate` is that of the payment currency.
         exchange_rates: A dictionary from the names of `F` currencies to their `ExchangeRate`s.
         quoted_in: The currency of each of the `M` assets, with None for that of the payment. Give
             one name for all, a list, or a dictionary by asset.
@@ -80,14 +82,11 @@ class MultiCurrency(Market, Replaceable):
     def __post_init__(self) -> None:
         require_one_of("convention", self.convention, ("quanto", "composite"))
         plain = self.convention == "quanto" and not self.observe_rates
-        kinds = "a BlackScholes or Futures market, or for a plain quanto a LocalVolatility"
-        if not (
-            plain
-            and isinstance(self.market, Market)
-            and self.market.takes_steps()
-            and hasattr(self.market, "rate")
-        ):
-            require_type("market", self.market, LognormalMarket, kinds)
+        # A market of a user's own that takes steps may have its own `quanto`.
+        own = isinstance(self.market, Market) and self.market.takes_steps()
+        if not (plain and own and hasattr(self.market, "rate")):
+            kinds = "a market such as BlackScholes, LocalVolatility or Futures, but no Mixture"
+            require_type("market", self.market, Composed, kinds)
         rates, currencies = self.exchange_rates, self.currencies
         if isinstance(rates, Mapping) or not currencies:
             require_type("exchange_rates", rates or None, Mapping, "a dictionary by currency")
@@ -141,16 +140,13 @@ class MultiCurrency(Market, Replaceable):
     def splits_by_asset(self) -> bool:
         return False
 
-    def default_method(self, weighted: bool) -> Method:
-        return self.market.default_method(weighted)
-
     def needs_quadrature(self) -> bool:
         own = [self.correlation, 0.0 if self.rate_correlation is None else self.rate_correlation]
         curves = [
             *map(as_curve, own),
             *(x for r in self.exchange_rates for x in r.curves().values()),
         ]
-        return self.market.needs_quadrature() or any(curve.extremes() is None for curve in curves)
+        return self.market.needs_quadrature() or any(map(is_sampled, curves))
 
     def with_constant(self, name: str, value: Array) -> "MultiCurrency":
         return evolve(self, market=self.market.with_constant(name, value))
@@ -172,59 +168,65 @@ class MultiCurrency(Market, Replaceable):
         )
 
     def problem(self, terms: Terms, view: View) -> Problem:
+        view = view._replace(horizon=terms.times[-1])
         (inner, outer, cross_shift), quoted = self._split(view), self._quoted()
-        count, vols = len(self.currencies), self._stacked("vol")
+        count, vols, quanto = (
+            len(self.currencies),
+            self._stacked("vol"),
+            self.convention == "quanto",
+        )
 
         def integral(factors: list[Factor], times: Array) -> Array:
             lead = (None,) * max([np.ndim(x.arrange(x.curve(0.0))) - 2 for x in factors], default=0)
+            correlation = Factor(
+                as_curve(self.correlation),
+                lambda x: jnp.broadcast_to(x, quoted.shape)[lead],
+                cross_shift,
+            )
             factors = [
                 *factors,
-                Factor(
-                    as_curve(self.correlation),
-                    lambda x: jnp.broadcast_to(x, quoted.shape)[lead],
-                    cross_shift,
-                ),
+                correlation,
                 Factor(vols, lambda x: x[None][lead], outer.shift.vol),
             ]
             return integrate(factors, *view.span(times), rough=view.rough)
 
+        if quanto and not self.observe_rates:
+            # Offsets can change the time steps, by making a geometric average a general function.
+            problem = self.market.problem(terms, inner)
+            cross = self.market.outside_covariances(
+                evolve(terms, underlying=problem.underlying), inner, integral
+            )
+            return problem.quanto(quanto_drift(cross, quoted), count)
+
+        assert isinstance(self.market, Composed)
+        conversion = quoted * (not quanto)
+        if self.has_offsets():
+            terms = self._observation(terms.times, inner, conversion).rewrite(terms)
+        if self.observe_rates or self.has_offsets():
+            conversion = np.vstack([conversion, np.eye(count)])
+        problem = self.market.dynamics.problem(terms, self.market.forwards, inner)
         cross = self.market.outside_covariances(terms, inner, integral)
-        # In the payment currency's measure an asset drifts by minus its covariance with its rate.
-        # Converting it at that rate cancels the drift again.
-        fixed = quoted * (self.convention == "quanto")
-        drift = -(cross * np.tile(fixed, (cross.shape[1] // len(quoted), 1))).sum(axis=2)
-        if self.convention == "quanto" and not self.observe_rates:
-            return self.market.problem(terms, inner).quanto(drift, count)
-
-        assert isinstance(self.market, LognormalMarket)
-        factors = [
-            Factor(vols, partial(jnp.expand_dims, axis=axis), outer.shift.vol) for axis in (0, 1)
-        ]
+        if quanto:
+            problem = problem.quanto(quanto_drift(cross, quoted), count)
+        factors = [Factor(vols, partial(jnp.expand_dims, axis=x), outer.shift.vol) for x in (0, 1)]
         if count > 1:
-            factors.append(inputs.correlation_factor(self.rate_correlation, count, outer))
+            factors.append(correlation_factor(self.rate_correlation, count, outer))
+        increments = integrate(factors, *view.span(problem.times), rough=view.rough)
         home, foreign = self._rate_integrals(terms.times, outer)
-        forwards = (self._rate_spots() + outer.shift.filled().spot) * jnp.exp(
-            running_sum(home - foreign)
-        )
-        part = with_rates(
-            self.market.lognormal_part(terms, inner).quanto(drift, count),
-            cross,
-            integrate(factors, *view.span(terms.times), rough=view.rough),
-            forwards,
-            quoted - fixed,
-            columns=self.observe_rates or self.has_offsets(),
-        )
-        return self._with_offsets(part, inner, quoted - fixed) if self.has_offsets() else part
+        spots = self._rate_spots() + outer.shift.filled().spot
+        forwards = spots * jnp.exp(running_sum(home - foreign))
+        sizes = len(quoted), len(self.spots)
+        return problem.converted(ExchangeRates(cross, increments, forwards, conversion, *sizes))
 
-    def _with_offsets(self, part: Lognormal, inner: View, converted: np.ndarray) -> Lognormal:
-        assert isinstance(self.market, LognormalMarket)
-        offsets, (assets, _) = self.market.offsets(part.times, inner), converted.shape
+    def _observation(self, times: Array, inner: View, conversion: np.ndarray) -> Observation:
+        """An offset that is converted becomes a multiple of its exchange rate's own column."""
+        assert isinstance(self.market, Composed)
+        offsets, assets = self.market.forwards.offsets(times, inner), len(conversion)
         rows = (0, 0), (0, self.assets - assets)
-        observation = Observation(
-            jnp.pad(offsets * (1 - converted.sum(axis=1)), rows),
-            jnp.pad(offsets[..., None] * converted, (*rows, (assets, 0))),
+        return Observation(
+            jnp.pad(offsets * (1 - conversion.sum(axis=1)), rows),
+            jnp.pad(offsets[..., None] * conversion, (*rows, (assets, 0))),
         )
-        return evolve(part, underlying=observation.rewrite(part.underlying))
 
     def _split(self, view: View) -> tuple[View, View, Array | None]:
         """Make views of the market and of the rates, and find the shift of `correlation`."""
@@ -241,7 +243,9 @@ class MultiCurrency(Market, Replaceable):
         def own_rates(times: Array) -> Array:
             home, foreign = self._rate_integrals(times, outer)
             # Quoted forwards already hold the asset's own rate, whichever currency that is in.
-            if (implied := inputs.rate_behind_forwards(self.market)) is not None:
+            if (
+                implied := rate_behind_forwards(getattr(self.market, "dividend", None))
+            ) is not None:
                 factor = Factor(implied, lambda x: jnp.broadcast_to(x, (-cut,)))
                 foreign = integrate([factor], *outer.span(times), rough=outer.rough)
             return home + matmul(foreign - home, quoted.T.astype(home.dtype))

@@ -1,61 +1,71 @@
-"""Estimating a mixture whose assets each draw their own volatility, so that scenarios abound."""
+"""Markets that are one of several lognormal ones, drawn at time 0."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxasian._base.numerics import einsum, matmul
+from jaxasian._base.checks import Numbers
 from jaxasian._base.pytree import evolve
-from jaxasian._contracts.underlyings import Geometric
+from jaxasian._contracts.terms import Terms
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
-from jaxasian._estimators import closed_form
-from jaxasian._estimators.approximation import bachelier
-from jaxasian._estimators.job import Job
-from jaxasian._estimators.method import Draw, Sample, each
-from jaxasian._markets.black_scholes import BlackScholes
-from jaxasian._problems.lognormal import covariance_of
-from jaxasian._problems.view import Shift, View
-from jaxasian._samplers.hashing import derive
-from jaxasian._samplers.sampler import Layout, to_uniform
-from jaxasian._samplers.sobol import Sobol
+from jaxasian._markets.market import Market
+from jaxasian._problems.problem import Problem
+from jaxasian._problems.view import View
 
 MAX_ENUMERATED = 32
 """Past this many combinations of the assets' scenarios, they are sampled rather than summed."""
-_PRICED = 2
-"""The combinations that each round of each replication prices in full."""
-_GUIDED = 2048
-"""The combinations that each round prices by the cheap approximation alone."""
-_LEAST_CHANCE = 0.02
-"""Unlikely scenarios are drawn this often, for the sake of the derivative in their probability."""
 
 
-class AssetScenarios(NamedTuple):
-    """Each asset picks the volatility of one of `S` markets, by an `(S, M)` table of chances."""
+class Scenarios(Market):
+    """One of `S` `markets`, drawn by a vector of `probabilities`.
 
-    markets: tuple[BlackScholes, ...]
-    chances: Array
+    With a table of those, `(S, M)`, each asset picks the volatility of one market for itself, and
+    all else is the first market's.
+    """
 
-    def replicate(self, job: Job, draws: Draw) -> Sample:
-        """Estimate the job's quantity once for each seed of `draws`."""
-        count, assets = self.chances.shape
-        if count**assets > MAX_ENUMERATED:
-            return each(lambda draw: self._sample(job, draw), draws)
-        picks, weights = self.enumerate()
-        return weighted_sum(weights, lambda i: self.combination(picks[i]).replicate(job, draws))
+    markets: Sequence[Any]
+    probabilities: Numbers
 
-    def enumerate(self) -> tuple[Array, Array]:
+    @property
+    def spots(self) -> Array:
+        return self.markets[0].spots
+
+    @property
+    def assets(self) -> int:
+        return self.markets[0].assets
+
+    @property
+    def by_asset(self) -> bool:
+        """Whether each asset picks for itself."""
+        return np.ndim(self.probabilities) == 2
+
+    @property
+    def count(self) -> int:
+        """The number of joint scenarios."""
+        return len(self.markets) ** (self.assets if self.by_asset else 1)
+
+    def problem(self, terms: Terms, view: View) -> Problem:
+        name = type(self).__name__
+        raise ValueError(f"market is a {name}, which is not Gaussian: study one of its markets")
+
+    def has_offsets(self) -> bool:
+        return any(market.has_offsets() for market in self.markets)
+
+    def needs_quadrature(self) -> bool:
+        return any(market.needs_quadrature() for market in self.markets)
+
+    def combinations(self) -> tuple[Array, Array]:
         """List every combination of the assets' picks, one in each row, and their probabilities."""
-        count, assets = self.chances.shape
-        picks = jnp.asarray(list(itertools.product(range(count), repeat=assets)))
-        return picks, _picked(self.chances, picks).prod(axis=-1)
+        picks = jnp.asarray(list(itertools.product(range(len(self.markets)), repeat=self.assets)))
+        return picks, picked(self.probabilities, picks)
 
-    def combination(self, picks: Array) -> BlackScholes:
+    def combination(self, picks: Array) -> Any:
         """Make the market in which each asset has the volatility of the scenario that it picked."""
         vols = [market.vol for market in self.markets]
         chosen = jax.nn.one_hot(picks, len(vols)).T
@@ -63,77 +73,23 @@ class AssetScenarios(NamedTuple):
             return evolve(self.markets[0], vol=Blend(tuple(map(as_curve, vols)), chosen))
         return evolve(self.markets[0], vol=sum(w * x for w, x in zip(chosen, vols, strict=True)))
 
-    def _sample(self, job: Job, draw: Draw) -> Sample:
-        """Price a few combinations, with the approximate price of many as a control variate."""
-        assets, reading = self.chances.shape[1], self.markets[0].reading(job)
-        drawn = lax.stop_gradient(jnp.maximum(self.chances, _LEAST_CHANCE))
-        drawn /= drawn.sum(axis=0)
-        job = job._replace(method=job.method.resized(points=max(1, job.method.points // _PRICED)))
+    def covariances(self, times: Array, view: View) -> tuple[Array, Array]:
+        """The joint scenarios' probabilities, and their covariances by period, `(N, C, M, M)`."""
 
-        def draw_picks(stream: int, points: int, block: Any) -> tuple[Array, Array]:
-            layout = Layout(assets, points, points, points * draw.rounds)
-            uniforms = to_uniform(Sobol(None).stream(derive(draw.seed, stream), layout)(block)).T
-            picks = (uniforms[:, None] > jnp.cumsum(drawn, axis=0)[:-1]).sum(axis=1)
-            return picks, _picked(self.chances / drawn, picks).prod(axis=-1) / points
+        def increments(market: Any) -> Array:
+            return market.dynamics.increments(times, self.assets, view, market.vol)
 
-        def guided(picks: Array, weights: Array) -> Any:
-            return job.quantity.exact(self._approximate(job, picks, weights), reading)
-
-        def missed(picks: Array, seed: Array) -> Sample:
-            # With one seed there is nothing to run together, so one schedule suits every platform.
-            one = self.combination(picks).replicate(job, Draw(seed[None], cpu_only=True))
-            value, floor, _ = jax.tree.map(lambda x: x[0], one)
-            return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)
-
-        def one_round(block: Any) -> Sample:
-            picks, weights = draw_picks(0, _PRICED, block)
-            seeds = derive(derive(draw.seed, block + 2), jnp.arange(_PRICED)).T
-            rest = weighted_sum(weights, lambda i: missed(picks[i], seeds[i]))
-            return Sample(_add(rest.value, guided(*draw_picks(1, _GUIDED, block))), rest.floor)
-
-        return draw.average(one_round, Layout(assets, 1, 1, 1))
-
-    def _approximate(self, job: Job, picks: Array, weights: Array) -> Callable[[Shift], Array]:
-        """Make a weighted sum of approximate prices, with one term for each row of `picks`.
-
-        The variance is a quadratic form in the picks, so thousands of rows cost little.
-        """
-        base, markets, times = self.markets[0], self.markets, job.terms.times
-        chosen = jax.nn.one_hot(picks if job.assets is None else picks[:, job.assets], len(markets))
-
-        def price(shift: Shift) -> Array:
-            view = View(shift, job.assets)
-            problem = base.problem(job.terms, view)
-            increments = [
-                [evolve(base, vol=row.vol).increments(times, view, x.vol) for x in markets]
-                for row in markets
-            ]
-
-            def variance(exposures: Array) -> Array:
-                blocks = [[covariance_of(exposures, x, exposures) for x in r] for r in increments]
-                return einsum("pas,stab,pbt->p", chosen, jnp.array(blocks), chosen)
-
-            if not isinstance(problem.underlying, Geometric):
-                return matmul(weights, bachelier(problem, variance(problem.exposures()[1])))
-            powers = problem.underlying.weights
-            drags = jnp.array([closed_form.drag(powers, r[s]) for s, r in enumerate(increments)])
-            drag = einsum("pas,sa->p", chosen, drags)
-            payoffs = closed_form.black(problem, variance(powers), drag)
-            return problem.discount * matmul(weights, payoffs.value)
-
-        return price
+        if not self.by_asset:
+            return self.probabilities, jnp.stack(list(map(increments, self.markets)), axis=1)
+        picks, chances = self.combinations()
+        return chances, jax.vmap(lambda x: increments(self.combination(x)), 0, 1)(picks)
 
 
-def weighted_sum(weights: Array, scenario: Callable[[Array], Sample]) -> Sample:
-    """Add up the samples of scenarios given by their number, so that only one is compiled."""
-    samples = lax.map(jax.checkpoint(scenario), jnp.arange(len(weights)))
-    return jax.tree.map(lambda x: einsum("s,s...->...", weights, x), samples)
+def picked(table: Array, picks: Array) -> Array:
+    """Multiply each asset's entry of an `(S, M)` table in the scenario that it picked."""
+    return table[picks, np.arange(table.shape[1])].prod(axis=-1)
 
 
-def _add(left: Any, right: Any) -> Any:
-    return jax.tree.map(jnp.add, left, right)
-
-
-def _picked(table: Array, picks: Array) -> Array:
-    """Each asset's entry of an `(S, M)` table in the scenario that it picked."""
-    return table[picks, np.arange(table.shape[1])]
+def gaussian_markets(market: Market) -> Sequence[Market]:
+    """The scenarios of a market, or else the market itself."""
+    return market.markets if isinstance(market, Scenarios) else [market]

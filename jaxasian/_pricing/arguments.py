@@ -7,46 +7,44 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base.assets import align_to_market, without_names
-from jaxasian._base.checks import Numbers, enforce, require_type
+from jaxasian._base.checks import Numbers, as_array, enforce, finite, require_type, validity
 from jaxasian._base.pytree import is_traced
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.payoff import Payment, Payments, Payoff
+from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._markets.market import Market
 
 _A_MARKET = "a market, such as BlackScholes"
 
 
-def default_method(option: Contract, market: Market, quantity: Quantity) -> Method:
-    """Choose the best method for a quantity of a contract. Malliavin weights need whole paths."""
-    weighted = option.weighted and not (option.geometric and market.has_offsets())
-    return market.default_method(weighted and not isinstance(quantity, Malliavin))
-
-
-def require_inputs(option: Contract, market: Market) -> None:
-    """Raise unless the arguments are a contract and a market."""
-    require_type("option", option, Contract, "an AsianBasket or a PathOption")
-    require_type("market", market, Market, _A_MARKET)
-
-
-def checked_option(option: Contract, market: Market, method: Method | None = None) -> Contract:
+def checked_payoff(option: Payoff, market: Market, method: Method | None = None) -> Payoff:
     """Raise for whatever can be seen to be wrong before compiling.
 
-    The result is the contract with its assets in the market's order and its names removed.
+    The result is the payoff with its assets in the market's order and its names removed.
     """
-    require_inputs(option, market)
-    check_market(market, option.times)
+    require_type("option", option, Payoff, "a contract, such as an AsianBasket or a PathOption")
+    require_type("market", market, Market, _A_MARKET)
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    aligned = without_names(align_to_market(option, market))
-    aligned.check_shapes(market.assets)
     if not option.checked and not is_traced(option):
         enforce(option.checks())
-    return aligned
+    if isinstance(option, Payment):
+        check_market(market, option.times)
+        aligned = without_names(align_to_market(option, market))
+        aligned.check_shapes(market.assets)
+        return aligned
+    valid, parts = validity(option.checks()) if is_traced(option) else 1.0, []
+    for number, part in option.payments():
+        number = as_array("the number of a payment", number, 0)
+        enforce([finite("the number of a payment", number)])
+        parts += [(valid * number * x, y) for x, y in checked_payoff(part, market).payments()]
+    if not parts:
+        raise ValueError(f"option is a {type(option).__name__} without payments: give at least one")
+    return Payments(tuple(parts))
 
 
-def checked_terms(option: Contract, market: Market) -> Terms:
-    """Fold in the past fixings of a `checked_option`, and raise if the market cannot price it."""
-    terms = option.terms(market.assets)
+def checked_terms(payment: Payment, market: Market) -> Terms:
+    """Fold in the past fixings of a checked payment, and raise if the market cannot price it."""
+    terms = payment.terms(market.assets)
     enforce(market.contract_checks(terms))
     return terms
 

@@ -11,18 +11,20 @@ from jax import Array
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._constructions.lt import LT
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.markets import default_method
 from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_option, default_method
+from jaxasian._pricing.arguments import checked_payoff
 from jaxasian._pricing.engine import estimate
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate, quantile, sampling_error
 from jaxasian._samplers.sobol import Sobol
 
-Estimator = Callable[[Contract, Market, Array], Estimate]
+DeltaFunction = Callable[[Payoff, Market, Array], Estimate]
 DEFAULT_SIMULATION = Simulation(LT(), Sobol(), 1024, 32)
 _FALSE_ALARMS = 1e-3
 """The chance that a check of correct estimators reports a disagreement."""
@@ -30,12 +32,12 @@ _FALSE_ALARMS = 1e-3
 
 @standard_modes()
 def cross_check(
-    option: Contract,
+    option: Payoff,
     market: Market,
     *,
     key: Array,
     simulation: Simulation | None = None,
-    estimators: Mapping[str, Estimator] | None = None,
+    estimators: Mapping[str, DeltaFunction] | None = None,
 ) -> CrossCheck:
     """Estimate the deltas in every way that applies to the contract, and compare the results.
 
@@ -55,19 +57,22 @@ def cross_check(
         >>> ja.cross_check(option, market, key=key).agrees
         True
     """
-    checked_option(option, market)
+    payments = checked_payoff(option, market).payments()
+    terms = [payment.terms(market.assets) for _, payment in payments]
     simulation = simulation or DEFAULT_SIMULATION
     require_type("simulation", simulation, Simulation, "a Simulation")
 
-    def by(quantity: Delta, method: Simulation | Conditional = simulation) -> Estimator:
+    def by(quantity: Delta, method: Simulation | Conditional = simulation) -> DeltaFunction:
         return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
     chosen = {}
-    if isinstance(default_method(option, market, Pathwise()), Conditional):
+    if all(isinstance(default_method(x, market, Pathwise()), Conditional) for x in terms):
         chosen["conditional"] = by(Pathwise(), Conditional(replications=simulation.replications))
-    if not option.kind.startswith("digital"):
+    if not any(x.digital for x in terms):
         chosen["pathwise"] = by(Pathwise())
-    chosen["Malliavin localized"], chosen["Malliavin bare"] = by(Malliavin()), by(Malliavin(0.0))
+    chosen["Malliavin localized"] = by(Malliavin())
+    if not any(isinstance(x.underlying, Contingent) for x in terms):
+        chosen["Malliavin bare"] = by(Malliavin(0.0))
     chosen["finite differences"] = by(FiniteDifference())
 
     estimates, seconds, spots = {}, {}, np.size(market.spots)

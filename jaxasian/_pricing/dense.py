@@ -25,10 +25,11 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import running_sum
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.asian_basket import AsianBasket
-from jaxasian._contracts.contract import Contract, Terms
+from jaxasian._contracts.payoff import Payment
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import as_floats, check_market, checked_option
+from jaxasian._pricing.arguments import as_floats, check_market, checked_payoff
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.view import View
 
@@ -71,7 +72,7 @@ def _covariance(market: Market, times: Array) -> Array:
 
 
 @standard_modes()
-def factor(option: Contract, market: Market, construction: Construction) -> Array:
+def factor(option: Payment, market: Market, construction: Construction) -> Array:
     """Compute the dense matrix by which a construction turns normals into log prices.
 
         factor @ factor.T == covariance(market, option.times)
@@ -86,13 +87,14 @@ def factor(option: Contract, market: Market, construction: Construction) -> Arra
          [0.5 0.5]]
     """
     require_type("construction", construction, Construction, "one such as LT()")
-    option = checked_option(option, market)
+    require_type("option", option, Payment, "one payment, such as an AsianBasket")
+    checked = checked_payoff(option, market)
     require_dense(len(option.times) * market.assets, "factor", "study fewer dates or assets")
-    return _factor(*as_floats((option, market)), construction)
+    return _factor(*as_floats((checked, market)), construction)
 
 
 @partial(jax.jit, static_argnums=2)
-def _factor(option: Contract, market: Market, construction: Construction) -> Array:
+def _factor(option: Payment, market: Market, construction: Construction) -> Array:
     problem = _gaussian(option.terms(market.assets), market)
     blocks, size = boomerang.cholesky(problem.increments), problem.increments[..., 0].size
     rotation = construction.rotation(*jax.lax.stop_gradient((problem, blocks)))(jnp.eye(size))
@@ -137,7 +139,9 @@ def effective_dimension(
     if not 0 < share <= 1:
         raise ValueError(f"share is {share}: give a fraction above 0 and at most 1, such as 0.99")
     loadings = np.asarray(factor(option, market, construction), np.float64)
-    problem = _gaussian(checked_option(option, market).terms(market.assets), market)
+    problem = _gaussian(
+        checked_payoff(option, market).payments()[0][1].terms(market.assets), market
+    )
     amounts = np.asarray(problem.exposures()[1], np.float64).ravel()
     loadings = loadings[-len(amounts) :, : problem.increments[..., 0].size]
     if isinstance(problem.underlying, Geometric):

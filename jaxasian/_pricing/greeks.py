@@ -4,9 +4,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxasian._base.modes import standard_modes
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import AllGreeks
 from jaxasian._markets.market import Market
 from jaxasian._pricing.engine import estimate
 from jaxasian._results.greeks import Greeks
@@ -14,7 +14,7 @@ from jaxasian._results.greeks import Greeks
 
 @standard_modes()
 def greeks(
-    option: Contract,
+    option: Payoff,
     market: Market,
     method: Method | None = None,
     *,

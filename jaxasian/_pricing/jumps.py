@@ -16,10 +16,13 @@ from jaxasian._base.modes import expecting_non_finite
 from jaxasian._base.notices import warn
 from jaxasian._base.numerics import epsilon, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.contract import Terms
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._markets.market import Market
+from jaxasian._markets.scenarios import gaussian_markets
 from jaxasian._pricing.arguments import as_floats
+from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.view import View
 
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 """The operations that can turn a small move of a price into a large change."""
@@ -38,7 +41,7 @@ def warn_of_jumps(terms: Terms, market: Market) -> bool:
     inputs = lax.stop_gradient((terms, without_names(market)))
     if is_traced(inputs) or is_staging():
         warn(
-            "the function of this PathOption compares or rounds prices, and under jit or vmap "
+            "the function of this contract compares or rounds prices, and under jit or vmap "
             "nobody can tell whether it jumps there. If it does, Greeks miss the jump, and their "
             "errors do not show that: write a kink with jnp.maximum, or check greeks outside jit"
         )
@@ -46,7 +49,7 @@ def warn_of_jumps(terms: Terms, market: Market) -> bool:
     with expecting_non_finite():
         size = float(_largest_jump(*inputs))
     if size:
-        warn(f"the function of this PathOption jumps, by as much as {size:.3g}. {_CONSEQUENCE}")
+        warn(f"the function of this contract jumps, by as much as {size:.3g}. {_CONSEQUENCE}")
     return size > 0
 
 
@@ -66,7 +69,7 @@ def _may_jump(terms: Terms, assets: int) -> bool:
     if not isinstance(terms.underlying, Custom):
         return False
     table = jax.ShapeDtypeStruct((len(terms.times), assets), jnp.result_type(float))
-    jaxpr = jax.make_jaxpr(terms.underlying.__call__)(table).jaxpr
+    jaxpr = jax.make_jaxpr(terms.underlying.values)(table).jaxpr
     return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars)))
 
 
@@ -102,7 +105,10 @@ def _is_step(operation: Any) -> bool:
 @jax.jit
 def _largest_jump(terms: Terms, market: Market) -> Array:
     """Bisect segments towards where the function's change differs most from its slopes'."""
-    problem = as_floats(market).approximation(as_floats(terms))
+    problem = lognormal_like(
+        gaussian_markets(as_floats(market))[0].problem(as_floats(terms), View())
+    )
+    underlying: Any = problem.underlying
     deviations, (dates, assets) = safe_sqrt(problem.variances()), problem.forwards.shape
     shapes = (1, 1), (1, assets), (dates, assets)  # Common moves, those of assets, and noise.
     keys = jax.random.split(jax.random.key(0), len(shapes))
@@ -115,7 +121,9 @@ def _largest_jump(terms: Terms, market: Market) -> Array:
     def search(start: Array, end: Array) -> tuple[Array, Array]:
         def at(share: Array) -> Array:
             def along(x: Array) -> Array:
-                return problem.underlying(problem.forwards * jnp.exp(start + x * (end - start)))
+                return underlying.values(
+                    problem.forwards * jnp.exp(start + x * (end - start))
+                ).sum()
 
             return jnp.stack([share, *jax.jvp(along, (share,), (jnp.ones(()),))])
 

@@ -14,12 +14,12 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.modes import standard_modes
-from jaxasian._contracts.contract import Contract
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
 from jaxasian._markets.market import Market
+from jaxasian._pricing.driver import Tolerance
 from jaxasian._pricing.engine import estimate
-from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._results.estimate import Estimate
 
 _PATHWISE = Pathwise()
@@ -27,7 +27,7 @@ _PATHWISE = Pathwise()
 
 @standard_modes()
 def price(
-    option: Contract,
+    option: Payoff,
     market: Market,
     method: Method | None = None,
     *,
@@ -69,7 +69,7 @@ def price(
 
 @standard_modes()
 def delta(
-    option: Contract,
+    option: Payoff,
     market: Market,
     method: Method | None = None,
     *,
@@ -95,7 +95,7 @@ def delta(
 
 @standard_modes()
 def price_and_delta(
-    option: Contract,
+    option: Payoff,
     market: Market,
     method: Method | None = None,
     *,

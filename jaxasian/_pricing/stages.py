@@ -1,17 +1,31 @@
-"""The attempts that are made at a tolerance, from the cheapest to the most thorough."""
+"""The ladder of estimators that leads to a tolerance, from the cheapest to the most thorough."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
 
 from jaxasian._base.checks import require_count
-from jaxasian._contracts.contract import Terms
+from jaxasian._base.pytree import choice
 from jaxasian._contracts.padding import pad_dates, round_up
+from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Arithmetic, Custom
+from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.method import Method
+from jaxasian._estimators.greeks import AllGreeks
+from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.method import Estimator, Method
+from jaxasian._estimators.quantities import Price, Quantity
+from jaxasian._estimators.reduced import quadrature, sampling
+from jaxasian._estimators.reduced.problem import Reduced
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._estimators.sketch import quadrature, sampling
 from jaxasian._markets.market import Market
+from jaxasian._problems.lognormal import Lognormal, lognormal_like
+from jaxasian._problems.view import Shift
 from jaxasian._samplers.sampler import MAX_POINTS
 
 _FIRST_POINTS, _FIRST_WHOLE_PATHS = 128, 512
@@ -27,22 +41,35 @@ _MONTH, _QUARTER, _YEAR = 24, 64, 256
 """Dates are padded to the daily fixings of these periods, and beyond them to powers of two."""
 
 
-class Stage(NamedTuple):
-    """One compiled program.
+@choice
+class Stage:
+    """One rung of the ladder, which is one compiled program.
 
     Attributes:
         method: The method, with its steps and the points of one round.
         rounds: The most rounds to draw.
         last: Whether no other stage follows.
         exhaustive: Whether `rounds` is all that the user allows.
-        shortcut: "sketch" or "quadrature" if one of those stands in for the method.
+        regular: Whether to compile nothing for singular covariances, unless one turns up.
     """
 
     method: Method
     rounds: int = 1
     last: bool = True
     exhaustive: bool = True
-    shortcut: str | None = None
+    regular: bool = False
+
+    most_bias: ClassVar[float] = 0.7
+    """The share of the allowed error past which a bias leaves too little room for the noise."""
+
+    def prepare(self, job: Job, market: Market) -> Any:
+        """Gather what the `estimator` needs, as a pytree."""
+        return market, job
+
+    def estimator(self, prepared: Any, mesh: Mesh | None) -> Estimator:
+        """Make the function that samples a prepared job."""
+        market, job = prepared
+        return markets.estimator(market, job, mesh)
 
     def needed(self, wanted: Any) -> Any:
         """Whether this stage should run, given the refinement that earlier ones have asked for."""
@@ -53,25 +80,69 @@ class Stage(NamedTuple):
         if isinstance(terms.underlying, Custom):
             return terms
         dates, assets = terms.underlying.weights.shape
-        if self.shortcut == "quadrature":
-            sizes = [quadrature.MOST_FIXINGS] if assets == 1 else [dates]
-        elif self.shortcut == "sketch":  # Its dates cost little, unless there are many assets.
-            sizes = [_QUARTER] if assets > _MONTH else []
-        elif market.takes_steps():
-            sizes = [_MONTH // 2, _MONTH]
-        elif isinstance(self.method, Conditional):
-            sizes = [1, MAX_DIRECT // assets, _MONTH, _QUARTER]
+        sizes = [x for x in self._sizes(market, dates, assets) if x >= dates]
+        return pad_dates(terms, min(sizes or [round_up(dates, _YEAR, 2)]))
+
+    def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
+        if market.takes_steps():
+            return [_MONTH // 2, _MONTH]
+        if isinstance(self.method, Conditional):
+            return [1, MAX_DIRECT // assets, _MONTH, _QUARTER]
+        return [dates]  # Padding would change what a construction does.
+
+
+@choice
+class ReducedStage(Stage):
+    """The conditional method on a reduced problem, for a price and any deltas."""
+
+    most_bias = 1.3
+    """Its bias may start from more, because part of it falls with further rounds."""
+
+    def prepare(self, job: Job, market: Market) -> Reduced:
+        family, moves = family_of(market, job), None
+
+        def forwards(shift: Array) -> tuple[Array, Lognormal]:
+            problem = lognormal_like(family(Shift(spot=shift)))
+            return problem.forwards, problem
+
+        still = 0 * family.spots
+        if isinstance(job.quantity, Price):
+            problem = lognormal_like(family(Shift()))
+        elif market.splits_by_asset():
+            _, moves, problem = jax.jvp(forwards, (still,), (still + 1,), has_aux=True)
         else:
-            return terms  # Padding would change what a construction does.
-        return pad_dates(
-            terms, min([x for x in sizes if x >= dates] or [round_up(dates, _YEAR, 2)])
-        )
+            moves, problem = jax.jacfwd(forwards, has_aux=True)(still)
+            moves = jnp.moveaxis(moves, -1, 0)
+        return Reduced.of(problem, jnp.asarray(job.terms.digital), moves)
+
+    def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
+        return sampling.estimator(prepared)
+
+    def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
+        return [_QUARTER] if assets > _MONTH else []  # Dates cost little, unless assets are many.
+
+
+@choice
+class QuadratureStage(ReducedStage):
+    """The same with so few fixings that nothing is merged, and nothing has to be sampled."""
+
+    most_bias = Stage.most_bias
+
+    def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
+        return quadrature.estimator(prepared)
+
+    def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
+        return [quadrature.MOST_FIXINGS if assets == 1 else dates]
 
 
 def plan_stages(
-    method: Method, market: Market, terms: Terms, max_points: int | None, *, by_default: bool
+    job: Job, market: Market, max_points: int | None, *, by_default: bool, alone: bool = True
 ) -> list[Stage]:
-    """Plan the attempts at a tolerance. A method that was chosen `by_default` may be changed."""
+    """Plan the way to a tolerance. A method that was chosen `by_default` may be changed.
+
+    Quadrature serves only a trade that is priced `alone`, since a book needs fewer programs more.
+    """
+    method, underlying = job.method, job.terms.underlying
     if max_points is None:
         most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps() else 0
         max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
@@ -86,17 +157,18 @@ def plan_stages(
     if market.takes_steps() and isinstance(method, Simulation):
         return _refinements(method, rounds, _FIRST_REFINEMENT if by_default else method.refinement)
     plan = [Stage(method, rounds)]
-    if by_default and market.is_lognormal() and isinstance(terms.underlying, Arithmetic):
-        if terms.underlying.weights.size <= quadrature.MOST_FIXINGS:
-            plan.insert(0, Stage(method, last=False, shortcut="quadrature"))
+    reducible = market.is_lognormal() and isinstance(underlying, Arithmetic)
+    if by_default and reducible and not isinstance(job.quantity, AllGreeks):
+        if alone and underlying.weights.size <= quadrature.MOST_FIXINGS:  # type: ignore[union-attr]
+            plan.insert(0, QuadratureStage(method, last=False))
         elif max_points >= sampling.POINTS * sampling.MOST_ROUNDS:
-            plan.insert(0, sketch_stage(method))
+            plan.insert(0, ReducedStage(method, sampling.MOST_ROUNDS, last=False, exhaustive=False))
     return plan
 
 
-def sketch_stage(method: Method) -> Stage:
-    """The stage that samples a sketch, with the replications of `method`."""
-    return Stage(method, sampling.MOST_ROUNDS, last=False, exhaustive=False, shortcut="sketch")
+def regular_first(stages: list[Stage], quantity: Quantity) -> list[Stage]:
+    """Spare concrete Greeks the branch for singular covariances, which few inputs take."""
+    return [dataclasses.replace(x, regular=isinstance(quantity, AllGreeks)) for x in stages]
 
 
 def _refinements(method: Simulation, rounds: int, first: float) -> list[Stage]:

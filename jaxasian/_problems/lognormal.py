@@ -4,14 +4,16 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, running_sum, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, amount_of
+from jaxasian._problems.exchange_rates import ExchangeRates
 from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
-from jaxasian._problems.readout import Direct, Readout
+from jaxasian._problems.readout import Direct, Legs, Readout
 
 
 @record
@@ -51,7 +53,8 @@ class Lognormal(Problem):
         return True
 
     def paths(self, blocks: Array) -> Paths:
-        if isinstance(self.readout, Direct) and self.drivers is None:
+        plain = self.drivers is None and not isinstance(self.underlying, Contingent)
+        if plain and isinstance(self.readout, Direct):
             medians = self.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)
             return LognormalPaths.of(self, blocks, medians=medians)
         medians = self.forwards * jnp.exp(-self.variances() / 2)
@@ -66,6 +69,46 @@ class Lognormal(Problem):
         forwards = self.base_forwards * jnp.exp(self.readout.read(running_sum(drift)))
         drivers = jnp.pad(self.spot_drivers(), ((0, 0), (0, 0), (0, rates)))
         return evolve(self, base_forwards=forwards, drivers=drivers)
+
+    def converted(self, rates: ExchangeRates) -> "Lognormal":
+        # Converting a price cancels its quanto drift, so its forward is a product of two forwards.
+        (dates, assets), (columns, count) = self.base_forwards.shape, rates.conversion.shape
+        extra, readout, drivers = columns - assets, self.readout, self.spot_drivers()
+        if isinstance(readout, Direct):
+            readout = Legs(jnp.eye(assets), jnp.tile(jnp.arange(assets), (dates, 1)))
+        legs = jnp.hstack(
+            [readout.legs, np.tile(len(readout.loadings) + np.arange(extra), (dates, 1))]
+        )
+        loadings = jnp.pad(readout.loadings, ((0, extra), (0, 0)))
+        owners = jnp.zeros(len(loadings), int).at[legs].set(np.arange(columns))
+        drivers = jnp.pad(drivers, ((0, 0), (0, extra), (0, rates.spots - drivers.shape[2])))
+        forwards = jnp.pad(self.forwards, ((0, 0), (0, extra)), constant_values=1.0)
+        factors = jnp.where(rates.conversion, rates.forwards[:, None], 1.0).prod(axis=2)
+        return evolve(
+            self,
+            increments=rates.beside(self.increments),
+            separable=False,
+            base_forwards=forwards * factors,
+            levels=jnp.ones(1),
+            readout=Legs(jnp.hstack([loadings, jnp.asarray(rates.conversion)[owners]]), legs),
+            drivers=drivers.at[..., -count:].add(rates.conversion),
+        )
+
+    def stand_ins(self) -> list["Lognormal"]:
+        """Calls, puts or digitals whose errors add up to about that of this problem."""
+        if not isinstance(self.underlying, Contingent):
+            return [self]
+        amount = evolve(self, underlying=Custom(amount_of, (self.underlying,)), digital=False)
+        level = lax.stop_gradient(amount.underlying(self.forwards))
+        # A call at the money has half the amount's exposures, and all the risk of its variance.
+        call = evolve(amount, strike=level, discount=2 * self.discount)
+        digital = evolve(self, discount=self.discount * (abs(level) + amount.scales()[1]))
+        return [call, digital] if self.underlying.conditional else [call]
+
+    def moved(self, shares: Array) -> "Lognormal":
+        """The problem in which each spot has risen by its share."""
+        logs = einsum("jas,s->ja", self.spot_drivers(), jnp.log1p(shares))
+        return evolve(self, base_forwards=self.base_forwards * jnp.exp(logs))
 
     def spot_drivers(self) -> Array:
         """The `drivers`, also where they are None."""

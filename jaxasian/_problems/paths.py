@@ -12,17 +12,17 @@ from jax import Array, lax
 from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.pytree import record
-from jaxasian._contracts.underlyings import Underlying
+from jaxasian._contracts.underlyings import Contingent, Underlying
 from jaxasian._samplers.hashing import noise
 from jaxasian._samplers.sampler import to_normal
 
-_PILOT_PATHS = 64
-"""The number of fixed paths from which the spread of the underlying is judged."""
+PILOT_PATHS = 64
+"""So many fixed paths judge a standard deviation within a tenth, which is enough to size errors."""
 _DEVIATION_PER_DISTANCE = round(math.sqrt(math.pi / 2), 2)
 """A normal's standard deviation over its mean distance from its mean, which is more robust."""
 
 
-class Guide(NamedTuple):
+class VarianceReduction(NamedTuple):
     """A control variate and a change of measure for a call or a put.
 
     Attributes:
@@ -87,12 +87,12 @@ class Paths(abc.ABC):
         """Whether the underlying is known to be linear in the spots, which saves work on gamma."""
         return False
 
-    def guide(self) -> Guide | None:
+    def guide(self) -> VarianceReduction | None:
         """What is known about the excess that makes a call or a put less noisy, if anything."""
         return None
 
     def blend(self, function: Callable[["Paths"], Any]) -> Any:
-        """Compute `function(self)`, or a weighted sum of it if there are several grids of steps."""
+        """Compute `function(self)`, or its extrapolations if there are several grids of steps."""
         return function(self)
 
     def finest(self) -> Self:
@@ -112,6 +112,11 @@ class Paths(abc.ABC):
         """Compute `excess_at` from the normals."""
         return self.excess_at(self.returns(normals))
 
+    def values(self, normals: Array) -> Array:
+        """The amount of a contingent payment on each path, and then its conditions."""
+        assert isinstance(self.underlying, Contingent)
+        return jax.vmap(self.underlying.values, -1, -1)(self.prices(self.returns(normals)))
+
     def exposures(self, returns: Array) -> Array:
         """The gradient of each path's excess in its returns."""
         return jax.grad(lambda x: self.excess_at(x).sum())(returns)
@@ -124,6 +129,12 @@ class Paths(abc.ABC):
 
     def spread(self) -> Array:
         """A rough standard deviation of the excess, from a few fixed paths."""
-        bits = noise(jnp.array([1, 2], jnp.uint32), 0, (*self.blocks.shape[:2], _PILOT_PATHS))
-        excess = lax.stop_gradient(self).excess(to_normal(bits).astype(self.blocks.dtype))
+        excess = lax.stop_gradient(self).excess(
+            fixed_normals((*self.blocks.shape[:2], PILOT_PATHS))
+        )
         return _DEVIATION_PER_DISTANCE * abs(excess - excess.mean()).mean()
+
+
+def fixed_normals(shape: tuple[int, ...]) -> Array:
+    """Standard normals that are the same in every call."""
+    return to_normal(noise(jnp.array([1, 2], jnp.uint32), 0, shape)).astype(jnp.result_type(float))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxasian._base.pytree import record, static
 from jaxasian._contracts.underlyings import Underlying
+from jaxasian._problems.exchange_rates import ExchangeRates
 from jaxasian._problems.paths import Paths
 
 
@@ -67,12 +68,16 @@ class Problem(abc.ABC):
         return False
 
     def hidden_bias(self) -> Array | None:
-        """The bias that the price has on all grids of steps alike, if a `rough` view found any."""
+        """The bias that the price has on all grids of steps alike, if any can be found."""
         return None
 
     def quanto(self, drift: Array, rates: int) -> Self:
         """Add a `drift`, `(S, D)`, to the Gaussian steps, and so many spots that move nothing."""
         raise ValueError("market is of a kind whose assets cannot be in other currencies")
+
+    def converted(self, rates: ExchangeRates) -> Self:
+        """Add exchange rates to the Gaussian path, and multiply prices by them."""
+        raise ValueError("market is of a kind whose prices cannot be converted")
 
     @abc.abstractmethod
     def paths(self, blocks: Array) -> Paths:

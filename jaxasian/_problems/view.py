@@ -47,8 +47,7 @@ class View(NamedTuple):
     Attributes:
         shift: The moves to apply. Its vectors run over the assets in view.
         assets: The indices of the assets that the contract is on, or None for all of them.
-        rough: Whether the problem serves to estimate numerical errors. Curves are then integrated
-            by a second rule, and time steps are checked against the smile.
+        rough: Whether curves are integrated by a second rule, to estimate the error of the first.
         refinement: The factor on the usual number of time steps, for a market that takes any.
         rates: A function from sorted times to the integral, over each period, of the rate in each
             asset's own currency. With None, all assets grow at the market's rate.

@@ -24,13 +24,13 @@ strike = 100
 """
 SCRIPT = """
 import sys, jax, jaxasian as ja
-from jaxasian._estimators.sketch.sketch import Sketch
+from jaxasian._estimators.reduced.problem import Reduced
 
 assert not {"optax", "scipy.stats"} & set(sys.modules) and not jax.config.jax_compilation_cache_dir
 ja.use_cache(sys.argv[1])
 jax.config.update("jax_enable_x64", sys.argv[2] == "64")
 if sys.argv[3:]:
-    Sketch.of = None  # Tracing would now fail.
+    Reduced.of = None  # Tracing would now fail.
 options, market = [ja.AsianBasket([0.5, 1], 100)], ja.BlackScholes(100, 0.2)
 print(repr(ja.price_book(options, market, key=jax.random.key(0), atol=1e-3).price.value))
 """
@@ -116,7 +116,7 @@ def test_patched_code_has_no_digest(monkeypatch):
 EDITING = """
 import pathlib, sys, jax, jaxasian as ja
 ja.use_cache("cache")
-path = pathlib.Path(ja.__file__).parent / "_contracts/contract.py"
+path = pathlib.Path(ja.__file__).parent / "_contracts/option.py"
 path.write_text(path.read_text().replace('1.0 if self.kind.endswith("call")', sys.argv[1]))
 call = ja.AsianBasket([1.0], 100, average="geometric")
 ja.price(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))

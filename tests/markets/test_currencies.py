@@ -163,7 +163,6 @@ def test_cash_dividends_are_converted_with_the_price():
 PAIR = ja.BlackScholes([100, 90], 0.2, 0.9)
 FAULTS = {
     "convention is 'fixed'": lambda: abroad(convention="fixed"),
-    "plain quanto": lambda: abroad(ja.LocalVolatility(100, ja.SSVI(0.2, 0, 0)), "composite"),
     "market is Mixture": lambda: abroad(ja.Mixture([INDEX], [1])),
     "only for 'USD'": lambda: ja.MultiCurrency(
         INDEX, {"USD": DOLLAR}, "EUR", 0, convention="quanto"
@@ -176,9 +175,7 @@ FAULTS = {
     ),
     "whole spot or more": lambda: ja.BlackScholes(3.9, 0.2, dividend=CASH),
     "cannot be negative": lambda: ja.CashDividends([1], [-1]),
-    "only the dividend of BlackScholes": lambda: ja.LocalVolatility(
-        100, ja.SSVI(0.2, 0, 0), dividend=CASH
-    ),
+    "only a dividend can be": lambda: ja.BlackScholes(100, 0.2, rate=CASH),
 }
 
 

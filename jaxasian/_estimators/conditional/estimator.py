@@ -15,14 +15,14 @@ from jaxasian._base.numerics import einsum, matmul, normal_pdf, running_sum, saf
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._contracts.underlyings import Custom, Geometric
 from jaxasian._estimators import closed_form
-from jaxasian._estimators.closed_form import Settlement
-from jaxasian._estimators.conditional import crossings, touches
+from jaxasian._estimators.closed_form import KnownOutcome
+from jaxasian._estimators.conditional import crossings, tangency
 from jaxasian._estimators.conditional.blocks import Block, blocks, widened_normals
 from jaxasian._estimators.conditional.controls import Controls, Expansion
 from jaxasian._estimators.conditional.floors import floors, unseen_density
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
-from jaxasian._estimators.singular import Singular
+from jaxasian._estimators.singular import Singular, completed
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
@@ -46,8 +46,8 @@ class Plan:
     cheap: CheapLevel
     whole: WholeLevel
     controls: Controls
-    singular: Singular
-    settle: Settlement
+    singular: Singular | None
+    outcome: KnownOutcome
     digital: bool = static()
 
 
@@ -98,9 +98,9 @@ class Conditional(Method):
                 "method is Conditional, which needs lognormal prices: for this market leave "
                 "method out or give a Simulation"
             )
-        settle = Settlement.of(problem)
+        outcome = KnownOutcome.of(problem)
         if isinstance(problem.underlying, Geometric):
-            return settle(closed_form.geometric(problem))
+            return outcome.price(closed_form.geometric(problem))
         blocks = boomerang.cholesky(problem.increments)
         residual = Residual.of(problem, blocks)
         frozen = lax.stop_gradient(residual)  # Derivatives reach the paths through the levels.
@@ -111,7 +111,7 @@ class Conditional(Method):
             whole=(frozen if residual.directions.groups is None else residual).whole_level(),
             controls=Controls.of(residual, *residual.moments(by_asset=len(problem.levels) > 1)),
             singular=Singular.of(problem, blocks),
-            settle=settle,
+            outcome=outcome,
             digital=problem.digital,
         )
 
@@ -134,9 +134,8 @@ class Conditional(Method):
                 floor = jnp.stack([floor, unseen])
             return Sample(block * value, block * floor)
 
-        value, floor, _ = draw.average(block_sum, layout)
-        value += plan.singular.term(self._covariance_gradient, plan, draw.seed)
-        return plan.settle(Sample(value, floor))
+        sample = draw.average(block_sum, layout)
+        return plan.outcome.price(completed(sample, self._covariance_gradient, plan, draw))
 
     def _covariance_gradient(self, plan: Plan, seed: Array) -> Array:
         """Estimate the derivative of the expected payoff in each period's covariance.
@@ -248,9 +247,9 @@ def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
     derivatives are then wild, and are better left out.
     """
     with_mean = block._replace(cheap=jnp.pad(block.cheap, ((0, 0), (1, 0))))
-    lines = touches.Lines.through(plan.residual, with_mean.normals)
+    lines = tangency.Lines.through(plan.residual, with_mean.normals)
 
-    def line(plan: Plan) -> touches.Line:
+    def line(plan: Plan) -> tangency.Line:
         def weights(places: Array) -> Array:
             moved = with_mean.with_normals(lines.at(places))
             parts = moved.weights(plan.cheap, plan.whole, plan.levels)
@@ -260,8 +259,8 @@ def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
 
     frozen = lax.stop_gradient(plan)
     nodes, fixed = frozen.residual.nodes, line(frozen)
-    touch = touches.find(nodes, fixed, lines)
-    places = lines.places + touches.slide(nodes, line(plan), fixed, touch)
+    touch = tangency.find(nodes, fixed, lines)
+    places = lines.places + tangency.slide(nodes, line(plan), fixed, touch)
     wild = lines.rays | (touch.found[0] & (abs(touch.place[0]) < _WILD_WITHIN))
     moves, log_ratios = displacement(lines.at(places)), displacement(lines.log_density(places))
     return moves[:, 1:], log_ratios[1:], wild.astype(places.dtype)

@@ -1,0 +1,55 @@
+"""Calls, puts and digitals."""
+
+import abc
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.checks import Check, Numbers, as_array, finite, require_one_of
+from jaxasian._base.rows import Rows
+from jaxasian._contracts.payoff import Payment
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Underlying
+
+KINDS = ("call", "put", "digital_call", "digital_put")
+
+
+class Option(Payment):
+    """A payment that is made if some function of the prices ends beyond a strike."""
+
+    strike: Numbers
+    kind: str
+
+    @abc.abstractmethod
+    def level(self, prices: Array) -> Array:
+        """The number that is struck, for a whole table of prices."""
+
+    def amount(self, prices: Array) -> Array:
+        excess = self.conditions(prices)
+        return jnp.ones_like(excess) if self._digital else excess
+
+    def conditions(self, prices: Array) -> Array:
+        return self._sign * (self.level(prices) - self.strike)
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        yield finite("strike", self.strike)
+
+    def _read(self, rows: Rows) -> None:
+        require_one_of("kind", self.kind, KINDS)
+        vars(self).update(strike=as_array("strike", self.strike))
+        if shape := self.strike.shape:
+            raise ValueError(f"strike has shape {shape}: give one number; jax.vmap prices many")
+        super()._read(rows)
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.kind.endswith("call") else -1.0
+
+    @property
+    def _digital(self) -> bool:
+        return self.kind.startswith("digital")
+
+    def _struck(self, underlying: Underlying) -> Terms:
+        return self._terms_on(underlying, self.strike, self._sign, digital=self._digital)

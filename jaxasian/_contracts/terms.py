@@ -1,0 +1,49 @@
+"""The one form that every payment is reduced to before a market sees it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasian._base.pytree import evolve, record, static
+from jaxasian._contracts.underlyings import Custom, Underlying
+
+
+@record
+class Terms:
+    """What is left of a payment once its past fixings are folded in.
+
+    It is a call, a put or a digital on some underlying. A payment with an amount and conditions of
+    its own is a digital whose underlying holds both, so a market need not know of them.
+
+    Attributes:
+        times: The `N` fixing times that are still to come, in years from today.
+        underlying: The function from the `(N, M)` table of prices to the number that is struck.
+        strike: The strike.
+        sign: 1 for a call and -1 for a put.
+        payment_time: When the payoff is paid, in years from today.
+        digital: Whether the payoff is 1 rather than the amount by which it is in the money.
+        continuous: Whether the times are the middles of equal cells of a continuous average.
+
+    Example:
+        >>> import numpy as np, jaxasian as ja
+        >>> terms = ja.AsianBasket([-0.5, 0.5], strike=100, fixings=[[90]]).terms(assets=1)
+        >>> print(terms.times, terms.underlying(np.array([[120.0]])))
+        [0.5] 105.0
+    """
+
+    times: Array
+    underlying: Underlying
+    strike: Array
+    sign: Array
+    payment_time: Array
+    digital: bool = static()
+    continuous: bool = static(default=False)
+
+    def second_rule(self) -> "Terms":
+        """Take a continuous average at the edges of its cells, which errs the other way."""
+        if not self.continuous or isinstance(self.underlying, Custom):
+            return self
+        half = (self.times[-1] - self.times[0]) / (len(self.times) - 1) / 2
+        times = jnp.append(jnp.maximum(self.times[0] - half, 0.0), self.times + half)
+        padded = jnp.pad(self.underlying.weights, ((1, 1), (0, 0)))
+        underlying = evolve(self.underlying, weights=(padded[1:] + padded[:-1]) / 2)
+        return evolve(self, times=times, underlying=underlying, continuous=False)

@@ -1,0 +1,196 @@
+"""The futures contracts of one commodity, and the two factors that move them."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.assets import Named
+from jaxasian._base.checks import (
+    Check,
+    Numbers,
+    as_array,
+    as_labelled,
+    enforce,
+    finite,
+    inspectable,
+)
+from jaxasian._base.labels import Labelled, matching_order, meaningful
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names, Tag
+from jaxasian._base.notices import warn
+from jaxasian._base.numerics import SAME_TIME, mean_decay, safe_divide, safe_sqrt
+from jaxasian._base.pytree import is_traced, record, set_tags, tags_of
+from jaxasian._curves.contract_months import require_in_order
+from jaxasian._curves.validation import warn_of_percentages
+
+_FURTHEST_FRONT = 5
+"""No curve's nearest contract is this many years away."""
+_PER_CONTRACT = "prices", "expiries", "implied_vols", "option_expiries"
+_FACTORS = "short_vol", "long_vol", "mean_reversion", "correlation"
+
+
+@record
+class FuturesCurve(Named):
+    """The `C` futures contracts of one commodity in Gabillon's model, for use in `Futures`.
+
+        dF / F = short_vol e dW1 + long_vol (1 - e) dW2,    e = exp(-mean_reversion (expiry - t))
+
+    So a contract moves with the long-term factor at first, and ever more with the short-term one
+    as its expiry nears. Labelled vectors are matched by label, and the labels name the deltas.
+
+    Args:
+        expiries: The last time in years at which each contract is the front one, increasing.
+        prices: Each contract's price today.
+        short_vol: The volatility of a contract at its expiry.
+        long_vol: The volatility of a distant contract.
+        mean_reversion: How fast, per year, the short-term factor fades along the curve.
+        correlation: The correlation of the two factors.
+        implied_vols: The Black volatility of each contract's listed option. Both of the contract's
+            volatilities are scaled so that it is matched, and vegas are then in these.
+        option_expiries: When those options expire, by default with their futures.
+        shift: An amount that is added to every price before the model applies, so that prices can
+            fall to `-shift`. All volatilities are then those of the shifted price.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> curve = ja.FuturesCurve([1.0], [80], short_vol=0.45, long_vol=0.2, mean_reversion=1.0)
+        >>> print(f"{curve.option_vols()[0]:.3f}")
+        0.307
+    """
+
+    expiries: Numbers
+    prices: Numbers
+    _: dataclasses.KW_ONLY
+    short_vol: Numbers
+    long_vol: Numbers = 0.0
+    mean_reversion: Numbers = 0.0
+    correlation: Numbers = 0.0
+    implied_vols: Numbers | None = None
+    option_expiries: Numbers | None = None
+    shift: Numbers | None = None
+
+    labelled_by = "contracts"
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        fields = ("expiries", *_PER_CONTRACT)
+        given = {
+            x: as_labelled(x, getattr(self, x), 1) for x in fields if getattr(self, x) is not None
+        }
+        count, (source, names) = len(given["expiries"].values), self._contracts(given)
+        for name, vector in given.items():
+            vector = vector.take(matching_order(name, vector.labels(0), source, names), 0)
+            if len(vector.values) != count:
+                raise ValueError(
+                    f"{name} has {len(vector.values)} entries: give one for each expiry"
+                )
+            vars(self)[name] = as_array(name, vector.values)
+        for name in (*_FACTORS, *["shift"] * (self.shift is not None)):
+            vars(self)[name] = as_array(name, getattr(self, name), 0)
+        set_tags(self, (Tag("prices", names, (-1,)),) if names else ())
+        enforce(self.checks())
+        self._warn_of_slips()
+        dated = meaningful(given["expiries"].labels(0))
+        if names and not (dated or is_traced(self.expiries) or self.replaces()[0]):
+            require_in_order(source, names, np.asarray(self.expiries))
+
+    def _warn_of_slips(self) -> None:
+        warn_of_percentages(**{x: getattr(self, x) for x in ("implied_vols", *_FACTORS[:2])})
+        if is_traced(fields := (self.expiries, self.long_vol, self.mean_reversion)):
+            return
+        expiries, long_vol, mean_reversion = map(np.asarray, fields)
+        if expiries[0] >= _FURTHEST_FRONT and len(expiries) > 1:
+            warn(f"expiries starts at {expiries[0]:g} years: if that is days, divide them by 365")
+        if long_vol > 0 and mean_reversion == 0:
+            warn(
+                f"long_vol is {long_vol:g}, but it has no effect while mean_reversion is 0: give "
+                "a mean_reversion, such as 1"
+            )
+
+    def _contracts(self, given: dict[str, Labelled]) -> tuple[str, Names | None]:
+        """Find the names of the contracts in order, and say where they come from."""
+        labelled = ((name, vector.labels(0)) for name, vector in given.items())
+        source, names = next((pair for pair in labelled if meaningful(pair[1])), ("", None))
+        before = getattr(self.replaces()[0], "labels", None) or ()
+        # The same contracts expire in the same order, however a new input lists them.
+        if len(before) == len(given["expiries"].values) and set(names or before) == set(before):
+            return "prices", before
+        return source, names
+
+    def checks(self) -> Iterator[Check]:
+        """Yield the conditions on the values."""
+        for name in (*_PER_CONTRACT, *_FACTORS, "shift"):
+            if (value := getattr(self, name)) is not None:
+                yield finite(name, value)
+                if name in ("implied_vols", *_FACTORS[:3]):
+                    _, value = inspectable(value)
+                    yield Check(value >= 0, name, value, "it cannot be negative")
+        xp, expiries, options, prices, shift = inspectable(
+            self.expiries, self._lives, self.prices, self.displacement
+        )
+        yield Check(
+            xp.diff(expiries, prepend=-np.inf) > 0, "expiries", expiries, "give increasing times"
+        )
+        yield Check(
+            options <= expiries, "option_expiries", options, "an option cannot outlive its future"
+        )
+        remedy = "give a positive price, or a shift that makes it one"
+        yield Check(prices + shift > 0, "prices", prices, remedy)
+        _, short, long, rate, correlation = inspectable(*(getattr(self, x) for x in _FACTORS))
+        yield Check(abs(correlation) <= 1, "correlation", correlation, "give a number from -1 to 1")
+        if self.implied_vols is not None:
+            yield Check(
+                short + long * rate > 0, "short_vol", short, "implied_vols need a factor to scale"
+            )
+
+    @property
+    def labels(self) -> Names | None:
+        """The names of the contracts, if they have any."""
+        return next((tag.names for tag in tags_of(self)), None)
+
+    @property
+    def displacement(self) -> Array | float:
+        """The shift, or 0."""
+        return 0.0 if self.shift is None else self.shift
+
+    @standard_modes()
+    def option_vols(self) -> Array:
+        """Compute the Black volatility that the two factors alone give each listed option.
+
+        Calibrate the factors to listed options through this. It is not scaled to `implied_vols`.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> print(ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.25).option_vols())
+            [0.25 0.25]
+        """
+        life = jnp.maximum(self._lives, 0.0)
+        fade = jnp.exp(-self.mean_reversion * jnp.maximum(self.expiries - life, 0.0))
+        once, twice = (fade**n * mean_decay(n * self.mean_reversion * life) for n in (1, 2))
+        short, long = self.short_vol, self.long_vol
+        mixed = 2 * self.correlation * short * long * (once - twice)
+        return safe_sqrt(short**2 * twice + mixed + long**2 * (1 - 2 * once + twice))
+
+    def moved(self, vega: Array | None) -> tuple[Array, Array, Array]:
+        """The short and the long volatility, and each contract's scale, after a shift for vega."""
+        move = 0.0 if vega is None else vega
+        if self.implied_vols is None:
+            both = jnp.sum(move)
+            return self.short_vol + both, self.long_vol + both, jnp.ones(len(self.prices))
+        return (
+            self.short_vol,
+            self.long_vol,
+            safe_divide(self.implied_vols + move, self.option_vols()),
+        )
+
+    def front(self, times: Array) -> Array:
+        """The number of the first contract that has not expired at each time, or `C` if none."""
+        xp, expiries, times = inspectable(self.expiries, times)
+        return (expiries + SAME_TIME * xp.abs(expiries) < times[:, None]).sum(axis=1)
+
+    @property
+    def _lives(self) -> Array:
+        return self.expiries if self.option_expiries is None else self.option_expiries

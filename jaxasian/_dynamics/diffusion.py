@@ -1,0 +1,176 @@
+"""Dynamics of any state, given by one step of one asset."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.assets import ALL, Named
+from jaxasian._base.checks import Check, as_labelled, enforce, finite
+from jaxasian._base.modes import standard_modes
+from jaxasian._base.names import Names
+from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
+from jaxasian._base.pytree import evolve, record
+from jaxasian._contracts.terms import Terms
+from jaxasian._curves.integrals import integrate
+from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
+from jaxasian._forwards.forwards import Forwards
+from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
+from jaxasian._problems.scheme import RICHARDSON, Scheme, strides, take_steps
+from jaxasian._problems.stepped import Stepped
+from jaxasian._problems.view import View
+
+
+class Diffusion(Named, abc.ABC):
+    """How one asset's price over its forward moves in time steps, for use in a `DiffusionMarket`.
+
+    A subclass is decorated with `record` and defines `start`, `step` and `read`. They are written
+    for one asset on one path, with a state that is any pytree of numbers. Each field that is not
+    static is one number, or one for each asset.
+
+    Attributes:
+        drivers: The number of Brownian motions that move an asset. The first has the market's
+            correlation with those of other assets and with exchange rates. Any others are
+            independent of everything.
+        order: The weak order of `step`, which is 1 for Euler's scheme, or 2. Results on several
+            grids are extrapolated by it, and their difference is part of every error.
+
+    Example:
+        >>> import jaxasian as ja
+        >>> @ja.extend.record
+        ... class Bachelier(ja.extend.Diffusion):
+        ...     vol: float
+        ...
+        ...     def start(self):
+        ...         return 1.0
+        ...
+        ...     def step(self, state, t, dt, dw):
+        ...         return state + self.vol * dw[0]
+        ...
+        ...     def read(self, state):
+        ...         return state
+        >>> ja.extend.DiffusionMarket([100, 90], Bachelier([0.2, 0.3]), correlation=0.4).assets
+        2
+    """
+
+    drivers: ClassVar[int] = 1
+    order: ClassVar[int] = 1
+
+    @standard_modes()
+    def __post_init__(self) -> None:
+        vars(self).update({x: as_labelled(x, getattr(self, x), 0, 1) for x in self.asset_axes})
+        self.settle_names()
+        enforce(self.checks())
+
+    @property
+    def asset_axes(self) -> dict[str, slice]:  # type: ignore[override]
+        fields = dataclasses.fields(type(self))  # type: ignore[arg-type]
+        return {field.name: ALL for field in fields if not field.metadata.get("static")}
+
+    @abc.abstractmethod
+    def start(self) -> Any:
+        """The state today."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, t: Array, dt: Array, dw: Array) -> Any:
+        """Move the state from time `t` to `t + dt`, given the Brownian motions' changes `dw`."""
+
+    @abc.abstractmethod
+    def read(self, state: Any) -> Array:
+        """The price over its forward, which must be a martingale that starts at 1."""
+
+    def bumped(self, vol: Array) -> Self:
+        """Add to the volatility, as `vega` and ladders do. By default that is the field `vol`."""
+        if "vol" not in self.asset_axes:
+            name = type(self).__name__
+            raise ValueError(f"{name} has no field vol: define bumped, which says what vega moves")
+        return evolve(self, vol=vars(self)["vol"] + vol)
+
+    def checks(self) -> Iterator[Check]:
+        """Yield the conditions on the parameters. By default they only have to be finite."""
+        yield from (finite(name, getattr(self, name)) for name in self.asset_axes)
+
+
+@record
+class Diffusions(Dynamics):
+    """One `Diffusion` for all assets. Component `d` of the path drives asset `d % M`."""
+
+    diffusion: Diffusion
+    correlation: Any
+
+    def problem(self, terms: Terms, forwards: Forwards, view: View) -> Stepped:
+        each = jax.tree.map(lambda x: view.per_asset(x, forwards.assets), self.diffusion)
+        if view.shift.vol is not None:
+            each = jax.vmap(type(each).bumped)(each, view.shift.vol)
+        scheme, grid = EachAsset(each), TimeGrid.of(terms, view, each.order)
+        pairs = correlation_factor(self.correlation, forwards.assets, view)
+        own = integrate([pairs], grid.edges[0], grid.edges[1:], rough=view.rough)
+        spans, assets = jnp.diff(grid.edges), own.shape[1]
+        extra = assets * (each.drivers - 1)
+        increments = jnp.pad(own, ((0, 0), (0, extra), (0, extra)))
+        increments += spans[:, None, None] * np.diag(np.arange(assets + extra) >= assets)
+        edges = grid.edges[jax.vmap(grid.kept)(strides(each.order))]
+        rows = edges[:, :-1], jnp.diff(edges)
+        vols = scheme.vols(grid.edges)
+        lognormal = partial(forwards.lognormal, terms, view)
+        return Stepped.on(grid, increments, scheme, rows, vols, lognormal)
+
+    def outside_covariances(
+        self, terms: Terms, forwards: Forwards, view: View, integral: Integral
+    ) -> Array:
+        own = integral([], TimeGrid.of(terms, view, self.diffusion.order).edges[1:])
+        return jnp.pad(own, ((0, 0), (0, forwards.assets * (self.diffusion.drivers - 1)), (0, 0)))
+
+    def checks(self, forwards: Any, horizon: Array | None, names: Names | None) -> Iterator[Check]:
+        if self.diffusion.order not in RICHARDSON:
+            raise ValueError(f"order is {self.diffusion.order!r}: give 1 or 2")
+        for name in self.diffusion.asset_axes:
+            if (shape := np.shape(getattr(self.diffusion, name))) not in ((), (forwards.assets,)):
+                wanted = f"give one number, or one for each of {forwards.assets} assets"
+                raise ValueError(f"{name} has shape {shape}: {wanted}")
+        yield from self.diffusion.checks()
+
+
+@record
+class EachAsset(Scheme):
+    """A `Diffusion` whose fields have an entry for each asset, run on every asset and path."""
+
+    diffusion: Diffusion
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.diffusion.order
+
+    def start(self, moves: Array) -> Any:
+        def one(diffusion: Diffusion, _: Array) -> Any:
+            return jax.tree.map(lambda x: jnp.asarray(x, moves.dtype), diffusion.start())
+
+        return self._everywhere(one, moves)
+
+    def step(self, state: Any, row: tuple[Array, Array], noise: Array) -> Any:
+        noise = jnp.moveaxis(noise.reshape(self.diffusion.drivers, -1, noise.shape[-1]), 0, -1)
+        return self._everywhere(lambda one, x, dw: one.step(x, *row, dw), state, noise)
+
+    def read(self, state: Any) -> Array:
+        return self._everywhere(type(self.diffusion).read, state)
+
+    def vols(self, edges: Array) -> Array:
+        """Judge each asset's volatility over each step from a few fixed paths, `(S, M)`."""
+        assets, spans = len(jax.tree.leaves(self)[0]), jnp.diff(edges)
+        shape = len(spans), self.diffusion.drivers * assets, PILOT_PATHS
+        steps = fixed_normals(shape) * safe_sqrt(spans)[:, None, None]
+        start = self.start(jnp.zeros((assets, PILOT_PATHS)))
+        states = take_steps(self, start, (edges[:-1], spans), spans > 0, running_sum(steps))
+        squares = (jnp.diff(jax.vmap(self.read)(states), axis=0) ** 2).mean(axis=-1)
+        return safe_sqrt(safe_divide(squares, (steps[:, :assets] ** 2).mean(axis=-1)))
+
+    def _everywhere(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        on_paths = jax.vmap(function, (None, *[0] * len(arrays)))
+        return jax.vmap(on_paths)(self.diffusion, *arrays)

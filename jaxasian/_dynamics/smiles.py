@@ -1,0 +1,218 @@
+"""Local volatility: each asset's smile, turned into steps of the cubic scheme."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.checks import Check, inspectable
+from jaxasian._base.names import Names
+from jaxasian._base.numerics import safe_divide, safe_sqrt
+from jaxasian._base.pytree import evolve, record
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import NEGATIVE, Geometric
+from jaxasian._curves.integrals import cut_time, integrate
+from jaxasian._dynamics import cubic
+from jaxasian._dynamics.cubic import Cubic
+from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
+from jaxasian._dynamics.european_check import EuropeanMisses
+from jaxasian._dynamics.smile_checks import variance_checks
+from jaxasian._forwards.carry import Carry
+from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.scheme import LogScheme, merge_steps, strides
+from jaxasian._problems.stepped import Stepped
+from jaxasian._problems.view import View
+from jaxasian._smiles.mapping import map_smiles
+from jaxasian._smiles.smile import Smile, Steps
+from jaxasian._smiles.valid_range import ValidRange
+
+_PARTS, _PARTS_FOR_QUADRATURE = 4, 16
+"""Covariances are added up over so many parts of each step. A function may jump anywhere."""
+_NUDGE = 1 + 1e-5
+"""Knots are moved off the fixings by this factor, since an empty cell would lose a derivative."""
+A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each asset"
+_LOWEST_LOG = -30.0
+"""This floor keeps the vega of a shifted price finite in float32."""
+
+
+class Cells(NamedTuple):
+    """Short periods that make up the steps.
+
+    Attributes:
+        edges: Today, and then the end of each of `K` cells.
+        deviations: Each log price's standard deviation over each cell at the forward, `(K, M)`.
+        owners: The step that each cell belongs to.
+        steps: The number of steps.
+    """
+
+    edges: Array
+    deviations: Array
+    owners: Array
+    steps: int
+
+    def by_step(self, values: Array) -> Array:
+        """Add up the cells of each step."""
+        return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
+
+
+@record
+class Smiles(Dynamics):
+    """Each asset's volatility depends on time and on its own price.
+
+    Attributes:
+        smiles: One smile for all assets, or a tuple with one for each.
+        correlation: The correlation of the assets' Brownian motions.
+    """
+
+    smiles: Smile | tuple[Smile, ...]
+    correlation: Any
+
+    def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
+        grid, smiles = TimeGrid.of(terms, view, Cubic.order), Tabulation(self, forwards, view)
+        increments, at_edges = smiles.increments(grid), forwards.at(grid.edges, view)
+        variances = jnp.diagonal(increments, axis1=1, axis2=2)
+        rows, valid = smiles.schemes(grid, at_edges, variances)
+
+        def per_asset(values: list[Any]) -> Array:
+            return view.per_asset(jnp.array(values, float), forwards.assets)
+
+        def lognormal(increments: Array) -> Lognormal:
+            like = forwards.lognormal(terms, view, increments)
+            return evolve(like, discount=like.discount * jnp.where(valid, 1.0, jnp.nan))
+
+        shifts = per_asset([smile.displacement() for smile in self.listed])
+        marks = [not smile.follows_forward() for smile in self.listed]
+        scheme = LogScheme(shifts, Cubic.order, per_asset(marks) if any(marks) else None)
+        tables = lax.stop_gradient((self.smiles, grid.edges, at_edges, variances, rows))
+        misses = EuropeanMisses(*tables, view.assets, view.refinement)
+        vols, positive = jnp.broadcast_to(1 - shifts, variances.shape), (shifts >= 0).all()
+        return Stepped.on(
+            grid, increments, scheme, rows, vols, lognormal, positive=positive, misses=misses
+        )
+
+    def outside_covariances(
+        self, terms: Terms, forwards: Carry, view: View, integral: Integral
+    ) -> Array:
+        cells = Tabulation(self, forwards, view).cells(TimeGrid.of(terms, view, Cubic.order))
+        vols = safe_divide(cells.deviations, safe_sqrt(jnp.diff(cells.edges))[:, None])
+        return cells.by_step(vols[..., None] * integral([], cells.edges[1:]))
+
+    def checks(
+        self, forwards: Carry, horizon: Array | None, names: Names | None
+    ) -> Iterator[Check]:
+        if isinstance(self.smiles, tuple) and len(self.smiles) != forwards.assets:
+            count = f"{len(self.smiles)} entries for {forwards.assets} assets"
+            raise ValueError(f"smile has {count}: give {A_SMILE}")
+        for smile in self.listed:
+            yield from smile.checks(horizon)
+        if horizon is not None and not all(smile.surely_valid() for smile in self.listed):
+            yield from variance_checks(self.smiles, forwards, horizon, names)
+
+    def contract_checks(self, terms: Terms) -> Iterator[Check]:
+        for smile in self.listed if isinstance(terms.underlying, Geometric) else ():
+            _, shift = inspectable(smile.displacement())
+            yield Check(shift >= 0, "shift", shift, NEGATIVE)
+
+    def needs_quadrature(self) -> bool:
+        return any(smile.needs_quadrature() for smile in self.listed)
+
+    def needs_horizon(self) -> bool:
+        return self.needs_quadrature() or not all(smile.surely_valid() for smile in self.listed)
+
+    @property
+    def listed(self) -> tuple[Smile, ...]:
+        """The smiles as a tuple, which has one entry if one smile serves all assets."""
+        return self.smiles if isinstance(self.smiles, tuple) else (self.smiles,)
+
+
+class Tabulation(NamedTuple):
+    """Smiles on some forwards, as a `view` reads them."""
+
+    dynamics: Smiles
+    forwards: Carry
+    view: View
+
+    def cells(self, grid: TimeGrid) -> Cells:
+        """Cut the steps into parts and at every knot, since a curve may jump within a step."""
+        left, width = grid.edges[:-1, None], jnp.diff(grid.edges)[:, None]
+        parts = _PARTS_FOR_QUADRATURE if self.dynamics.needs_quadrature() else _PARTS
+        inner = left + width * np.arange(1, parts) / parts
+        ends = jnp.hstack([inner, grid.edges[1:, None]]).ravel()
+        curves: list[Any] = [
+            *self.dynamics.listed,
+            *self.dynamics.curves(self.forwards.assets).values(),
+        ]
+        knots = _NUDGE * jnp.concatenate([curve.knots() for curve in curves])
+        starts, widths, (part, _) = cut_time(grid.edges[0], ends, [knots])
+        edges = jnp.append(starts, ends[-1])
+
+        def deviations(smile: Smile, forwards: Array, vol: Array | None) -> Array:
+            steps = Steps(edges, forwards, precise=True, rough=self.view.rough)
+            return safe_sqrt(_shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0])
+
+        sizes = self._each(deviations, self.forwards.at(edges, self.view).T, self.view.shift.vol).T
+        return Cells(edges, sizes, part // parts, len(left))
+
+    def increments(self, grid: TimeGrid) -> Array:
+        """Compute each step's covariance of the log prices, were they to stay at the forwards."""
+        cells = self.cells(grid)
+        covariances = cells.deviations[:, :, None] * cells.deviations[:, None]
+        if (assets := self.forwards.assets) > 1:
+            pairs = correlation_factor(self.dynamics.correlation, assets, self.view)
+            total = integrate([pairs], cells.edges[0], cells.edges[1:], rough=self.view.rough)
+            covariances *= safe_divide(total, jnp.diff(cells.edges)[:, None, None])
+        return cells.by_step(covariances)
+
+    def schemes(self, grid: TimeGrid, forwards: Array, variances: Array) -> tuple[Cubic, Array]:
+        """Tabulate the scheme on each grid, and say whether every local variance is valid."""
+        cells = cubic.cell_count(self.view.refinement)
+
+        def on_grid(stride: Array) -> tuple[Cubic, Array]:
+            kept = grid.kept(stride)
+            tabulate = partial(_tabulate, grid.edges[kept], cells, stride)
+            rows = forwards[kept].T, merge_steps(variances, stride).T, self.view.shift.vol
+            scheme, valid = self._each(tabulate, *rows)
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), scheme), valid
+
+        schemes, valid = jax.vmap(on_grid)(strides(Cubic.order))
+        return schemes, valid.all()
+
+    def _each(self, function: Callable[..., Any], *rows: Any) -> Any:
+        return map_smiles(function, self.dynamics.smiles, self.view.assets, *rows)
+
+
+def _tabulate(
+    edges: Array,
+    cells: int,
+    stride: Array,
+    smile: Smile,
+    forwards: Array,
+    variances: Array,
+    vol: Array | None,
+) -> tuple[Cubic, Array]:
+    """Tabulate one asset on one grid. Beyond what paths can reach, the smile is held flat."""
+    steps = Steps(edges, forwards)
+    valid_range = ValidRange.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
+
+    def relative(logs: Array) -> Array:
+        logs = jnp.pad(jnp.clip(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
+        centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
+        return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
+
+    scheme = Cubic.for_asset(relative, variances, valid_range.deviations, cells, stride)
+    return scheme, ~valid_range.faults.any() & jnp.isfinite(scheme.tables).all()
+
+
+def _shifted(smile: Smile, steps: Steps, vol: Array | None, logs: Array) -> Array:
+    """The variance of each step once `vol` is added to the local volatility of the whole price."""
+    variances = smile.variance(steps, logs)
+    if vol is None:
+        return variances
+    shift = smile.displacement()
+    leverage = 1 + shift / (1 - shift) * jnp.exp(-jnp.maximum(logs, _LOWEST_LOG))
+    return (safe_sqrt(variances) + vol * leverage * safe_sqrt(jnp.diff(steps.edges))[:, None]) ** 2

@@ -1,0 +1,79 @@
+"""The method that suits a market, and the estimator of a job on it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxasian._base.pytree import evolve
+from jaxasian._constructions.lt import LT
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Custom, Geometric
+from jaxasian._estimators import mixtures
+from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.method import Draw, Estimator, Method, Sample
+from jaxasian._estimators.quantities import Malliavin, Quantity
+from jaxasian._estimators.simulation import Simulation
+from jaxasian._markets.market import Market, overridable
+from jaxasian._markets.scenarios import Scenarios, gaussian_markets
+from jaxasian._samplers.sobol import Sobol
+
+REPLICATIONS = 16
+"""By default all parts of a sum have this many, because it adds them up one by one."""
+_COLUMNS = 12
+"""Through a scheme each of LT's columns costs a gradient, and more than these gain nothing."""
+_POINTS = 8192, 2048
+"""A scheme's default points for one asset and for several, whose noise partly cancels."""
+
+
+def default_method(
+    terms: Terms, market: Market, quantity: Quantity, *, summed: bool = False
+) -> Method:
+    """Choose the best method for a quantity of a payment, which may be `summed` with others."""
+    general = Custom | Geometric if market.has_offsets() else Custom
+    # Malliavin weights need whole paths.
+    weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
+    method = _best_method(market, weighted)
+    return method.resized(replications=REPLICATIONS) if summed else method
+
+
+@overridable("default_method")
+def _best_method(market: Market, weighted: bool) -> Method:
+    """Choose the best method for a `weighted` average, or else for any function of the path."""
+    if market.takes_steps():
+        return Simulation(LT(_COLUMNS), Sobol(None), _POINTS[market.assets > 1], REPLICATIONS)
+    lognormal = gaussian_markets(market)[0].is_lognormal()
+    return Conditional() if weighted and lognormal else Simulation(LT(), Sobol())
+
+
+def estimator(market: Market, job: Job, mesh: Mesh | None = None) -> Estimator:
+    """Make the function that samples a job. Where it can, this does the work that draws share."""
+    if mesh is not None:
+        return partial(_on_devices, mesh, market, job)
+    if isinstance(market, Scenarios) or type(market).replicate is not _replicate.__wrapped__:  # type: ignore[attr-defined]
+        return partial(_replicate, market, job)
+    return job.quantity.estimator(job.method, family_of(market, job))
+
+
+@overridable("replicate")
+def _replicate(market: Market, job: Job, draws: Draw) -> Sample:
+    """Estimate the job's quantity once for each seed of `draws`, along the first axis."""
+    if isinstance(market, Scenarios):
+        return mixtures.replicate(market, job, draws)
+    return job.quantity.replicate(job.method, family_of(market, job), draws)
+
+
+def _on_devices(mesh: Mesh, market: Market, job: Job, draws: Draw) -> Sample:
+    """Share the replications among the devices; each is the same wherever it runs."""
+    count, shared = len(draws.seed), PartitionSpec(mesh.axis_names)
+    seeds = jnp.pad(draws.seed, ((0, -count % mesh.size), (0, 0)), mode="wrap")
+    samples = jax.shard_map(
+        lambda market, job, draws, seeds: _replicate(market, job, evolve(draws, seed=seeds)),
+        mesh=Mesh(mesh.devices, mesh.axis_names),
+        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(), shared),
+        out_specs=shared,
+        check_vma=False,
+    )(market, job, draws, seeds)
+    return jax.tree.map(lambda x: x[:count], samples)

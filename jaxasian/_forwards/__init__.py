@@ -1,0 +1,1 @@
+"""What prices are expected to be: offsets, and the coefficients of martingales."""

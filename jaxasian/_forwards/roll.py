@@ -1,0 +1,83 @@
+"""The forwards of commodities that are priced by their front futures contracts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.checks import Check, inspectable
+from jaxasian._base.names import Names
+from jaxasian._base.pytree import record
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import NEGATIVE, Geometric
+from jaxasian._curves.curve import Curve
+from jaxasian._curves.futures_curve import FuturesCurve
+from jaxasian._curves.inputs import shaped_curves
+from jaxasian._forwards.forwards import Forwards
+from jaxasian._problems.view import View
+
+
+@record
+class Roll(Forwards):
+    """Each fixing is the price of the first contract that has not expired.
+
+    Contracts are numbered for one curve after another, and each has a martingale of its own. A
+    curve's shift is a negative offset.
+    """
+
+    futures: tuple[FuturesCurve, ...]
+    rate: Any
+
+    @property
+    def assets(self) -> int:
+        return len(self.futures)
+
+    @property
+    def spots(self) -> Array:
+        return jnp.concatenate([curve.prices for curve in self.futures])
+
+    def risky_spots(self, view: View) -> Array:
+        return jnp.concatenate([curve.prices + curve.displacement for curve in self.futures])
+
+    def contracts(self, times: Array) -> Array:
+        """The number of the contract that each asset reads at each time, of shape `(N, M)`."""
+        sizes = np.array([len(curve.prices) for curve in self.futures])
+        fronts = jnp.stack([curve.front(times) for curve in self.futures], axis=1)
+        return jnp.minimum(fronts, sizes - 1) + (np.cumsum(sizes) - sizes)
+
+    def coefficients(self, times: Array, view: View) -> dict[str, Array]:
+        spots, contracts = self.risky_spots(view) + view.shift.filled().spot, self.contracts(times)
+        return {"base_forwards": spots[contracts], "drivers": jax.nn.one_hot(contracts, len(spots))}
+
+    def has_offsets(self) -> bool:
+        return any(curve.shift is not None for curve in self.futures)
+
+    def offsets(self, times: Array, view: View) -> Array:
+        return -jnp.tile(jnp.array([x.displacement for x in self.futures], float), (len(times), 1))
+
+    def curves(self) -> dict[str, Curve]:
+        return shaped_curves(self.assets, rate=self.rate)
+
+    def checks(self) -> Iterator[Check]:
+        for curve in self.futures:
+            yield from curve.checks()
+
+    def contract_checks(self, terms: Terms, names: Names | None) -> Iterator[Check]:
+        weights = getattr(terms.underlying, "weights", np.ones((1, self.assets)))
+        for asset, curve in enumerate(self.futures):
+            xp, times, used = inspectable(terms.times, weights)
+            covered = (curve.front(times) < len(curve.expiries)) | (used[:, asset] == 0)
+            late, name = xp.where(covered, 0.0, times).max(), curve_name(names, asset)
+            remedy = f"that is past the last expiry of {name}; add later contracts to the curve"
+            yield Check(covered.all(), "the last fixing time", late, remedy)
+            if isinstance(terms.underlying, Geometric):
+                _, shift = inspectable(curve.displacement)
+                yield Check((shift <= 0) | (used[:, asset] == 0).all(), "shift", shift, NEGATIVE)
+
+
+def curve_name(names: Names | None, asset: int) -> Any:
+    """What a commodity is called in labels and messages."""
+    return names[asset] if names else f"curve {asset}"

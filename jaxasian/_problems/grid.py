@@ -1,0 +1,101 @@
+"""The time steps of a contract, and how its fixings are read off them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.numerics import matmul, safe_divide
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Custom
+from jaxasian._problems.scheme import strides
+from jaxasian._problems.view import View
+
+_STEPS = 32
+"""The steps of the coarsest grid before any refinement, unless the fixings need more."""
+_SPARE = 8
+"""The fewest steps beyond one for each fixing. Nearly all go before the first fixing."""
+
+
+class TimeGrid(NamedTuple):
+    """The finest of several nested grids, each of which has twice the steps of the next.
+
+    A smile changes fastest just after today, so the steps are even in the cube root of time, as far
+    as the fixings allow. A weighted average with many dates gets fewer steps than it has fixings,
+    and these are then interpolated.
+
+    Attributes:
+        edges: Today, and then the end of each of the `S` steps.
+        fixings: The `N` fixing times.
+        rows: The edge at which each fixing lies, or None if fixings are interpolated.
+    """
+
+    edges: Array
+    fixings: Array
+    rows: Array | None
+
+    @classmethod
+    def of(cls, terms: Terms, view: View, order: int) -> "TimeGrid":
+        """Make the finest grid of a scheme of this weak order."""
+        start, times = view.span(terms.times)
+        steps, spare = (round(x * view.refinement) for x in (_STEPS, _SPARE))
+        parts = int(strides(order)[-1])
+        if isinstance(terms.underlying, Custom) or len(times) + spare <= steps:
+            edges, rows = _graded(start, times, max(steps, len(times) + spare), parts)
+            return cls(edges, times, rows)
+        sizes = abs(terms.underlying.weights).sum(axis=1)
+        anchors = _anchors(*lax.stop_gradient((times, sizes)), steps // 2)
+        return cls(_graded(start, times[anchors], steps, parts)[0], times, None)
+
+    def kept(self, stride: Array) -> Array:
+        """Number the edges of a coarser grid. The last repeats, so that all have one shape."""
+        return jnp.minimum(stride * np.arange(len(self.edges)), len(self.edges) - 1)
+
+    def elapsed(self) -> Array:
+        """The share of each step that lies before each fixing, of shape `(S, N)`."""
+        left, width = self.edges[:-1, None], jnp.diff(self.edges)[:, None]
+        share = safe_divide(self.fixings - left, width)
+        return jnp.where(share >= 1, 1.0, jnp.where(share <= 0, 0.0, share))
+
+    def between_fixings(self, increments: Array) -> Array:
+        """Add up a table with a row for each step over each period between two fixings."""
+        if self.rows is None:
+            shares = jnp.diff(self.elapsed(), axis=1, prepend=0.0)
+            total = matmul(shares.T, increments.reshape(len(increments), -1))
+            return total.reshape(-1, *increments.shape[1:])
+        period = jnp.searchsorted(self.rows, np.arange(1, len(self.edges)), method="compare_all")
+        return jnp.zeros((len(self.rows), *increments.shape[1:])).at[period].add(increments)
+
+
+def _anchors(times: Array, sizes: Array, count: int) -> Array:
+    """Pick the first and the last fixing, and others so that each gap loses as little variance."""
+    cost = jnp.cumsum(jnp.append(0.0, jnp.sqrt(jnp.diff(times) * (sizes[1:] + sizes[:-1]))))
+    # Unlike a whole number of shares, these targets never tie with evenly spaced dates.
+    targets = cost[-1] * np.arange(count - 1) / (count - 0.9863)
+    return jnp.append((cost < targets[:, None]).sum(axis=1), len(times) - 1)
+
+
+def _graded(start: Array, dates: Array, steps: int, parts: int) -> tuple[Array, Array]:
+    """Cut time into `steps * parts` steps, and return their edges and the edge of each date.
+
+    Every period of any length gets at least `parts` steps. Which period gets how many is held
+    constant under differentiation.
+    """
+    ends = jnp.append(start, dates)
+    lives = lax.stop_gradient(ends - start)
+    clock = jnp.cbrt(safe_divide(lives, lives[-1]))
+    lengths, used = jnp.diff(clock), jnp.diff(lives) > 0
+    wanted = jnp.cumsum(jnp.maximum(steps * lengths - 1, 1e-3 * lengths).at[-1].add(1e-9))
+    extra = jnp.round((steps - used.sum()) * wanted / wanted[-1]).astype(int)
+    rows = parts * (jnp.cumsum(used) + extra)
+
+    edge = np.arange(1, steps * parts + 1)
+    period = jnp.searchsorted(rows, edge, method="compare_all")
+    first = jnp.append(0, rows)[period]
+    done = (edge - first) / (rows[period] - first)
+    a, c = clock[period], clock[period + 1]
+    b = a + done * (c - a)
+    share = done * safe_divide(a * a + a * b + b * b, a * a + a * c + c * c)
+    inner = ends[period] + share * (ends[period + 1] - ends[period])
+    return jnp.append(start, jnp.where(done == 1, ends[period + 1], inner)), rows

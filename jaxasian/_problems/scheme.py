@@ -1,0 +1,91 @@
+"""Rules that move a state through time steps, and the one loop that runs them."""
+
+import abc
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base import loops
+from jaxasian._base.pytree import record, static
+
+RICHARDSON = {
+    1: ((8 / 3, -2.0, 1 / 3), (2.0, -1.0, 0.0)),
+    2: ((4 / 3, -1 / 3), (1.0, 0.0)),
+}
+"""For a scheme of each weak order, two weighted sums of its results on nested grids, finest first.
+The first is Richardson's extrapolation. The second is one order lower, and the difference between
+the two is reported as the bias of the steps."""
+
+
+class Scheme(abc.ABC):
+    """A rule that moves the state of `M` assets on `P` paths, and reads martingales off it."""
+
+    order: int
+    """Its weak order."""
+    absolute: Array | None = None
+    """For each asset, 1 if its volatility depends on the price itself, so that a move of the spot
+    is a move of the state. It is None if all spots only scale their prices."""
+
+    @abc.abstractmethod
+    def start(self, moves: Array) -> Any:
+        """The state today, once the log spots of `absolute` assets have moved, `(M, P)`."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, row: Any, noise: Array) -> Any:
+        """Move the state by a Gaussian step, `(D, P)`. The `row` is what was prepared for it."""
+
+    @abc.abstractmethod
+    def read(self, state: Any) -> Array:
+        """The martingales, of shape `(M, P)`."""
+
+
+@record
+class LogScheme(Scheme):
+    """Logarithms `x` that each row advances by itself, read as `shift + (1 - shift) exp(x)`."""
+
+    shifts: Array
+    order: int = static()
+    absolute: Array | None = None
+
+    def start(self, moves: Array) -> Array:
+        return moves
+
+    def step(self, state: Array, row: Any, noise: Array) -> Array:
+        return row.advance(state, noise)
+
+    def read(self, state: Array) -> Array:
+        return self.shifts[:, None] + (1 - self.shifts[:, None]) * jnp.exp(state)
+
+
+def strides(order: int) -> Any:
+    """How many steps of the finest grid make one step of each grid of a scheme of this order."""
+    return 2 ** np.arange(len(RICHARDSON[order][0]))
+
+
+def merge_steps(increments: Array, stride: Array) -> Array:
+    """Add up each `stride` rows, and fill the rest with zeros, to match `TimeGrid.kept`."""
+    return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
+
+
+@partial(jax.jit, inline=True)  # All uses share one trace.
+def take_steps(scheme: Scheme, start: Any, rows: Any, active: Array, path: Array) -> Any:
+    """Stack the states today and at the end of each period of a Gaussian `path`, `(S, D, P)`.
+
+    A step is taken only at the end of an `active` period, over all periods since the last. So one
+    loop serves every grid.
+    """
+
+    def step(state: Any, last: Array, row: Any, now: Array) -> tuple[Any, Array]:
+        return scheme.step(state, row, now - last), now
+
+    def period(carried: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        carried = loops.switch(inputs[0], [lambda *x: x[:2], step], *carried, *inputs[1:])
+        return carried, carried[0]
+
+    first = start, jnp.zeros_like(path[0])
+    states = loops.scan(jax.checkpoint(period, prevent_cse=False), first, (active, rows, path))[1]
+    return jax.tree.map(lambda x, later: jnp.concatenate([x[None], later]), start, states)
