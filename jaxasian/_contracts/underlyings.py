@@ -59,7 +59,9 @@ class Contingent(Custom):
     conditional: bool = static(default=True)
 
     def __call__(self, prices: Array) -> Array:
-        return self.values(prices)[int(self.conditional) :].min()
+        values = self.values(prices)[int(self.conditional) :]
+        # The derivative of `min` compares values that XLA may have rounded in two ways.
+        return values[values.argmin()]
 
 
 Underlying = Arithmetic | Geometric | Custom

@@ -223,7 +223,7 @@ class SimulationPlan:
                 _with_jumps(totals, weights, normals) if paths.underlying.conditional else totals
             )
             return totals, paid[0].sum(dtype=totals.dtype), exposures.sum()
-        reduction = None if self.digital else paths.guide()
+        reduction = None if self.digital else paths.variance_reduction()
         tilted = normals if reduction is None else normals + reduction.tilt[..., None]
         excess = paths.excess(tilted) - self.spread * strikes
         exercised = (excess > 0).astype(excess.dtype)

@@ -15,7 +15,7 @@ from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Dialect, Moment, timestamp
 from jaxasian._contracts.dates import warn_of_shifted_days
 from jaxasian._files.calendar import Calendar
-from jaxasian._files.layouts import Column, Layout, read_layout
+from jaxasian._files.layouts import HistoryLayout, PriceColumn, read_layout
 from jaxasian._files.sheets import Row, is_blank
 from jaxasian._files.text import FileError, located
 
@@ -85,7 +85,7 @@ def read_series(
     """Read the prices of `assets` from one file. An asset's `own` file need not name it."""
     layout = read_layout(path, assets, encoding, own=own)
     dialect = layout.dialect()
-    dates = {column.date for column in layout.columns.values() if isinstance(column, Column)}
+    dates = {column.date for column in layout.columns.values() if isinstance(column, PriceColumn)}
     placed = {date: _place_rows(layout, date, dialect, calendar) for date in dates}
     series = {}
     for asset in assets:
@@ -99,7 +99,9 @@ def read_series(
     return series
 
 
-def _place_rows(layout: Layout, date: int, dialect: Dialect, calendar: Calendar) -> DatedRows:
+def _place_rows(
+    layout: HistoryLayout, date: int, dialect: Dialect, calendar: Calendar
+) -> DatedRows:
     @functools.cache
     def read(cell: str) -> tuple[float, datetime.datetime | None]:
         return calendar.place(dialect.moment(cell)), timestamp(cell, dialect)
@@ -120,7 +122,12 @@ def _place_rows(layout: Layout, date: int, dialect: Dialect, calendar: Calendar)
 
 
 def _price(
-    layout: Layout, asset: str, column: Column, dialect: Dialect, dated: DatedRows, time: float
+    layout: HistoryLayout,
+    asset: str,
+    column: PriceColumn,
+    dialect: Dialect,
+    dated: DatedRows,
+    time: float,
 ) -> float | None:
     rows, price = list(filter(column.applies_to, dated.at(time))), None
     # Yahoo puts a short row for a dividend beside the day's prices, so those count only if alone.

@@ -28,7 +28,7 @@ _MAJORITY = 0.8
 """The share of cells that settles a history's decimal mark and its order of day and month."""
 
 
-class Column(NamedTuple):
+class PriceColumn(NamedTuple):
     """Where an asset's dates and prices are, and the ticker that marks its rows if any does."""
 
     date: int
@@ -43,13 +43,13 @@ class Column(NamedTuple):
         return place < len(row.cells) and asset in _spellings(row.cells[place])
 
 
-class Layout(NamedTuple):
+class HistoryLayout(NamedTuple):
     """A history's rows of data, and each asset's column or the reason why it has none."""
 
     sheet: Sheet
     rows: list[Row]
     width: int
-    columns: dict[str, Column | str]
+    columns: dict[str, PriceColumn | str]
 
     def cells(self, row: Row) -> list[str]:
         """One cell for each column."""
@@ -71,11 +71,13 @@ class Layout(NamedTuple):
             return used._replace(day_first=self.sheet.dialect.day_first)
         return used
 
-    def _found(self) -> list[Column]:
-        return [column for column in self.columns.values() if isinstance(column, Column)]
+    def _found(self) -> list[PriceColumn]:
+        return [column for column in self.columns.values() if isinstance(column, PriceColumn)]
 
 
-def read_layout(path: Path, assets: Sequence[str], encoding: str | None, *, own: bool) -> Layout:
+def read_layout(
+    path: Path, assets: Sequence[str], encoding: str | None, *, own: bool
+) -> HistoryLayout:
     """Find the header of a history and the columns of `assets`.
 
     An asset's `own` file may name it differently or not at all.
@@ -101,14 +103,14 @@ def read_layout(path: Path, assets: Sequence[str], encoding: str | None, *, own:
     dates = [i for i, names in enumerate(labels) if not names.isdisjoint(_DATES)] or [0]
     others = [i for i in range(width) if i not in dates]
 
-    def column(places: list[int], ticker: tuple[int, str] | None = None) -> Column | str:
+    def column(places: list[int], ticker: tuple[int, str] | None = None) -> PriceColumn | str:
         price = _closing(places, labels)
         if isinstance(price, str):
             return price
         # Histories that stand side by side each have their own dates, on their left.
         left = [date for date in dates if date < price and labels[date] & labels[dates[0]]]
         side_by_side = len(left) > 1 and left[-1] > left[-2] + 1
-        return Column(left[-1] if side_by_side else dates[0], price, ticker)
+        return PriceColumn(left[-1] if side_by_side else dates[0], price, ticker)
 
     columns = {
         asset: column(places)
@@ -121,7 +123,7 @@ def read_layout(path: Path, assets: Sequence[str], encoding: str | None, *, own:
         columns = {asset: column(fields, (tickers[0], canonical(asset))) for asset in assets}
     elif not columns:
         columns = {_only_asset(sheet, assets, labels, others, own=own): column(others)}
-    return Layout(sheet, rows, width, columns)
+    return HistoryLayout(sheet, rows, width, columns)
 
 
 @functools.lru_cache(maxsize=4096)

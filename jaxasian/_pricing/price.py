@@ -40,10 +40,10 @@ def price(
     """Estimate the price today, with its error.
 
     Args:
-        option: An `AsianBasket` or a `PathOption`.
+        option: A contract, such as an `AsianBasket` or a `PathOption`.
         market: A market, such as `BlackScholes`.
         method: The pricing method. By default it is `Conditional()` where that applies, and
-            otherwise `Simulation(LT(), Sobol())`.
+            otherwise a `Simulation` on Sobol points whose size suits the market.
         key: A JAX random key. The result depends on it and on the inputs alone.
         atol: A tolerance in the units of the price. As little work is done as brings the
             half-width of the 95% interval down to this. Such a price cannot be differentiated.
@@ -80,7 +80,7 @@ def delta(
     """Estimate the derivatives of the price in the `M` spots, all from one set of paths.
 
     The `estimator` is `Pathwise()` or `Malliavin()`. With the latter, the default method is
-    `Simulation(LT(), Sobol())`. The other arguments are those of `price`, and the result has shape
+    a `Simulation`. The other arguments are those of `price`, and the result has shape
     `(M,)`.
 
     Example:

@@ -87,7 +87,7 @@ class Paths(abc.ABC):
         """Whether the underlying is known to be linear in the spots, which saves work on gamma."""
         return False
 
-    def guide(self) -> VarianceReduction | None:
+    def variance_reduction(self) -> VarianceReduction | None:
         """What is known about the excess that makes a call or a put less noisy, if anything."""
         return None
 

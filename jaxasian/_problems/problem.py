@@ -87,5 +87,5 @@ class Problem(abc.ABC):
     def approximation(self) -> "Problem":
         """Make a `Lognormal` problem with the same forwards and roughly the same volatilities.
 
-        It is used only to size errors and steps, and to settle a contract with nothing random.
+        It is used only to size errors and steps, and to price a contract with nothing random.
         """

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
-from jaxasian._base.pytree import evolve, record, static
+from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
 from jaxasian._problems.exchange_rates import ExchangeRates
 from jaxasian._problems.grid import TimeGrid
@@ -268,7 +268,7 @@ class SteppedPaths(Paths):
         growth = growth if logs is None else growth * jnp.exp(logs)
         return growth if self.fixings is None else self.forwards[..., None] * growth
 
-    def guide(self) -> VarianceReduction | None:
+    def variance_reduction(self) -> VarianceReduction | None:
         return self.reduction
 
     def finest(self) -> "SteppedPaths":

@@ -99,7 +99,7 @@ def test_each_trade_has_its_own_tolerance():
 
 
 @pytest.mark.slow
-def test_sketches_hand_over_to_the_whole_contract_and_digitals_share_them():
+def test_reduced_problems_hand_over_to_the_whole_contract_and_digitals_share_them():
     times, weights = np.arange(1, 41) / 20, [0, -1, 0, 0, 0, 1]
     kinds = "call", "digital_call", "digital_put", "put", "digital_call", "call"
     options = [ja.AsianBasket(times, 35, weights=weights, kind=kind) for kind in kinds]

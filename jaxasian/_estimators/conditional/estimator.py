@@ -34,7 +34,7 @@ _BLOCK = 512
 _SINGULAR_BUDGET = 2**17
 """The most numbers in the whole paths from which a singular covariance's derivative is taken."""
 _WILD_WITHIN = 1.0
-"""The standard deviations from a touch within which the controls' derivatives only add noise."""
+"""The standard deviations from a tangency within which the controls' derivatives only add noise."""
 
 
 @record
@@ -241,7 +241,7 @@ def _digital_average(
 
 
 def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
-    """The moves of the normals that keep each path's touch in place, and their log ratios.
+    """The moves of the normals that keep each path's tangency in place, and their log ratios.
 
     The last result is 1 if the mean path itself nearly touches the strike. The controls'
     derivatives are then wild, and are better left out.
@@ -259,9 +259,9 @@ def _slides(plan: Plan, block: Block) -> tuple[Array, Array, Array]:
 
     frozen = lax.stop_gradient(plan)
     nodes, fixed = frozen.residual.nodes, line(frozen)
-    touch = tangency.find(nodes, fixed, lines)
-    places = lines.places + tangency.slide(nodes, line(plan), fixed, touch)
-    wild = lines.rays | (touch.found[0] & (abs(touch.place[0]) < _WILD_WITHIN))
+    point = tangency.find(nodes, fixed, lines)
+    places = lines.places + tangency.slide(nodes, line(plan), fixed, point)
+    wild = lines.rays | (point.found[0] & (abs(point.place[0]) < _WILD_WITHIN))
     moves, log_ratios = displacement(lines.at(places)), displacement(lines.log_density(places))
     return moves[:, 1:], log_ratios[1:], wild.astype(places.dtype)
 

@@ -18,7 +18,7 @@ _SLOTS = 6
 _APART = 8.0
 """Crossings this many standard deviations apart are in no danger of merging."""
 _UNSEEN = 3.0
-"""The allowance for a touch, in units of what it typically hides. With less, intervals fail."""
+"""The allowance for a tangency, in units of what it typically hides. With less, intervals fail."""
 
 
 def floors(

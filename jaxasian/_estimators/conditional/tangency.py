@@ -1,13 +1,13 @@
-"""Derivatives of a digital whose average can just touch the strike along the integrated direction.
+"""Derivatives of a digital whose average can be tangent to the strike along the first direction.
 
 Where two crossings merge, the chance of exercise falls to zero like a square root. Its first
 derivative then has an infinite variance, and its second has no mean at all, so differentiating
 path by path is wrong however many paths there are.
 
 The cure is a change of variable. Along a second direction, each path lies on a line that meets the
-touch at one point. As the inputs move, the whole line is slid along itself so that this point stays
-where it was, and a likelihood ratio makes up for the slide. Any slide that is the same along a line
-leaves the mean unchanged, and this one leaves a bounded integrand to differentiate.
+tangency at one point. As the inputs move, the whole line is slid along itself so that this point
+stays where it was, and a likelihood ratio makes up for the slide. Any slide that is the same along
+a line leaves the mean unchanged, and this one leaves a bounded integrand to differentiate.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ Line = Callable[[Array], Array]
 """Maps a place on each path's line to the weights there, with the strike's as their last row."""
 
 _REACH = 6.0
-"""A touch more standard deviations away than this is too unlikely to matter."""
+"""A tangency more standard deviations away than this is too unlikely to matter."""
 _LONGEST_STEP = 1.5
 """Newton's method on exponentials overshoots, so a step is cut to this many deviations."""
 _FLATTENING_STEPS, _MAX_STEPS = 4, 24
@@ -37,11 +37,11 @@ _FLAT = 0.1
 _SMALL_SHARE = 1e-4
 """A direction with less than this share of the variance is not worth scaling along a ray."""
 _ORDER = 3
-"""The order of derivative up to which the touch stays in place."""
+"""The order of derivative up to which the tangency stays in place."""
 
 
 class Tangency(NamedTuple):
-    """The touch on each path's line, at `z` along the first direction and `place` on the line."""
+    """The tangency on each path's line, at `z` along the first direction and `place` on it."""
 
     z: Array
     place: Array
@@ -53,7 +53,7 @@ class Lines(NamedTuple):
 
     The average turns back only through the fixings that lose along the first direction while the
     average gains, so the lines normally follow the gradient of those fixings. At a correlation of
-    1 or -1 that gradient vanishes and the touches lie on a sphere about the mean path. The lines
+    1 or -1 that gradient vanishes and the tangencies lie on a sphere about the mean path. The lines
     are then rays, and a place on one is the logarithm of the distance from the centre.
     """
 
@@ -83,7 +83,7 @@ class Lines(NamedTuple):
         axis = safe_divide(gradient, steepness)[:, None]
         scaled = (residual.directions.shares > _SMALL_SHARE)[:, None]
         radii = jnp.linalg.norm(scaled * normals, axis=0)
-        # A ray's middle is at the typical distance, where the search for its touch starts.
+        # A ray's middle is at the typical distance, where the search for its tangency starts.
         typical = jnp.sqrt(jnp.maximum(scaled.sum(), 1.0))
         along = (axis * normals).sum(axis=0)
         return cls(
@@ -111,7 +111,7 @@ class Lines(NamedTuple):
 
 
 def find(nodes: Nodes, line: Line, lines: Lines) -> Tangency:
-    """Solve for the touch on each line by Newton's method.
+    """Solve for the tangency on each line by Newton's method.
 
     The search starts from the middle of the line, so its result is the same for all paths on it.
     """
@@ -126,16 +126,16 @@ def find(nodes: Nodes, line: Line, lines: Lines) -> Tangency:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, place, length, count = state
         (value, slope, bend), (rise, twist, _) = _derivatives(nodes, line, z, place)
-        to_touch = safe_divide(
+        to_tangency = safe_divide(
             jnp.stack([twist * value - rise * slope, slope**2 - bend * value]),
             rise * bend - slope * twist,
         )
         to_flat = safe_divide(-slope * jnp.stack([bend, twist]), bend**2 + twist**2)
-        move = jnp.where(count < _FLATTENING_STEPS, to_flat, to_touch)
+        move = jnp.where(count < _FLATTENING_STEPS, to_flat, to_tangency)
         size = jnp.hypot(*move)
         move *= going(z, place, length) * _LONGEST_STEP / jnp.maximum(size, _LONGEST_STEP)
-        settled = (count >= _FLATTENING_STEPS) & (rise * bend != 0)
-        return z + move[0], place + move[1], jnp.where(settled, size, 1.0), count + 1
+        converging = (count >= _FLATTENING_STEPS) & (rise * bend != 0)
+        return z + move[0], place + move[1], jnp.where(converging, size, 1.0), count + 1
 
     zeros = jnp.zeros(lines.places.shape)
     start: tuple[Array, ...] = zeros, zeros, zeros + 1, jnp.asarray(0)
@@ -148,21 +148,21 @@ def find(nodes: Nodes, line: Line, lines: Lines) -> Tangency:
     return Tangency(jnp.where(found, z, 0.0), jnp.where(found, place, 0.0), found)
 
 
-def slide(nodes: Nodes, line: Line, fixed: Line, touch: Tangency) -> Array:
-    """Zero on each path, with the derivatives of the place of its touch.
+def slide(nodes: Nodes, line: Line, fixed: Line, tangency: Tangency) -> Array:
+    """Zero on each path, with the derivatives of the place of its tangency.
 
     `fixed` is `line` held constant. Each chord step makes one more order of derivative right.
     """
-    (_, _, bend), (rise, twist, _) = _derivatives(nodes, fixed, touch.z, touch.place)
-    per_value, per_slope = (safe_divide(1.0 * touch.found, x) for x in (rise, bend))
+    (_, _, bend), (rise, twist, _) = _derivatives(nodes, fixed, tangency.z, tangency.place)
+    per_value, per_slope = (safe_divide(1.0 * tangency.found, x) for x in (rise, bend))
 
     def step(moves: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        sums = _sums(nodes, line(touch.place + moves[1]), touch.z + moves[0])
+        sums = _sums(nodes, line(tangency.place + moves[1]), tangency.z + moves[0])
         value, slope, _ = displacement(sums)
         along = -value * per_value
         return (moves[0] - (slope + twist * along) * per_slope, moves[1] + along), None
 
-    zeros = jnp.zeros_like(touch.z)
+    zeros = jnp.zeros_like(tangency.z)
     return loops.scan(step, (zeros, zeros), length=_ORDER)[0][1]
 
 

@@ -34,7 +34,7 @@ def estimator(reduced: Reduced) -> Estimator:
     best, other = ((weights > 0)[..., None] * remainder.missed).sum(axis=1)
     errors = _SAFETY * abs(best - other)
     errors = jnp.where(remainder.smooth | (reduced.volatility == 0), errors, 1.0)
-    sample = remainder._replace(missed=best).settled(reduced, errors)
+    sample = remainder._replace(missed=best).in_money(reduced, errors)
     return lambda draws: jax.tree.map(
         lambda x: jnp.broadcast_to(x, (len(draws.seed), *x.shape)), sample
     )

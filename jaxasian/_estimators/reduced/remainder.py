@@ -116,7 +116,7 @@ class Remainder(NamedTuple):
         counts = abs(found.direction * (abs(found.z) < _LIKELY)).sum(axis=0)
         return cls(known, missed, floor, call, (counts <= 1).all())
 
-    def settled(self, reduced: Reduced, errors: Array) -> Sample:
+    def in_money(self, reduced: Reduced, errors: Array) -> Sample:
         """Make a sample in money for each set, given `errors` of the same shape as `missed`."""
         outcome, unit = reduced.outcome, jnp.where(reduced.digital, 1.0, reduced.scale)
         exact = jnp.where(reduced.digital, outcome.exact.value > 0, outcome.exact.value)[None]

@@ -39,15 +39,15 @@ def estimator(reduced: Reduced) -> Estimator:
 
             normals, ratios = jax.vmap(draw, out_axes=(1, 0))(draws.seed)
             remainder = Remainder.on(reduced, components, normals, ratios / POINTS)
-            settled = _settled(reduced, components, merged, remainder, _UNSEEN / draws.stop**0.5)
-            return jax.tree.map(lambda x: POINTS * x, settled)
+            sample = _with_errors(reduced, components, merged, remainder, _UNSEEN / draws.stop**0.5)
+            return jax.tree.map(lambda x: POINTS * x, sample)
 
         return draws.average(block_sum, layout)
 
     return sample
 
 
-def _settled(
+def _with_errors(
     reduced: Reduced, components: Components, merged: Array, remainder: Remainder, tail: Any
 ) -> Sample:
     """Add the bias of merging, which touches only what the controls miss.
@@ -64,4 +64,4 @@ def _settled(
         reduced.digital, 1 + call.density, 1
     )
     errors = (tail + 2 * short + components.lost**2) * abs(remainder.missed)
-    return remainder._replace(floor=remainder.floor + unseen).settled(reduced, errors)
+    return remainder._replace(floor=remainder.floor + unseen).in_money(reduced, errors)

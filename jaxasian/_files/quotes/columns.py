@@ -11,7 +11,7 @@ from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import spellings
 from jaxasian._files.quotes.headings import delta_label, side_of
 from jaxasian._files.quotes.selection import title_fact
-from jaxasian._files.quotes.table import EXPIRIES, Table
+from jaxasian._files.quotes.table import EXPIRIES, QuoteTable
 
 _UNCLEAR_VOL, _FEWEST = 3.0, 3
 """Volatilities above this may be percentages. It takes so many quotes to show that they are."""
@@ -35,7 +35,7 @@ class Quoted(NamedTuple):
         return self.ask - self.bid
 
 
-def expiries(table: Table, calendar: Calendar) -> np.ndarray:
+def expiries(table: QuoteTable, calendar: Calendar) -> np.ndarray:
     """Read the expiries in years. Without a valuation date, a column of times comes first."""
     role, dialect = table.first(*EXPIRIES), table.sheet.dialect
     if role is None:
@@ -48,14 +48,14 @@ def expiries(table: Table, calendar: Calendar) -> np.ndarray:
     return table.read(role, lambda cell: spellings.years_to(cell, dialect, calendar))
 
 
-def sides(table: Table) -> np.ndarray:
+def sides(table: QuoteTable) -> np.ndarray:
     """Read 1 for a call, -1 for a put, and 0 where the file does not say."""
     if "type" not in table.columns:
         return np.zeros(len(table.rows))
     return np.array([side_of(cell) for cell in table.columns["type"][0].cells], float)
 
 
-def prices(table: Table) -> Quoted:
+def prices(table: QuoteTable) -> Quoted:
     """Read the prices of calls and puts. A last trade serves only a file that has nothing else."""
     if not (typed := sides(table) != 0).any():
         return Quoted(*np.full((3, len(typed)), np.nan))
@@ -69,7 +69,7 @@ def prices(table: Table) -> Quoted:
     return Quoted(*(np.where(typed & (x > 0), x, np.nan) for x in (bid, ask, mid)))
 
 
-def vols(table: Table) -> Quoted:
+def vols(table: QuoteTable) -> Quoted:
     """Read the volatilities that the file gives."""
     bid, ask, mid = (_volatilities(table, x) for x in ("bid_vol", "ask_vol", "implied_vol"))
     if "bid_vol" not in table.columns and np.isfinite(mid).any():
@@ -82,7 +82,7 @@ def vols(table: Table) -> Quoted:
     return Quoted(bid, ask, mid if "implied_vol" in table.columns else (bid + ask) / 2)
 
 
-def _volatilities(table: Table, role: str) -> np.ndarray:
+def _volatilities(table: QuoteTable, role: str) -> np.ndarray:
     """Read volatilities, which are percentages if they say so or if most are far above 1."""
     values = table.read(role)
     if role not in table.columns:
@@ -101,7 +101,7 @@ def _volatilities(table: Table, role: str) -> np.ndarray:
     return values
 
 
-def deltas(table: Table, times: np.ndarray, vols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def deltas(table: QuoteTable, times: np.ndarray, vols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Read deltas, negative for puts and 0 for the forward, and give each its volatility.
 
     A risk reversal and a butterfly become the call and the put that they are made of.
@@ -129,13 +129,13 @@ def deltas(table: Table, times: np.ndarray, vols: np.ndarray) -> tuple[np.ndarra
     return np.where(structures == "forward", 0.0, values), outright
 
 
-def rates(table: Table, role: str) -> np.ndarray:
+def rates(table: QuoteTable, role: str) -> np.ndarray:
     """Read rates or yields, which are percentages if they are large."""
     values = table.read(role)
     return values / 100 if (abs(values) > _LARGEST_RATE).any() else values
 
 
-def underlying(table: Table, times: np.ndarray) -> tuple[np.ndarray, float | None]:
+def underlying(table: QuoteTable, times: np.ndarray) -> tuple[np.ndarray, float | None]:
     """Read the forwards and the spot. An underlying price that goes by the expiry is a forward."""
     forwards, spot = table.read("forward"), None
     for column in table.columns.get("spot", []):
@@ -152,7 +152,7 @@ def underlying(table: Table, times: np.ndarray) -> tuple[np.ndarray, float | Non
     return np.where(forwards > 0, forwards, np.nan), spot
 
 
-def _structures(table: Table) -> np.ndarray:
+def _structures(table: QuoteTable) -> np.ndarray:
     """What each quote's label makes it: a call, a put, a reversal, and so on, or `""`."""
     cells = table.columns["delta"][0].cells if "delta" in table.columns else [""] * len(table.rows)
     known = {cell: (delta_label(cell) or [""])[0] for cell in set(cells)}

@@ -10,7 +10,7 @@ from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.headings import delta_label
 from jaxasian._files.quotes.parity import Parity, twins
 from jaxasian._files.quotes.selection import title_fact
-from jaxasian._files.quotes.table import Table
+from jaxasian._files.quotes.table import QuoteTable
 
 _SAME_FORWARD = 0.05
 """One expiry's forwards differ by less than this share, even if they were taken hours apart."""
@@ -59,7 +59,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: Table, role: str, times: np.ndarray, prices: Quoted, known: Known
+        cls, table: QuoteTable, role: str, times: np.ndarray, prices: Quoted, known: Known
     ) -> "Levels":
         """Read a table whose strikes have this `role`."""
         forwards, spot = columns.underlying(table, times)
@@ -96,7 +96,7 @@ class Levels(NamedTuple):
         return cls(strikes, forwards, np.where(np.isnan(units), others, units), assumed, notes)
 
 
-def require_forwards(table: Table, known: Known) -> None:
+def require_forwards(table: QuoteTable, known: Known) -> None:
     """Refuse strikes that nothing could give a forward for, before any cell is read."""
     spot = known.spot or title_fact(table, "spot", "last")
     given = spot or known.forwards or table.first("forward", "spot", "type")
@@ -104,7 +104,7 @@ def require_forwards(table: Table, known: Known) -> None:
         raise table.sheet.fault(_NO_FORWARD)
 
 
-def _discounts(table: Table, times: np.ndarray, known: Known) -> tuple[np.ndarray, bool]:
+def _discounts(table: QuoteTable, times: np.ndarray, known: Known) -> tuple[np.ndarray, bool]:
     """Find the discount factors, and say whether they are given rather than assumed."""
     if known.discounts:
         return known.discounts(np.fmax(times, 0.0)), True
@@ -122,7 +122,7 @@ def _filled(times: np.ndarray, forwards: np.ndarray, carry: float) -> np.ndarray
 
 
 def _from_spot(
-    table: Table, times: np.ndarray, spot: float | None, known: Known, *, needed: bool
+    table: QuoteTable, times: np.ndarray, spot: float | None, known: Known, *, needed: bool
 ) -> np.ndarray:
     if known.forwards:
         return known.forwards(np.fmax(times, 0.0))
@@ -134,13 +134,13 @@ def _from_spot(
     return np.ones(len(times))  # A smile knows strikes only as shares of the forward.
 
 
-def _are_shares(table: Table) -> bool:
+def _are_shares(table: QuoteTable) -> bool:
     """Whether the column of strikes holds shares of the spot, such as `90%` or `ATM`."""
     return any("%" in cell or delta_label(cell) for cell in set(table.columns["strike"][0].cells))
 
 
 def _relative_strikes(
-    table: Table, role: str, forwards: np.ndarray, spot: float | None
+    table: QuoteTable, role: str, forwards: np.ndarray, spot: float | None
 ) -> np.ndarray:
     """Read moneyness, as a share of the spot if that is known, and else of the forward."""
 
@@ -162,7 +162,7 @@ def _relative_strikes(
     return values * (spot if spot and role != "forward_moneyness" else forwards)
 
 
-def _require_one_forward(table: Table, times: np.ndarray, forwards: np.ndarray) -> None:
+def _require_one_forward(table: QuoteTable, times: np.ndarray, forwards: np.ndarray) -> None:
     for time in np.unique(times[forwards > 0]):
         own = forwards[(times == time) & (forwards > 0)]
         if own.size and own.max() > (1 + _SAME_FORWARD) * own.min():
@@ -172,7 +172,7 @@ def _require_one_forward(table: Table, times: np.ndarray, forwards: np.ndarray) 
             )
 
 
-def _require_like_units(table: Table, strikes: np.ndarray, forwards: np.ndarray) -> None:
+def _require_like_units(table: QuoteTable, strikes: np.ndarray, forwards: np.ndarray) -> None:
     gaps = abs(np.log(strikes / forwards))
     if np.isfinite(gaps).sum() > 1 and np.nanmin(gaps) > np.log(_NEAR):
         raise table.sheet.fault(

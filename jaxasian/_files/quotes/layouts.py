@@ -7,7 +7,7 @@ from jaxasian._base.notices import warn
 from jaxasian._base.spelling import looks_like_value
 from jaxasian._files.quotes import spellings
 from jaxasian._files.quotes.headings import Heading, delta_label, heading, is_suspect, side_of
-from jaxasian._files.quotes.table import EXPIRIES, STRIKES, Column, Table, is_label
+from jaxasian._files.quotes.table import EXPIRIES, STRIKES, QuoteColumn, QuoteTable, is_label
 from jaxasian._files.sheets import Row, Sheet, is_blank
 from jaxasian._files.text import located
 
@@ -25,7 +25,7 @@ def heads_matrix(cells: list[str]) -> bool:
     return _matrix_axes(cells) is not None
 
 
-def table_of(sheet: Sheet) -> Table:
+def table_of(sheet: Sheet) -> QuoteTable:
     """Lay out the quotes. A footnote, a total or a second copy of the header is no quote."""
     rows = [row for row in sheet.rows if sum(map(bool, row.cells)) > 1]
     rows = [row for row in rows if row.cells != sheet.header.cells]
@@ -35,29 +35,31 @@ def table_of(sheet: Sheet) -> Table:
             sheet.cells(row)
     if not rows:
         raise sheet.fault("there are no quotes under the header")
-    given = [Column(x, [row.cells[i] for row in rows]) for i, x in enumerate(sheet.header.cells)]
+    given = [
+        QuoteColumn(x, [row.cells[i] for row in rows]) for i, x in enumerate(sheet.header.cells)
+    ]
     given = [column for column in given if not all(map(is_blank, column.cells)) or _matters(column)]
     axes = None if heads_list(sheet.header.cells) else _matrix_axes(sheet.header.cells)
     blocks = list(_matrix(sheet, given, *axes) if axes else _sides(sheet, given))
 
-    columns: dict[str, list[Column]] = defaultdict(list)
+    columns: dict[str, list[QuoteColumn]] = defaultdict(list)
     for role in dict.fromkeys(role for block in blocks for role in block):
         for i in range(max(len(block.get(role, ())) for block in blocks)):
             parts = [block[role][i] if i < len(block.get(role, ())) else None for block in blocks]
             cells = [cell for part in parts for cell in (part.cells if part else [""] * len(rows))]
-            columns[role].append(Column(next(filter(None, parts)).name, cells))
-    table = _with_contracts(Table(sheet, rows * len(blocks), dict(columns)))
+            columns[role].append(QuoteColumn(next(filter(None, parts)).name, cells))
+    table = _with_contracts(QuoteTable(sheet, rows * len(blocks), dict(columns)))
     # A gap in a matrix is no quote, and so is not one that was skipped.
     return (
         table.where([not is_blank(x) for x in columns["implied_vol"][0].cells]) if axes else table
     )
 
 
-Block = dict[str, list[Column]]
+Block = dict[str, list[QuoteColumn]]
 """Columns by role, which hold one quote for each row of the sheet."""
 
 
-def _sides(sheet: Sheet, given: list[Column]) -> Iterator[Block]:
+def _sides(sheet: Sheet, given: list[QuoteColumn]) -> Iterator[Block]:
     """Yield the list of quotes, or the calls and then the puts if they stand side by side."""
     headings = [_understood(sheet, column) for column in given]
     roles = [x.role for x in headings]
@@ -87,7 +89,7 @@ def _sides(sheet: Sheet, given: list[Column]) -> Iterator[Block]:
         yield block
 
 
-def _understood(sheet: Sheet, column: Column) -> Heading:
+def _understood(sheet: Sheet, column: QuoteColumn) -> Heading:
     """Find a column's role, and refuse one that has none but might change the result."""
     found, cells = heading(column.name), set(column.cells) - {""}
     numeric = 2 * sum(map(looks_like_value, cells)) > len(cells)
@@ -130,7 +132,9 @@ def _matrix_axes(cells: list[str]) -> tuple[int, str | None] | None:
     return (labels[0] - 1, None) if blank and len(labels) == filled > 1 else None
 
 
-def _matrix(sheet: Sheet, given: list[Column], place: int, across: str | None) -> Iterator[Block]:
+def _matrix(
+    sheet: Sheet, given: list[QuoteColumn], place: int, across: str | None
+) -> Iterator[Block]:
     """Yield each column of a matrix, whose heading is the strike or the expiry of its cells."""
     side = next(x for x in given if x.name == sheet.header.cells[place])
     body = [x for x in given if looks_like_value(x.name) or is_label(x.name)]
@@ -163,15 +167,15 @@ def _strike_role(named: str | None, labels: list[str]) -> str:
     return "moneyness" if any("%" in x for x in labels) else "strike"
 
 
-def _with_contracts(table: Table) -> Table:
+def _with_contracts(table: QuoteTable) -> QuoteTable:
     """Take from the names of contracts their asset, and whatever else has no column."""
     columns, symbols = dict(table.columns), []
     for column in table.columns.get("symbol", []):
         parsed = list(map(spellings.contract, column.cells))
         if 2 * sum(map(bool, parsed)) > len(parsed):
             parts = {
-                role: Column(column.name, [getattr(x, role, "") for x in parsed])
-                for role in spellings.Contract._fields
+                role: QuoteColumn(column.name, [getattr(x, role, "") for x in parsed])
+                for role in spellings.OptionSymbol._fields
             }
             column = parts.pop("symbol")
             columns = {role: [part] for role, part in parts.items()} | columns
@@ -190,10 +194,10 @@ def _is_full(row: Row) -> bool:
     return all(row.cells[:3])
 
 
-def _matters(column: Column) -> bool:
+def _matters(column: QuoteColumn) -> bool:
     """Whether an empty column must be kept, so that the error about it names the right cause."""
     return heading(column.name).role in ("expiry", "strike", "implied_vol") or not column.name
 
 
-def _constant(name: str, cell: str, given: list[Column]) -> Column:
-    return Column(name, [cell] * len(given[0].cells))
+def _constant(name: str, cell: str, given: list[QuoteColumn]) -> QuoteColumn:
+    return QuoteColumn(name, [cell] * len(given[0].cells))

@@ -13,7 +13,7 @@ from jaxasian._files.quotes.forwards import Known, Levels, require_forwards
 from jaxasian._files.quotes.layouts import heads_list, heads_matrix, table_of
 from jaxasian._files.quotes.selection import one_asset, one_day
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
-from jaxasian._files.quotes.table import STRIKES, Table
+from jaxasian._files.quotes.table import STRIKES, QuoteTable
 from jaxasian._files.sheets import read_sheet
 
 _AMERICAN = "American quotes are taken as European."
@@ -77,7 +77,7 @@ def quotes_in(
     return quotes.described(filled if (spreads[usable] >= 0).any() else None, skipped, notes)
 
 
-def _strike_role(table: Table, sides: np.ndarray) -> str:
+def _strike_role(table: QuoteTable, sides: np.ndarray) -> str:
     """Find how strikes are given, and require something that gives volatilities with them."""
     if (role := table.first(*STRIKES)) is None:
         raise table.sheet.fault("the column 'strike' is missing")
@@ -101,7 +101,7 @@ def _sides_disagree(vols: np.ndarray, implied: Quoted, twins: np.ndarray, k: np.
 
 
 def _usable(
-    table: Table, usable: np.ndarray, faults: dict[str, np.ndarray]
+    table: QuoteTable, usable: np.ndarray, faults: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, int]]:
     """Take out the quotes with each fault in turn, count them, and warn of them."""
     skipped, lines, total = {}, [], int(usable.sum())

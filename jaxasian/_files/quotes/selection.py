@@ -6,14 +6,14 @@ from jaxasian._base.notices import warn
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes.headings import heading
 from jaxasian._files.quotes.spellings import day_of, instant, title_facts
-from jaxasian._files.quotes.table import Table
+from jaxasian._files.quotes.table import QuoteTable
 from jaxasian._files.text import canonical, located
 
 _WEEKLIES = {"spxw": "spx", "vixw": "vix", "rutw": "rut", "ndxp": "ndx"}
 """An index's weekly options have a root of their own."""
 
 
-def one_asset(table: Table, asset: str | None) -> Table:
+def one_asset(table: QuoteTable, asset: str | None) -> QuoteTable:
     """Keep the quotes of the asset. A vendor's own symbol for the only one may differ from it."""
     sheet, wanted = table.sheet, _plain(asset or "")
     columns = table.columns.get("asset") or table.columns.get("symbol", [])
@@ -39,7 +39,7 @@ def one_asset(table: Table, asset: str | None) -> Table:
     return table
 
 
-def one_day(table: Table, calendar: Calendar) -> tuple[Table, Calendar]:
+def one_day(table: QuoteTable, calendar: Calendar) -> tuple[QuoteTable, Calendar]:
     """Keep the quotes of the valuation date, or else take that date from the file."""
     sheet = table.sheet
     stamps: list[datetime.date | None] = []
@@ -68,7 +68,7 @@ def one_day(table: Table, calendar: Calendar) -> tuple[Table, Calendar]:
     return table, calendar._replace(today=day_of(latest), clock=calendar.clock or clock)
 
 
-def title_fact(table: Table, *roles: str) -> str | None:
+def title_fact(table: QuoteTable, *roles: str) -> str | None:
     """What the rows above the header give for any of these roles."""
     facts = title_facts([row.cells for row in table.sheet.above])
     return next((x for label, x in facts.items() if x and heading(label).role in roles), None)

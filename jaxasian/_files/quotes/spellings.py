@@ -20,7 +20,7 @@ _CONTRACTS = (
 _LABELLED = re.compile(r"([a-z][a-z _]*?) *(?::|=|(?<=as of) ) *(.*)", re.IGNORECASE)
 
 
-class Contract(NamedTuple):
+class OptionSymbol(NamedTuple):
     """The parts of an option's name, as the cells of columns would spell them."""
 
     symbol: str
@@ -29,13 +29,13 @@ class Contract(NamedTuple):
     type: str
 
 
-def contract(text: str) -> Contract | None:
+def contract(text: str) -> OptionSymbol | None:
     """Read a name like `BTC-13MAR26-61000-C` or the OCC's `NVDA250110C00050000`, or return None."""
     if match := _CONTRACTS[0].fullmatch(text.upper()):
-        return Contract(*match.group("root", "day", "strike", "side"))
+        return OptionSymbol(*match.group("root", "day", "strike", "side"))
     if match := _CONTRACTS[1].fullmatch(text.upper()):
         root = match["root"].rstrip("0123456789")  # Adjusted series have roots like NVDA1.
-        return Contract(root, f"20{match['day']}", f"{match['strike']}e-3", match["side"])
+        return OptionSymbol(root, f"20{match['day']}", f"{match['strike']}e-3", match["side"])
     return None
 
 

@@ -14,19 +14,19 @@ EXPIRIES = "expiry", "tenor", "years", "days"
 STRIKES = "strike", "moneyness", "forward_moneyness", "log_moneyness", "delta"
 
 
-class Column(NamedTuple):
+class QuoteColumn(NamedTuple):
     """The cell of each quote, under the heading that the file gave them."""
 
     name: str
     cells: list[str]
 
 
-class Table(NamedTuple):
+class QuoteTable(NamedTuple):
     """The columns of each role, and the row of the sheet that each quote comes from."""
 
     sheet: Sheet
     rows: list[Row]
-    columns: dict[str, list[Column]]
+    columns: dict[str, list[QuoteColumn]]
 
     def first(self, *roles: str) -> str | None:
         """The first of these roles that has a column."""
@@ -45,7 +45,9 @@ class Table(NamedTuple):
             )
         return np.fmax.reduce(found) if found else np.full(len(self.rows), np.nan)
 
-    def numbers(self, role: str, column: Column, parse: Callable[[str], Any] | None = None) -> Any:
+    def numbers(
+        self, role: str, column: QuoteColumn, parse: Callable[[str], Any] | None = None
+    ) -> Any:
         """Read one column. Without `parse`, the cells are numbers."""
         known: dict[str, Any] = {}
         for row, cell in zip(self.rows, column.cells, strict=True):
@@ -56,14 +58,14 @@ class Table(NamedTuple):
                     known[cell] = np.nan if empty else (parse or self.sheet.dialect.number)(cell)
         return np.array([known[cell] for cell in column.cells])
 
-    def where(self, chosen: Any) -> "Table":
+    def where(self, chosen: Any) -> "QuoteTable":
         """Keep the chosen quotes."""
         places = np.flatnonzero(chosen).tolist()
         columns = {
-            role: [Column(name, [cells[i] for i in places]) for name, cells in own]
+            role: [QuoteColumn(name, [cells[i] for i in places]) for name, cells in own]
             for role, own in self.columns.items()
         }
-        return Table(self.sheet, [self.rows[i] for i in places], columns)
+        return QuoteTable(self.sheet, [self.rows[i] for i in places], columns)
 
 
 def is_label(cell: str) -> bool:
