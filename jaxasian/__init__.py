@@ -8,6 +8,7 @@ from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
+from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._calibration.smile_fit import fit_smile
@@ -45,14 +46,17 @@ from jaxasian._results.book import Book
 from jaxasian._results.calibration import Calibration
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.greeks import Greeks
 from jaxasian._results.ladder import Ladder
 from jaxasian._results.smile_fit import SmileFit
+from jaxasian._results.smile_risk import SmileRisk
 from jaxasian._samplers.latin_hypercube import LatinHypercube
 from jaxasian._samplers.monte_carlo import MonteCarlo
 from jaxasian._samplers.sobol import Sobol
 from jaxasian._smiles.function_smile import FunctionSmile
 from jaxasian._smiles.lognormal_mixture import LognormalMixture
+from jaxasian._smiles.smile_curve import SmileCurve
 from jaxasian._smiles.spline_smile import SplineSmile
 from jaxasian._smiles.ssvi import SSVI
 
@@ -77,6 +81,7 @@ __all__ = [
     "FunctionSmile",
     "Futures",
     "FuturesCurve",
+    "FuturesFit",
     "Greeks",
     "Ladder",
     "LatinHypercube",
@@ -90,8 +95,10 @@ __all__ = [
     "Pathwise",
     "Piecewise",
     "Simulation",
+    "SmileCurve",
     "SmileFit",
     "SmileQuotes",
+    "SmileRisk",
     "Sobol",
     "SplineSmile",
     "Trade",
@@ -121,6 +128,7 @@ __all__ = [
     "read_trade",
     "roll_dates",
     "schedule",
+    "smile_risk",
     "transforms",
     "use_cache",
     "year_fractions",

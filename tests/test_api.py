@@ -53,6 +53,7 @@ SLOW_EXAMPLES = (
     "AsianBasket.continuous",
     "SmileFit",
     "SmileQuotes.fit",
+    "smile_risk",
     "ladder",
     "Ladder",
     "Trades.",

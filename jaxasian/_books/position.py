@@ -23,9 +23,11 @@ from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import check_market
 from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._results.greeks import NAMES
 from jaxasian._samplers.sampler import require_key, seeds_from
 
 NOT_FINITE = "the price or a Greek is not finite"
+UNTRACEABLE = "a book cannot be traced: under jit or grad, vmap price instead"
 _MOST_SAMPLES = 20_000_000
 """The trades' replications of a quantity are kept only up to this many numbers."""
 
@@ -51,7 +53,7 @@ class Holdings(NamedTuple):
         contracts, names = split_items(options)
         given = {"quantities": quantities, "atol": atol, "rtol": rtol}
         if is_traced(given):
-            raise ValueError("a book cannot be traced: under jit or grad, vmap price instead")
+            raise ValueError(UNTRACEABLE)
         columns, source = [], "options"
         for name, numbers in given.items():
             held = name == "quantities"
@@ -99,7 +101,7 @@ def value_position(
 ) -> PositionValue:
     """Estimate a quantity, whose parts have these `shapes` on the whole market, for every trade."""
     if is_traced((market, key)):
-        raise ValueError("a book cannot be traced: under jit or grad, vmap price instead")
+        raise ValueError(UNTRACEABLE)
     require_key(key)
     check_market(market, np.zeros(1))
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
@@ -143,7 +145,7 @@ def value_position(
                 lambda x, good=good: x[good], (entries._replace(terms=None), outcome)
             )
             for name, rows in outcome.items():
-                ledgers[name].enter(entries, rows, by_asset=name != "scenarios")
+                ledgers[name].enter(entries, rows, by_asset=name in NAMES)
     return PositionValue(
         {name: ledger.trades() for name, ledger in ledgers.items()},
         {name: ledger.total() for name, ledger in ledgers.items()},

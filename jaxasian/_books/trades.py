@@ -9,11 +9,11 @@ import numpy as np
 from jaxasian._contracts.padding import select_assets
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
-from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import default_method
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import Pathwise, Price, Quantity
+from jaxasian._estimators.profits import Profits
+from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
 from jaxasian._pricing.driver import Tolerance
@@ -70,7 +70,7 @@ class Sorter:
         for number, terms in zip(
             numbers, [checked_terms(x, market) for x in payments], strict=True
         ):
-            if isinstance(self._quantity, Pathwise | AllGreeks):
+            if not isinstance(self._quantity, Profits):
                 warn_of_jumps(terms, market)
             terms, assets = (
                 select_assets(terms, _ASSET_COUNTS) if market.splits_by_asset() else (terms, None)

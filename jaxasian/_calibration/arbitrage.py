@@ -15,9 +15,9 @@ def arbitrages(chain: Chain, used: Array) -> Array:
     """Mark the `used` quotes that are a leg of a vertical, butterfly or calendar arbitrage.
 
     A call's price is convex and falling in the strike, and rises with the expiry. So it lies below
-    the chord between its two neighbours in its own expiry, and in every later one.
+    the chord between its two neighbours in its own expiry, and in every later one of its asset.
     """
-    (expiries, period, k, vols, _, spreads), root = chain, chain.roots()
+    (expiries, period, k, vols, _, spreads, one_asset), root = chain, chain.roots()
     values = jnp.exp(black.log_price(k, vols * root))
     slack = (_LEAST_VIOLATION + spreads) * root * jnp.exp(black.log_vega(k, vols * root))
     side, count = jnp.where(k < 0, 1.0, -1.0), len(k)
@@ -36,7 +36,8 @@ def arbitrages(chain: Chain, used: Array) -> Array:
         # With no right neighbour, the call can at most stay level, so that the put has slope 1.
         slope = jnp.where(found[1], (prices[1] - prices[0]) / (places[1] - places[0]), k < 0)
         chord = prices[0] + slope * (jnp.exp(k) - places[0])
-        broken = used & (period <= expiry) & (values > chord + slack)
+        compared = (period == expiry) | (one_asset & (period < expiry))
+        broken = used & compared & (values > chord + slack)
         return broken.at[legs].max(broken & found)
 
     return jax.vmap(against)(jnp.arange(len(expiries))).any(axis=0)

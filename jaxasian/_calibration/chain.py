@@ -1,4 +1,4 @@
-"""The quotes of European options on one asset, checked and laid out for a fit."""
+"""The quotes of European options, checked and laid out for a fit."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jaxasian._base.numerics import matmul
 from jaxasian._base.pytree import is_traced
 from jaxasian._calibration.quotes import per_quote
 from jaxasian._contracts.padding import round_up
+from jaxasian._smiles import black
 
 LARGEST_VOL = 5.0
 """Volatilities that are mostly above this are percentages. A single far option may well be."""
@@ -22,18 +23,20 @@ _QUOTE_SIZES, _EXPIRY_SIZES = (2048, 8), (6, 2)
 """Quotes and expiries are padded to the first number times a power of the second, so that a new
 chain seldom compiles anything. A quote costs almost nothing, and an expiry much."""
 _NEAR_ZERO = 1e-6
+_DEFAULTS = {"weights": 1.0, "spreads": 0.0}
 
 
 class Chain(NamedTuple):
     """`Q` quotes at `E` expiries. Both are padded: quotes with no weight, and the last expiry.
 
     Attributes:
-        expiries: The distinct expiries in increasing order.
+        expiries: The expiry of each period. For one asset they are distinct and increasing.
         period: The place of each quote's expiry among them.
         k: The logarithm of each quote's strike over its forward.
         vols: The implied volatilities.
         weights: The relative weights, whose mean is 1 among those that are not 0.
         spreads: Each ask less its bid in volatility, or 0 if they are unknown.
+        one_asset: Whether all expiries are on one asset, and not each on a futures contract.
     """
 
     expiries: Array
@@ -42,6 +45,7 @@ class Chain(NamedTuple):
     vols: Array
     weights: Array
     spreads: Array
+    one_asset: Array
 
     def roots(self) -> Array:
         """The square root of each quote's expiry."""
@@ -50,6 +54,12 @@ class Chain(NamedTuple):
     def distances(self) -> Array:
         """How many of its own standard deviations each quote's strike is from the forward."""
         return self.k / (self.vols * self.roots())
+
+    def less_offsets(self, shares: Array) -> "Chain":
+        """The same quotes on the prices less these `shares` of their forwards."""
+        vols = black.deviation_less_offset(self.k, self.vols * self.roots(), shares) / self.roots()
+        k, vols = black.less_offset(self.k, shares), jnp.minimum(vols, 2 * LARGEST_VOL)
+        return self._replace(k=k, vols=vols, spreads=self.spreads * vols / self.vols)
 
     def by_expiry(self, values: Array) -> Array:
         """Add up the values of each expiry's quotes."""
@@ -63,38 +73,56 @@ class Chain(NamedTuple):
         return jnp.exp(matmul(jax.nn.softmax(scores), jnp.log(self.vols)))
 
 
+def read_vectors(given: dict[str, Numbers]) -> dict[str, Array]:
+    """Read the arguments of a fit as vectors in one order. The first says how many there are."""
+    given = given | {x: y for x, y in _DEFAULTS.items() if given.get(x) is None}
+    labelled = ((name, meaningful(split(name, x).labels(0))) for name, x in given.items())
+    source, names = next((pair for pair in labelled if pair[1]), ("", None))
+    names = names or split("strikes", given["strikes"]).labels(0)
+    count = np.size(split(*next(iter(given.items()))).values)
+    vectors = {}
+    for name, numbers in given.items():
+        shared = name in ("forwards", "dividends", *_DEFAULTS)
+        with jax.ensure_compile_time_eval():
+            vector = per_quote(count, source or "strikes", names, name, numbers, broadcast=shared)
+        vectors[name] = attach(vector, (names,))
+    return vectors
+
+
 def read_chain(given: dict[str, Numbers]) -> tuple[Chain, dict[str, Array]]:
-    """Check the arguments of a fit, and return them as a chain and as vectors in one order."""
+    """Check the quotes of one asset, and return them as a chain and as vectors in one order."""
     if is_traced(given["expiries"]):
         raise ValueError(
             "expiries is traced, but it decides how many parameters there are: close over it "
             "instead of passing it through jit, vmap or grad"
         )
-    labelled = ((name, meaningful(split(name, x).labels(0))) for name, x in given.items())
-    source, names = next((pair for pair in labelled if pair[1]), ("", None))
-    names = names or split("strikes", given["strikes"]).labels(0)
-    count = np.size(split("expiries", given["expiries"]).values)
-    vectors = {}
-    for name, numbers in given.items():
-        shared = name in ("forwards", "weights", "spreads")
-        with jax.ensure_compile_time_eval():
-            vector = per_quote(count, source or "strikes", names, name, numbers, broadcast=shared)
-        vectors[name] = attach(vector, (names,))
-    enforce(checks := _checks(vectors))
-
+    vectors = read_vectors(given)
+    enforce(checks := quote_checks(vectors))
     expiries, period = np.unique(np.asarray(vectors["expiries"]), return_inverse=True)
-    size = round_up(count, *_QUOTE_SIZES)
+    return lay_out(expiries, period, vectors, validity(checks), one_asset=True), vectors
+
+
+def lay_out(
+    expiries: Any, period: np.ndarray, vectors: dict[str, Array], valid: Array, *, one_asset: bool
+) -> Chain:
+    """Make a chain of vectors whose checks have the validity `valid`."""
+    size = round_up(len(period), *_QUOTE_SIZES)
     padded = {name: _padded(x, size) for name, x in vectors.items()}
-    expiries = _padded(expiries, round_up(len(expiries), *_EXPIRY_SIZES))
-    real = np.arange(size) < count
-    return _arrange(expiries, _padded(period, size), padded, real, validity(checks)), vectors
+    real, expiries = np.arange(size) < len(period), padded_expiries(expiries)
+    return _arrange(expiries, _padded(period, size), padded, real, valid, one_asset)
 
 
-def _checks(vectors: dict[str, Array]) -> list[Check]:
+def padded_expiries(vector: Any) -> Any:
+    """Pad a vector that has an entry for each expiry."""
+    return _padded(vector, round_up(len(vector), *_EXPIRY_SIZES))
+
+
+def quote_checks(vectors: dict[str, Array]) -> list[Check]:
+    """List the conditions on the arguments of a fit."""
     checks = []
     for name, vector in vectors.items():
         xp, value = inspectable(vector)
-        if name in ("weights", "spreads", "implied_vols"):
+        if name in ("implied_vols", "dividends", *_DEFAULTS):
             checks.append(Check(value >= 0, name, value, "give 0 or more"))
         else:
             checks.append(Check(value > 0, name, value, "give a positive number"))
@@ -116,11 +144,16 @@ def _padded(vector: Any, size: int) -> Any:
 
 @jax.jit
 def _arrange(
-    expiries: Array, period: Array, vectors: dict[str, Array], real: Array, valid: Array
+    expiries: Array,
+    period: Array,
+    vectors: dict[str, Array],
+    real: Array,
+    valid: Array,
+    one_asset: Array,
 ) -> Chain:
     mappings.make_room()  # Each new size compiles the whole fit again.
     weights = real * vectors["weights"]
     weights *= (weights > 0).sum() / weights.sum()
     k = jnp.log(vectors["strikes"] / vectors["forwards"])
     vols = valid * jnp.maximum(vectors["implied_vols"], _NEAR_ZERO)
-    return Chain(expiries, period, k, vols, weights, vectors["spreads"])
+    return Chain(expiries, period, k, vols, weights, vectors["spreads"], one_asset)

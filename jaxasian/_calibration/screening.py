@@ -106,7 +106,7 @@ def _stale_expiries(chain: Chain, kept: Array, smooth: Smooth) -> tuple[Array, A
     (logs, doubts), live = smooth.centres, chain.by_expiry(kept * 1.0) > 0
     deviations, margins = logs + jnp.log(chain.expiries) / 2, 2 * jnp.sqrt(doubts)
     falls = (deviations - margins)[:, None] - (deviations + margins) > _LARGE_ARBITRAGE
-    falls = jnp.triu(falls & live & live[:, None])
+    falls = jnp.triu(falls & live & live[:, None]) & chain.one_asset
     conflicts = falls | falls.T
     # Of two that conflict, the one with the more unusual volatility goes. That takes a third.
     oddness = jnp.tanh(abs(logs - jnp.nanmedian(jnp.where(live, logs, jnp.nan))))

@@ -6,35 +6,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jaxasian._base.array_labels import attach
-from jaxasian._base.autodiff import only_in_derivatives
-from jaxasian._base.checks import Numbers
-from jaxasian._base.compilation import quick_jit
-from jaxasian._base.labels import meaningful, split
+from jaxasian._base.assets import without_names
+from jaxasian._base.checks import Numbers, as_labelled, require_type
+from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.notices import warn
-from jaxasian._base.progress import progress_line
 from jaxasian._base.pytree import assemble, is_traced
-from jaxasian._calibration import least_squares, smile_solver
-from jaxasian._calibration.arbitrage import arbitrages
+from jaxasian._calibration import robust_fit
 from jaxasian._calibration.chain import Chain, read_chain
-from jaxasian._calibration.least_squares import State
-from jaxasian._calibration.screening import noise_variances, screen
-from jaxasian._calibration.smile_objective import Objective
+from jaxasian._calibration.dupire_objective import DupireObjective
+from jaxasian._markets.composed import SpotMarket
+from jaxasian._markets.market import Market
 from jaxasian._results.smile_fit import SmileFit
-from jaxasian._results.verdicts import Failure, Reason
-from jaxasian._smiles.spline_smile import FailedSmile, SplineSmile
-
-_BAD_MISS, _MOST_KEPT, _MOST_OF_ALL = 0.1, 0.25, 0.4
-"""Within a standard deviation of the money, a miss is bad if it is the first share of the
-volatility. A fit fails if it misses so the second share of the quotes that it kept, or the third
-share of them all, which is too many to be stale."""
+from jaxasian._smiles.spline_smile import FailedSmile
 
 
 @standard_modes()
-@expecting_non_finite()
 def fit_smile(
     expiries: Numbers,
     strikes: Numbers,
@@ -61,7 +50,8 @@ def fit_smile(
             expiries may have different strikes. This argument alone cannot be traced.
         strikes: Each quote's strike.
         implied_vols: Each quote's Black volatility, so 0.2 for 20%.
-        forwards: The forward at each quote's expiry, or one number for all.
+        forwards: The forward at each quote's expiry, or one number for all. It may also be a market
+            of the one asset. The smile then acts on the price less that market's cash dividends.
         weights: Each quote's relative weight, by default 1. A weight of 0 leaves it out of the fit.
         spreads: Each quote's ask less its bid, in volatility. A wide market counts for less.
         progress: Whether to show each step on standard error. By default they are shown on a
@@ -74,79 +64,43 @@ def fit_smile(
         True 0.200
     """
     given = {"expiries": expiries, "strikes": strikes, "implied_vols": implied_vols}
-    given |= {"forwards": forwards, "weights": 1.0 if weights is None else weights}
-    chain, vectors = read_chain(given | {"spreads": 0.0 if spreads is None else spreads})
-    fixed, count = lax.stop_gradient(chain), len(vectors["strikes"])
-    with progress_line(False if is_traced(fixed) else progress) as show:
-        show(f"screening {count:,} quotes")
-        reasons, consistent = screen(fixed)
-        objective, first = _prepare(fixed, reasons)
-        show("preparing the fit")
-        state = least_squares.solve(
-            first,
-            partial(smile_solver.step, objective),
-            smile_solver.MAX_STEPS,
-            lambda x: show(f"step {x.steps}: {x.memory.distance:.1e} errors from the best fit"),
-        )
-        reasons, arbitrage, failure = _judge(fixed, reasons, consistent, state)
+    given |= {"forwards": forwards, "weights": weights, "spreads": spreads}
+    if isinstance(forwards, Market) and not is_traced(expiries):
+        given |= _forwards_of(forwards, as_labelled("expiries", expiries, 0, 1))
+    return fit_vectors(given, progress)
 
-    smile, misses = objective.smile(state.point.table), state.point.misses
-    if is_traced(chain):
-        smile, misses = _differentiable(chain, state.point, reasons, failure)
-    periods = len(np.unique(np.asarray(vectors["expiries"])))
-    smile = jax.tree.map(partial(_first, periods), smile)
-    if not is_traced(failure) and failure:
-        why = Failure(int(failure)).explanation()
-        warn(f"fit_smile failed: {why}")
+
+@standard_modes()
+@expecting_non_finite()
+def fit_vectors(given: dict[str, Numbers], progress: bool | None) -> SmileFit:
+    """Fit the arguments of `fit_smile` by name, and any `dividends` as a `SmileFit` has them."""
+    chain, quotes = read_chain(given)
+    objective_of = Partial(DupireObjective.of)
+    if "dividends" in quotes:
+        shares = quotes["dividends"] / quotes["forwards"]
+        shares = jnp.pad(shares, (0, len(chain.k) - len(shares)), mode="edge")
+        pure = chain.less_offsets(shares)
+        found = robust_fit.fit(objective_of, pure, progress)
+        found = found._replace(misses=_whole_vols(pure, found.misses, shares) - chain.vols)
+    else:
+        found = robust_fit.fit(objective_of, chain, progress)
+    periods = len(np.unique(np.asarray(quotes["expiries"])))
+    smile = jax.tree.map(partial(robust_fit.first, periods), found.model)
+    if why := found.explanation("fit_smile"):
         smile = assemble(FailedSmile, **vars(smile), explanation=why)
-    misses, arbitrage, reasons = (_first(count, x) for x in (misses, arbitrage, reasons))
-    labels = (meaningful(split("", vectors["strikes"]).labels(0)),)
-    del vectors["weights"], vectors["spreads"]
-    vectors |= {"reason_codes": reasons, "failure_code": failure}
-    return SmileFit(smile, attach(misses, labels), failure == Failure.NONE, arbitrage, **vectors)
+    return SmileFit(smile, **found.fields(quotes), dividends=quotes.get("dividends"))
 
 
-def _objective(chain: Chain, reasons: Array) -> Objective:
-    screened = (reasons == Reason.KEPT) | (reasons == Reason.OUT_OF_REACH)
-    return Objective.of(chain, screened, noise_variances(chain, screened))
-
-
-@quick_jit
-def _prepare(chain: Chain, reasons: Array) -> tuple[Objective, State]:
-    objective = _objective(chain, reasons)
-    return objective, smile_solver.start(objective, reasons == Reason.KEPT)
-
-
-@quick_jit
-def _judge(chain: Chain, reasons: Array, consistent: Array, state: State) -> tuple[Array, ...]:
-    """Complete each quote's `Reason`, mark the arbitrages, and find any `Failure`."""
-    point = state.point
-    reasons = jnp.where((reasons == Reason.KEPT) & ~point.kept, Reason.OUT_OF_REACH, reasons)
-    priced = (reasons != Reason.NO_WEIGHT) & (reasons != Reason.PLACEHOLDER)
-    fitted = chain._replace(vols=chain.vols + point.misses)
-    near = priced & (reasons != Reason.CALENDAR) & (abs(fitted.distances()) < 1)
-    missed = near & (abs(point.misses) > _BAD_MISS * chain.vols + chain.spreads / 2)
-    scattered = (missed & point.kept).sum() > _MOST_KEPT * (near & point.kept).sum()
-    scattered |= missed.sum() > jnp.maximum(_MOST_OF_ALL * near.sum(), 2)
-    failure = jnp.select(
-        [~point.kept.any(), ~consistent, scattered, ~state.converged],
-        [Failure.NO_QUOTES, Failure.CALENDAR, Failure.SCATTER, Failure.SOLVER],
-        Failure.NONE,
-    )
-    return reasons, arbitrages(chain, priced), failure
+def _forwards_of(market: Any, expiries: Labelled) -> dict[str, Labelled]:
+    require_type("forwards", market, SpotMarket, "numbers, or a market such as BlackScholes")
+    if market.assets > 1:
+        raise ValueError(f"forwards is a market of {market.assets} assets: give that of one")
+    tables = without_names(market).forwards.at_expiries(np.ravel(expiries.values))
+    forwards, dividends = (Labelled(x[:, 0], expiries.axes or (None,)) for x in tables)
+    return {"forwards": forwards} | ({"dividends": dividends} if market.has_offsets() else {})
 
 
 @jax.jit
-def _differentiable(
-    chain: Chain, point: smile_solver.Iterate, reasons: Array, failure: Array
-) -> tuple[SplineSmile, Array]:
-    """The smile and the misses as functions of the quotes. The smile of a failed fit is NaN."""
-    objective, zeros = _objective(chain, reasons), jnp.zeros_like(point.table)
-    table = point.table + only_in_derivatives(smile_solver.response, zeros, point, objective)
-    valid = jnp.where(failure == Failure.NONE, 1.0, jnp.nan)
-    return objective.smile(valid * table), objective.misses(table)[0]
-
-
-def _first(count: int, rows: Any) -> Array:
-    """Cut off the padding, in NumPy if possible, where a new length compiles nothing."""
-    return rows[:count] if is_traced(rows) else jax.device_put(np.asarray(rows)[:count])
+def _whole_vols(pure: Chain, misses: Array, shares: Array) -> Array:
+    """Turn the model's volatilities back into those of the price with its dividends."""
+    return pure._replace(vols=pure.vols + misses).less_offsets(shares / (shares - 1)).vols

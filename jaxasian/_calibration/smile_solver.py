@@ -12,8 +12,8 @@ from jaxasian._base.autodiff import allow_one_derivative, displacement
 from jaxasian._base.compilation import quick_jit
 from jaxasian._base.numerics import epsilon, matmul, safe_divide
 from jaxasian._calibration.least_squares import State
+from jaxasian._calibration.objective import Objective
 from jaxasian._calibration.quotes import ONCE
-from jaxasian._calibration.smile_objective import Objective
 
 MAX_STEPS = 150
 _FINISHED, _SETTLED, _NEAR = 1e-5, 2.0, 10.0
@@ -76,10 +76,12 @@ def step(objective: Objective, state: State) -> State:
     better = (loss <= old.loss + slack) & jnp.isfinite(gradient).all()
 
     def accept() -> tuple[Iterate, Search]:
-        hessian = objective.hessian(table, old.kept, *found)
+        distance = jnp.minimum(search.distance, jnp.sqrt(2 * loss))
+        hessian = objective.hessian(
+            table, objective.weights(old.kept, found[0]), found[1], distance
+        )
         # The damping fades near the minimum, but for enough that rounding leaves it definite.
-        damping = jnp.minimum(search.distance, jnp.sqrt(2 * loss))
-        damping += 16 * epsilon() * jnp.diagonal(hessian)
+        damping = distance + 16 * epsilon() * jnp.diagonal(hessian)
         whitening = linalg.inverse_cholesky(hessian + jnp.diag(damping))
         point = Iterate(table, old.kept, loss, gradient.ravel(), whitening, found[0])
         return point, _next_move(search, point, point.gradient - old.gradient)

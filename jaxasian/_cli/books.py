@@ -27,11 +27,16 @@ from jaxasian._files.sheets import write_sheet
 from jaxasian._files.text import located
 
 
-def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
+def _on_a_cluster(command: Callable[..., int]) -> Callable[..., int]:
     scheduler = "Price on the Dask cluster whose scheduler has this address."
+    return click.option("--scheduler", metavar="ADDRESS", help=scheduler)(common(command))
+
+
+def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
     market = "The TOML file that describes the market."
-    command = click.option("--scheduler", metavar="ADDRESS", help=scheduler)(common(command))
-    command = click.option("--market", type=FILE, required=True, help=market)(command)
+    command = click.option("--market", type=FILE, required=True, help=market)(
+        _on_a_cluster(command)
+    )
     return click.argument("book", type=FILE)(command)
 
 
@@ -157,12 +162,55 @@ def ladder(
         found = trades.ladder(
             method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, **running
         )
-    for reason in output.failures(trades, found.errors).values():
-        output.complain("error", reason)
-    output.show(found)
+    status = _reported(book, trades, found, found.profit)
     if results:
         write_sheet(results, output.ladder_rows(found))
     save_plot(found, plot)
-    if lost := not np.all(found.profit.converged):
+    return status
+
+
+@click.command("smile-risk", short_help="Print the vega, skew and curvature risk by expiry.")
+@click.argument("book", type=FILE)
+@click.option("--market", type=FILE, help="The market file. Without it, BOOK is a trade file.")
+@click.option("-o", "--output", "results", type=FILE, help="Also write the risk to this CSV file.")
+@_on_a_cluster
+def smile_risk(
+    book: Path,
+    market: Path | None,
+    results: Path | None,
+    scheduler: str | None,
+    seed: int,
+    encoding: str | None,
+    **sizes: int | None,
+) -> int:
+    """Print a book's or a trade's risk in each expiry of the smiles that were fitted to quotes.
+
+    Vega, skew and curvature are the derivatives in the volatility at the money, the 25-delta risk
+    reversal and the 25-delta butterfly. The exit status is as for a ladder.
+    """
+    progress.report(f"reading {book}")
+    if market:
+        trades = ja.read_book(book, market, encoding=encoding)
+    elif book.suffix.lower() == ".toml":
+        option, on = ja.read_trade(book, encoding=encoding)
+        trades = ja.Trades([option], on, [1.0], [(None, None)], [str(book)], [book])
+    else:
+        raise click.UsageError("a book needs --market, and a trade file's name ends in .toml")
+    if results:
+        require_writable(results, *trades.sources)
+    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    with _running(trades, scheduler) as running:
+        found = trades.smile_risk(method, key=key, **running)
+    if results:
+        write_sheet(results, output.rows_of(found.columns()))
+    return _reported(book, trades, found, found.vega)
+
+
+def _reported(book: Path, trades: ja.Trades, found: Any, total: ja.Estimate) -> int:
+    """Print the figures of a position and whatever went wrong, and return the exit status."""
+    for reason in output.failures(trades, found.errors).values():
+        output.complain("error", reason)
+    output.show(found)
+    if lost := not np.all(total.converged):
         output.complain("error", f"{book}: {output.why_unconverged()}")
     return 1 if found.errors or lost else 0

@@ -10,7 +10,7 @@ import numpy as np
 import jaxasian as ja
 from jaxasian._base import progress
 from jaxasian._cli import output
-from jaxasian._cli.books import book, ladder
+from jaxasian._cli.books import book, ladder, smile_risk
 from jaxasian._cli.fit import fit
 from jaxasian._cli.options import (
     FILE,
@@ -136,5 +136,5 @@ def _read(path: Path, encoding: str | None) -> ja.Trade:
     return trade
 
 
-for command in (book, ladder, fit):
+for command in (book, ladder, smile_risk, fit):
     commands.add_command(command)

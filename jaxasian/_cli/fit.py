@@ -17,7 +17,7 @@ from jaxasian._cli.options import (
     require_writable,
     save_plot,
 )
-from jaxasian._files.smiles import fit_quietly, write_smile
+from jaxasian._files.smiles import fit_quietly, write_fit
 from jaxasian._files.text import located
 from jaxasian._files.workbooks import split_sheet_name
 
@@ -40,7 +40,15 @@ from jaxasian._files.workbooks import split_sheet_name
     metavar="RATE",
     help="The rate that discounts option prices, if the file and put-call parity do not give it.",
 )
-@click.option("--asset", help="Whose quotes to fit, if the file holds those of several assets.")
+@click.option(
+    "--market",
+    type=FILE,
+    help="A market file that gives the dates, rates and forwards in place of the options for them. "
+    "It is needed for cash dividends and for futures contracts.",
+)
+@click.option(
+    "--asset", help="Whose quotes to fit, if the file or the market holds several assets."
+)
 @click.option(
     "--valuation-date",
     metavar="DATE",
@@ -71,9 +79,9 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
 
     The exit status is 1, and no smile is written, if the fit does not converge.
     """
-    source = split_sheet_name(quotes)[0]
-    prepare_plot(plot, source)
-    require_writable(smile, source)
+    sources = [split_sheet_name(quotes)[0], *filter(None, [options["market"]])]
+    prepare_plot(plot, *sources)
+    require_writable(smile, *sources)
     if smile.suffix.lower() != ".toml":
         raise ValueError(
             f"{smile}: give a name that ends in .toml, by which a market file knows it"
@@ -91,7 +99,9 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
             f"{quotes}: the fit did not converge, so no smile was written: {result.failure}",
         )
         return 1
-    write_smile(smile, result.smile)
-    line = f'{options["asset"] or "NAME"} = "{smile.as_posix()}"'
-    output.show(f"\nWrote {smile}. To use it, put {line} under [market.smile] in a market file.")
+    write_fit(smile, result)
+    name = options["asset"] or "NAME"
+    key, table = (name, "smile") if found.curve is None else ("smile", f"futures.{name}")
+    line = f'{key} = "{smile.as_posix()}"'
+    output.show(f"\nWrote {smile}. To use it, put {line} under [market.{table}] in a market file.")
     return 0

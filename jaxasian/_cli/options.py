@@ -71,8 +71,8 @@ def sized_method(market: Any, options: list[Any], sizes: dict[str, int | None]) 
     """The usual method with the user's sizes, or None, which lets a tolerance take shortcuts."""
     if not (chosen := given(**sizes)):
         return None
-    simulated = market.has_offsets() and any(getattr(x, "geometric", False) for x in options)
-    return market.default_method(not simulated).resized(**chosen)
+    geometric = any(getattr(x, "geometric", False) for x in options)
+    return market.default_method(market.is_multiplicative() or not geometric).resized(**chosen)
 
 
 def require_writable(path: Path, *inputs: Path) -> None:

@@ -69,3 +69,10 @@ def ladder_rows(ladder: Ladder) -> Iterator[list[Any]]:
     moves = np.meshgrid(ladder.spot_moves, ladder.vol_moves, indexing="ij")
     columns = (*moves, ladder.profit.value, ladder.profit.stderr)
     yield from np.column_stack([np.ravel(column) for column in columns]).tolist()
+
+
+def rows_of(columns: Mapping[str, list[Any]]) -> Iterator[list[Any]]:
+    """A header, then the rows of some columns of names and numbers."""
+    yield list(columns)
+    for row in zip(*columns.values(), strict=True):
+        yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]

@@ -8,7 +8,7 @@ from jax import Array
 from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, compose
+from jaxasian._contracts.underlyings import Arithmetic, Underlying, compose
 
 
 class Observation(NamedTuple):
@@ -41,3 +41,24 @@ class Observation(NamedTuple):
             weights = jnp.pad(weights, ((0, 0), (0, self.couplings.shape[2] - weights.shape[1])))
             weights += einsum("ja,jac->jc", underlying.weights, self.couplings)
         return evolve(terms, underlying=Arithmetic(weights, underlying(self.offsets)))
+
+
+class Summands(NamedTuple):
+    """How each of `M` prices is a sum of `K` columns, with `shares` of shape `(N, K, M)`.
+
+    Any further columns are passed on as they are.
+    """
+
+    shares: Array
+
+    def __call__(self, columns: Array) -> Array:
+        own, rest = jnp.split(columns, [self.shares[0].size], axis=1)
+        return jnp.hstack([(self.shares * own.reshape(self.shares.shape)).sum(axis=1), rest])
+
+    def rewrite(self, underlying: Underlying) -> Underlying:
+        """Turn a function of the sums into one of the columns."""
+        if not isinstance(underlying, Arithmetic):
+            return compose(underlying, self)
+        own, rest = jnp.split(underlying.weights, [self.shares.shape[2]], axis=1)
+        weights = jnp.hstack([(own[:, None] * self.shares).reshape(len(own), -1), rest])
+        return evolve(underlying, weights=weights)

@@ -31,7 +31,9 @@ class Geometric:
     accrued: Array
 
     def __call__(self, prices: Array) -> Array:
-        return jnp.exp(self.accrued + einsum("ja,ja", self.weights, jnp.log(prices)))
+        # A futures contract with a smile can, very rarely, be negative. It then counts as 0.
+        logs = jnp.log(jnp.maximum(prices, jnp.finfo(jnp.result_type(float)).tiny))
+        return jnp.exp(self.accrued + einsum("ja,ja", self.weights, logs))
 
 
 @record

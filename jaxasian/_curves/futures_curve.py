@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from jaxasian._base.checks import (
     finite,
     inspectable,
 )
-from jaxasian._base.labels import Labelled, matching_order, meaningful
+from jaxasian._base.labels import Labelled, listed, matching_order, meaningful
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names, Tag
 from jaxasian._base.notices import warn
@@ -25,6 +26,9 @@ from jaxasian._base.numerics import SAME_TIME, mean_decay, safe_divide, safe_sqr
 from jaxasian._base.pytree import is_traced, record, set_tags, tags_of
 from jaxasian._curves.contract_months import require_in_order
 from jaxasian._curves.validation import warn_of_percentages
+
+if TYPE_CHECKING:
+    from jaxasian._results.futures_fit import FuturesFit
 
 _FURTHEST_FRONT = 5
 """No curve's nearest contract is this many years away."""
@@ -68,7 +72,7 @@ class FuturesCurve(Named):
     long_vol: Numbers = 0.0
     mean_reversion: Numbers = 0.0
     correlation: Numbers = 0.0
-    implied_vols: Numbers | None = None
+    implied_vols: Numbers = None
     option_expiries: Numbers | None = None
     shift: Numbers | None = None
 
@@ -129,7 +133,7 @@ class FuturesCurve(Named):
                     _, value = inspectable(value)
                     yield Check(value >= 0, name, value, "it cannot be negative")
         xp, expiries, options, prices, shift = inspectable(
-            self.expiries, self._lives, self.prices, self.displacement
+            self.expiries, self.lives, self.prices, self.displacement
         )
         yield Check(
             xp.diff(expiries, prepend=-np.inf) > 0, "expiries", expiries, "give increasing times"
@@ -167,12 +171,80 @@ class FuturesCurve(Named):
             >>> print(ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.25).option_vols())
             [0.25 0.25]
         """
-        life = jnp.maximum(self._lives, 0.0)
+        life = jnp.maximum(self.lives, 0.0)
         fade = jnp.exp(-self.mean_reversion * jnp.maximum(self.expiries - life, 0.0))
         once, twice = (fade**n * mean_decay(n * self.mean_reversion * life) for n in (1, 2))
         short, long = self.short_vol, self.long_vol
         mixed = 2 * self.correlation * short * long * (once - twice)
         return safe_sqrt(short**2 * twice + mixed + long**2 * (1 - 2 * once + twice))
+
+    def fit_smiles(
+        self,
+        contracts: Numbers,
+        strikes: Numbers,
+        implied_vols: Numbers,
+        *,
+        weights: Numbers | None = None,
+        spreads: Numbers | None = None,
+        progress: bool | None = None,
+    ) -> "FuturesFit":
+        """Fit each contract's smile to the implied volatilities of `Q` listed options.
+
+        On the result's `curve` each contract has the quoted distribution when its options expire,
+        and is an increasing function of its own driver in the two-factor model. Before that it is
+        the expectation of this. So the factors still decide how variance builds up and how
+        contracts move together. A contract without quotes takes the shape of its neighbours'
+        smiles. It keeps any `implied_vols` at the money, and otherwise its factors are scaled as
+        theirs are. Bad quotes, failure, derivatives and the last three arguments are as for
+        `fit_smile`.
+
+        Args:
+            contracts: The position or the name of each quote's contract. This cannot be traced.
+            strikes: Each quote's strike.
+            implied_vols: Each quote's Black volatility. With a `shift`, it is that of the shifted
+                price at the shifted strike.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> curve = ja.FuturesCurve([0.5], {"Jul": 80}, short_vol=0.4)
+            >>> fit = curve.fit_smiles(["Jul"] * 3, [65, 80, 95], [0.38, 0.35, 0.34])
+            >>> print(f"{fit.curve.implied_vol('Jul', 65):.3f}")
+            0.380
+        """
+        from jaxasian._calibration.futures_fit import fit_smiles  # It is built on this module.
+
+        given = {"strikes": strikes, "implied_vols": implied_vols}
+        return fit_smiles(
+            self, contracts, given | {"weights": weights, "spreads": spreads}, progress
+        )
+
+    def places(self, contracts: Any) -> np.ndarray:
+        """Find the positions of contracts that are given by name or by position."""
+        if is_traced(contracts):
+            raise ValueError("contracts is traced: close over it instead of passing it through jit")
+        given = np.asarray(contracts, None if isinstance(contracts, Array) else object)
+        if given.ndim > 1 or not given.size:
+            raise ValueError(f"contracts has shape {given.shape}: give one for each quote")
+        names, items = self.labels or (), given.ravel().tolist()
+        known = {name: place for place, name in enumerate(names)}
+        if not any(isinstance(name, int) for name in names):
+            known |= {place: place for place in range(len(self.prices))}
+        if unknown := [x for x in dict.fromkeys(items) if x not in known]:
+            choices = listed(names) if names else f"positions from 0 to {len(self.prices) - 1}"
+            raise ValueError(f"the curve has no contract {listed(unknown)}: it has {choices}")
+        return np.array([known[x] for x in items])
+
+    def name_of(self, place: int) -> str:
+        """What a contract is called in messages."""
+        return str(self.labels[place]) if self.labels else f"contract {place}"
+
+    def deviations(self, vols: Array | float) -> Array:
+        """Multiply a volatility for each contract by the root of any time that it has left."""
+        return vols * jnp.sqrt(jnp.where(self.expiries > 0, self.expiries, 1.0))
+
+    def terms(self, vega: Array | None = None) -> tuple[Array, Array]:
+        """The shares and powers, `(C, K)`, of the lognormal terms that make up each contract."""
+        return (jnp.ones((len(self.prices), 1)),) * 2
 
     def moved(self, vega: Array | None) -> tuple[Array, Array, Array]:
         """The short and the long volatility, and each contract's scale, after a shift for vega."""
@@ -192,5 +264,6 @@ class FuturesCurve(Named):
         return (expiries + SAME_TIME * xp.abs(expiries) < times[:, None]).sum(axis=1)
 
     @property
-    def _lives(self) -> Array:
+    def lives(self) -> Array:
+        """When the options on each contract expire."""
         return self.expiries if self.option_expiries is None else self.option_expiries

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, Numbers, inspectable
 from jaxasian._base.numerics import einsum, safe_sqrt
-from jaxasian._base.pytree import record
+from jaxasian._base.pytree import evolve, record
+from jaxasian._contracts.observation import Summands
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve, Term, along_first_axis
 from jaxasian._curves.futures_curve import FuturesCurve
@@ -19,6 +20,7 @@ from jaxasian._forwards.roll import Roll
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.readout import Legs
 from jaxasian._problems.view import View
+from jaxasian._smiles.smile_curve import SmileCurve
 
 _RANGE_SHARE = 0.7
 """The short-term factor grows exponentially, and may use this share of the range of exponents."""
@@ -61,7 +63,8 @@ class TwoFactor(Dynamics):
         fades = jnp.exp(growth.rates[:, owners] * (growth.middle - jnp.maximum(expiries, 0.0)))
         loadings = (scales * fades).T[..., None] * np.eye(m)[owners, None]
         readout = Legs(loadings.reshape(-1, 2 * m), forwards.contracts(terms.times))
-        return forwards.lognormal(terms, view, increments, readout=readout)
+        problem = forwards.lognormal(terms, view, increments, readout=readout)
+        return self._with_smiles(problem, view) if self.has_smiles() else problem
 
     def outside_covariances(
         self, terms: Terms, forwards: Roll, view: View, integral: Integral
@@ -82,16 +85,42 @@ class TwoFactor(Dynamics):
     def splits_by_asset(self) -> bool:
         return False
 
+    def has_smiles(self) -> bool:
+        """Whether any contract is a sum of several lognormal terms."""
+        return any(isinstance(curve, SmileCurve) for curve in self.futures)
+
     def vega_counts(self) -> list[int]:
         """The number of each commodity's vegas."""
         return [1 if x.implied_vols is None else len(x.prices) for x in self.futures]
 
+    def _with_smiles(self, problem: Lognormal, view: View) -> Lognormal:
+        """Give each term of each price a column, whose logarithm is a multiple of its driver."""
+        tables = [x.terms(vega) for x, vega in zip(self.futures, self._vegas(view), strict=True)]
+        count, readout = max(shares.shape[1] for shares, _ in tables), problem.readout
+        shares, powers = (
+            jnp.vstack([jnp.pad(x, ((0, 0), (0, count - x.shape[1]))) for x in own]).T
+            for own in zip(*tables, strict=True)
+        )
+        assert isinstance(readout, Legs)
+        legs = jnp.hstack([readout.legs + k * len(readout.loadings) for k in range(count)])
+        return evolve(
+            problem,
+            underlying=Summands(shares[:, readout.legs].swapaxes(0, 1)).rewrite(problem.underlying),
+            base_forwards=jnp.tile(problem.base_forwards, count),
+            readout=Legs(jnp.vstack(list(powers[..., None] * readout.loadings)), legs),
+            drivers=jnp.tile(problem.spot_drivers(), (1, count, 1)),
+        )
+
+    def _vegas(self, view: View) -> list[Any]:
+        """Each curve's part of the shift of volatilities."""
+        if view.shift.vol is None:
+            return [None] * len(self.futures)
+        return jnp.split(view.shift.vol, np.cumsum(self.vega_counts())[:-1])
+
     def _factors(self, times: Array, view: View) -> tuple["_Growth", Array, Array]:
         """The components' growth, their volatilities by factor, and the contracts' scales."""
-        vegas: Any = [None] * len(self.futures)
-        if view.shift.vol is not None:
-            vegas = jnp.split(view.shift.vol, np.cumsum(self.vega_counts())[:-1])
-        short, long, scales = zip(*map(FuturesCurve.moved, self.futures, vegas), strict=True)
+        moved = map(FuturesCurve.moved, self.futures, self._vegas(view))
+        short, long, scales = zip(*moved, strict=True)
         first, second = jnp.stack(short), jnp.stack(long)
         rates = np.array([[1], [0]]) * jnp.stack([x.mean_reversion for x in self.futures])
         vols = jnp.array([[first, -second], [0 * first, second]])

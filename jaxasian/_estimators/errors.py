@@ -57,9 +57,9 @@ class SharedErrors(NamedTuple):
         Each Greek has a first axis for the replications, and a second for the extrapolations.
         """
         price, scales = self.of_price(price), _natural_scales(self.problem, self.family)
-        floors = {
-            x: einsum("r,...->r...", price.floor, scales[x]) + floors.get(x, 0) for x in greeks
-        }
+        for name, x in greeks.items():
+            scale = jnp.broadcast_to(scales[name], x.shape[2:])
+            floors[name] = einsum("r,...->r...", price.floor, scale) + floors.get(name, 0)
         values, bias = {name: x[:, 0] for name, x in greeks.items()}, None
         if price.bias is not None:
             bias = {name: (x[:, 0] - x[:, -1])[..., None] for name, x in greeks.items()}
@@ -120,6 +120,7 @@ def _natural_scales(problem: Lognormal, family: Family) -> dict[str, Array]:
         "delta": delta,
         "gamma": jnp.outer(delta, delta),
         "vega": along(family.origin.vol) * jnp.sqrt(horizon),
+        "quotes": moves.sum() * jnp.sqrt(horizon),
         "correlation": jnp.outer(pairs, pairs) / (1 + moves.sum()) * (1 - jnp.eye(len(pairs))),
         "rho": (1 + moves.sum()) * horizon,
         "dividend": along(family.origin.dividend) * horizon,

@@ -52,6 +52,27 @@ class AllGreeks(Quantity):
         return sample
 
 
+@choice
+class Vegas(Quantity):
+    """The price, and its derivatives in a shift of volatility that has this `shape`."""
+
+    shape: tuple[int, ...]
+
+    def exact(self, price: Callable[[Shift], Array], family: Family) -> dict[str, Array]:
+        value, slopes = jax.value_and_grad(lambda x: price(Shift(vol=x)))(jnp.zeros(self.shape))
+        return {"price": value, "quotes": slopes}
+
+    def estimator(self, method: Method, family: Family) -> Estimator:
+        linearized = Linearized.at(Shift(vol=jnp.zeros(self.shape)), method, family)
+        errors = SharedErrors.of(linearized.problem, family)
+
+        def sample(draws: Draw) -> Sample:
+            first, price = linearized(draws)
+            return errors.of_greeks(price, {"quotes": first.vol})
+
+        return sample
+
+
 def _named(first: Shift, gamma: Array) -> dict[str, Array]:
     return {
         "delta": first.spot,

@@ -32,7 +32,7 @@ def default_method(
     terms: Terms, market: Market, quantity: Quantity, *, summed: bool = False
 ) -> Method:
     """Choose the best method for a quantity of a payment, which may be `summed` with others."""
-    general = Custom | Geometric if market.has_offsets() else Custom
+    general = Custom if market.is_multiplicative() else Custom | Geometric
     # Malliavin weights need whole paths.
     weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
     method = _best_method(market, weighted)

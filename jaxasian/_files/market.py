@@ -13,7 +13,8 @@ from jaxasian._files.correlations import read_correlations
 from jaxasian._files.curves import read_curve
 from jaxasian._files.document import Section, match_assets, read_document, texts
 from jaxasian._files.history import History, Series, read_series
-from jaxasian._files.text import FileError, canonical
+from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.text import FileError, canonical, located
 from jaxasian._markets.futures import Futures
 from jaxasian._markets.market import Market
 from jaxasian._markets.multi_currency import MultiCurrency
@@ -65,23 +66,39 @@ class MarketFile(NamedTuple):
             )
 
 
-def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
-    """The market of a file, which may also hold a contract."""
-    top = read_document(path, encoding)
+def read_known(path: Path, asset: str | None, encoding: str | None) -> tuple[Calendar, Known, str]:
+    """Read a market file's calendar, and what it says of an asset, and how it spells its name."""
+    found = _models(read_document(path, encoding), {})
+    with located(path):
+        if asset is None and len(found.assets) > 1:
+            raise ValueError(f"say which of {', '.join(found.assets[:8])} the quotes are on")
+        place = match_assets([asset or found.assets[0]], found.assets, complete=False).index(0)
+        return found.calendar, found.known(place), found.assets[place]
+
+
+def _models(top: Section, faults: dict[tuple[int, int], FileError]) -> models.Models:
+    """Read what all kinds of market share, and note any unknown correlations in `faults`."""
     top.allow("format", "valuation_date", "day_count", "holidays", "market", "contract")
     calendar, section = Calendar.read(top), top.section("market")
     section.allow("assets", "correlation", "fixings", "holidays", *models.KEYS)
     named_by = "futures" if "futures" in section.table else "spot"
     assets = section.get("assets", _names, None) or section.get(named_by, _default_names)
-    sources: list[Path] = []
-    faults: dict[tuple[int, int], FileError] = {}
-    correlation = section.table.get("correlation")
+    correlation, sources = section.table.get("correlation"), []
     if isinstance(correlation, str) and any(map(str.isalpha, correlation)):
         sources.append(section.file(correlation))
-        correlation, faults = read_correlations(sources[-1], assets, encoding)
+        correlation, unknown = read_correlations(sources[-1], assets, top.encoding)
+        faults |= unknown
     else:
         correlation = read_curve(section, "correlation", calendar, assets, None)
-    market = models.Models(section, assets, calendar, correlation, sources).market()
+    return models.Models(section, assets, calendar, correlation, sources)
+
+
+def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
+    """The market of a file, which may also hold a contract."""
+    top = read_document(path, encoding)
+    faults: dict[tuple[int, int], FileError] = {}
+    section, assets, calendar, _, sources = found = _models(top, faults)
+    market = found.market()
 
     names = assets
     if isinstance(market, MultiCurrency):

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxasian._base.assets import without_names
 from jaxasian._curves.cash_dividends import CashDividends
-from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._files import smiles
 from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
+from jaxasian._files.futures import read_futures_curve
 from jaxasian._files.quotes.forwards import Known
 from jaxasian._forwards.carry import Carry
 from jaxasian._markets.black_scholes import BlackScholes
@@ -23,10 +24,8 @@ from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.market import Market
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency
-from jaxasian._problems.view import View
 
 _MODELS = "vol", "smile", "scenarios", "futures"
-_FACTORS = "short_vol", "long_vol", "mean_reversion", "correlation", "shift"
 _NEEDS = {
     "by_asset": "scenarios",
     "local": "scenarios",
@@ -72,15 +71,45 @@ class Models(NamedTuple):
             places = match_assets(names := list(section.table), self.assets, complete=True)
         return section, [names[place or 0] for place in places]
 
-    def _on_spots(self) -> Market:
-        section, table = self.section, self.section.table
-        spot = dict(zip(self.assets, section.get("spot", self._spots), strict=True))
-        vol = self._curve("vol") if table.keys().isdisjoint(("smile", "scenarios")) else 0.0
+    def known(self, asset: int) -> Known:
+        """What the market says of an asset whose quotes are to be read. It fits no smile."""
+        rate, name = self._own_rate(asset), self.assets[asset]
+
+        def discounts(expiries: np.ndarray) -> np.ndarray:
+            return 1 / np.asarray(Carry(jnp.ones(1), rate, 0.0).at_expiries(expiries)[0])[:, 0]
+
+        known = Known(discounts=None if rate is None else discounts)
+        if "futures" in self.section.table:
+            return known._replace(curve=read_futures_curve(self._commodity(name), self.calendar))
+        plain = without_names(self._plain(0.0))
+        # Quoted forwards already hold the asset's own rate.
+        own = plain.rate if rate is None or "forwards" in self.section.table else rate
+        carry = Carry(plain.spot, own, plain.dividend)
+        forwards, dividends = (
+            lambda x, part=part: np.asarray(carry.at_expiries(x)[part])[:, asset] for part in (0, 1)
+        )
+        known = known._replace(spot=float(plain.spots[asset]), forwards=forwards)
+        return known._replace(dividends=dividends) if plain.has_offsets() else known
+
+    def _own_rate(self, asset: int) -> Any:
+        """The interest rate of an asset's currency, or None if the file does not give it."""
+        if "currencies" in self.section.table and (currency := self._quoted_in()[asset]):
+            section = self.section.section("currencies").section(currency)
+            return read_curve(section, "rate", self.calendar)
+        return self._curve("rate", None)
+
+    def _plain(self, vol: Any) -> BlackScholes:
+        spot = dict(zip(self.assets, self.section.get("spot", self._spots), strict=True))
         rate = self._curve("rate", 0.0)
-        plain = BlackScholes(spot, vol, self.correlation, rate, self._dividend(spot, rate))
+        return BlackScholes(spot, vol, self.correlation, rate, self._dividend(spot, rate))
+
+    def _on_spots(self) -> Market:
+        table = self.section.table
+        plain = self._plain(self._curve("vol") if {"smile", "scenarios"}.isdisjoint(table) else 0.0)
         if "smile" in table:
-            smile = self._smiles(plain)
-            return LocalVolatility(spot, smile, self.correlation, rate, plain.dividend)
+            spot = dict(zip(self.assets, np.asarray(plain.spot), strict=True))
+            parts = self.correlation, plain.rate, plain.dividend
+            return LocalVolatility(spot, self._smiles(), *parts)
         return self._mixture(plain) if "scenarios" in table else plain
 
     def _spots(self, value: Any) -> list[float]:
@@ -106,35 +135,16 @@ class Models(NamedTuple):
                     return BlackScholes.from_forwards(spot, times, rows, **flat).dividend
         return dividend
 
-    def _smiles(self, plain: BlackScholes) -> list[Any]:
+    def _smiles(self) -> list[Any]:
         given = self.section.table["smile"]
         parent, keys = self.section, ["smile"] * len(self.assets)
         if isinstance(given, dict) and given.keys().isdisjoint(smiles.KEYS):
             parent, keys = self._by_asset("smile")
+        return [self._smile(parent, key, asset) for asset, key in enumerate(keys)]
 
-        def growth(dividend: Any, expiries: np.ndarray) -> np.ndarray:
-            times, which = np.unique(expiries, return_inverse=True)
-            table = Carry(plain.spot, plain.rate, dividend).growth(jnp.asarray(times), View())
-            return np.asarray(table)[which]
-
-        def forwards(asset: int, expiries: np.ndarray) -> np.ndarray:
-            if "currencies" in self.section.table:
-                raise ValueError("in a market with currencies, quotes need a column of forwards")
-            return float(plain.spots[asset]) * growth(plain.dividend, expiries)[:, asset]
-
-        def discounts(expiries: np.ndarray) -> np.ndarray:
-            return 1 / growth(0.0, expiries)[:, 0]
-
-        # A foreign asset's options are discounted at its own rate, which this market does not hold.
-        rated = "rate" in self.section.table and "currencies" not in self.section.table
-        found = []
-        for i, (key, name) in enumerate(zip(keys, self.assets, strict=True)):
-            spot = float(plain.spots[i])
-            known = Known(spot, partial(forwards, i), discounts if rated else None)
-            found.append(
-                smiles.read_smile(parent, key, name, spot, self.calendar, known, self.sources)
-            )
-        return found
+    def _smile(self, parent: Section, key: str, asset: int) -> Any:
+        name, known = self.assets[asset], self.known(asset)
+        return smiles.read_smile(parent, key, name, self.calendar, known, self.sources)
 
     def _mixture(self, plain: BlackScholes) -> Market:
         by_asset, markets, chances = self.section.get("by_asset", flag, False), [], []
@@ -153,44 +163,24 @@ class Models(NamedTuple):
         return LocalVolatility.from_mixture(mixture) if local else mixture
 
     def _futures(self) -> Futures:
-        parent, keys = self._by_asset("futures")
         curves = {
-            name: self._futures_curve(parent.section(key))
-            for name, key in zip(self.assets, keys, strict=True)
+            name: self._smile(section, "smile", asset)
+            if "smile" in (section := self._commodity(name)).table
+            else read_futures_curve(section, self.calendar)
+            for asset, name in enumerate(self.assets)
         }
         return Futures(curves, self.correlation, self._curve("rate", 0.0))
 
-    def _futures_curve(self, section: Section) -> FuturesCurve:
-        def vector(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {name: section.number(x) for name, x in value.items()}
-            return np.atleast_1d(section.numbers(value))
+    def _commodity(self, name: str) -> Section:
+        parent, keys = self._by_asset("futures")
+        return parent.section(keys[self.assets.index(name)])
 
-        section.allow("expiries", "prices", "implied_vols", "option_expiries", *_FACTORS)
-        options = {
-            key: section.get(key, section.number)
-            for key in _FACTORS
-            if key in section.table or key == "short_vol"
-        }
-        with section.at():
-            return FuturesCurve(
-                read_times(section, "expiries", self.calendar),
-                section.get("prices", vector),
-                implied_vols=section.get("implied_vols", vector, None),
-                option_expiries=read_times(section, "option_expiries", self.calendar, None),
-                **options,
-            )
-
-    def _with_currencies(self, market: Market) -> MultiCurrency:
-        parent, rates, columns = self.section.section("currencies"), {}, []
+    def _quoted_in(self) -> list[str | None]:
+        """The currency of each asset, or None for that of the payment."""
+        parent = self.section.section("currencies")
         quoted: list[str | None] = [None] * len(self.assets)
         for name in parent.table:
-            section = parent.section(name).allow("spot", "vol", "rate", "assets", "correlation")
-            curves = [read_curve(section, key, self.calendar) for key in ("vol", "rate")]
-            correlation = section.get("correlation", partial(section.numbers, assets=self.assets))
-            with section.at():
-                rates[name] = ExchangeRate(section.get("spot", section.number), *curves)
-                columns.append(np.broadcast_to(correlation, len(self.assets)))
+            with (section := parent.section(name)).at():
                 own = section.get("assets", texts)
                 for asset, place in enumerate(match_assets(own, self.assets, complete=False)):
                     if place is not None and quoted[asset]:
@@ -198,11 +188,22 @@ class Models(NamedTuple):
                             f"{self.assets[asset]} is already quoted in {quoted[asset]}"
                         )
                     quoted[asset] = quoted[asset] if place is None else name
+        return quoted
+
+    def _with_currencies(self, market: Market) -> MultiCurrency:
+        parent, rates, columns = self.section.section("currencies"), {}, []
+        for name in parent.table:
+            section = parent.section(name).allow("spot", "vol", "rate", "assets", "correlation")
+            curves = [read_curve(section, key, self.calendar) for key in ("vol", "rate")]
+            correlation = section.get("correlation", partial(section.numbers, assets=self.assets))
+            with section.at():
+                rates[name] = ExchangeRate(section.get("spot", section.number), *curves)
+                columns.append(np.broadcast_to(correlation, len(self.assets)))
         convention = partial(choose, options=("quanto", "composite"), what="convention")
         return MultiCurrency(
             market,
             rates,
-            quoted,
+            self._quoted_in(),
             np.transpose(columns),
             convention=self.section.get("convention", convention),
             rate_correlation=self.section.get("currency_correlation", self.section.numbers, None),

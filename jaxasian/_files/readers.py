@@ -14,12 +14,13 @@ from jaxasian._base.labels import NamedList
 from jaxasian._base.modes import standard_modes
 from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
+from jaxasian._books.smile_risk import smile_risk
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import DAY_COUNTS, as_stamp
 from jaxasian._estimators.method import Method
 from jaxasian._files.book import read_book_rows
 from jaxasian._files.calendar import Calendar
-from jaxasian._files.market import read_market_file
+from jaxasian._files.market import read_known, read_market_file
 from jaxasian._files.quotes.forwards import Known
 from jaxasian._files.quotes.reader import quotes_in
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
@@ -28,6 +29,7 @@ from jaxasian._files.workbooks import split_sheet_name
 from jaxasian._markets.market import Market
 from jaxasian._results.book import Book
 from jaxasian._results.ladder import Ladder
+from jaxasian._results.smile_risk import SmileRisk
 
 File = str | os.PathLike[str]
 
@@ -110,6 +112,20 @@ class Trades:
             (7, 1)
         """
         return ladder(
+            self.options, self.market, method, key=key, quantities=self.quantities, **options
+        )
+
+    def smile_risk(self, method: Method | None = None, *, key: Array, **options: Any) -> SmileRisk:
+        """Call `smile_risk` on the position.
+
+        Example:
+            >>> import jax, numpy as np, jaxasian as ja
+            >>> curve = ja.SmileCurve([1], [80], short_vol=1, implied_vols=[1], smiles=np.eye(1, 8))
+            >>> trades = ja.Trades([], ja.Futures(curve), [], [], [], [])
+            >>> print(trades.smile_risk(key=jax.random.key(0)).vega.value)
+            [0.]
+        """
+        return smile_risk(
             self.options, self.market, method, key=key, quantities=self.quantities, **options
         )
 
@@ -200,6 +216,7 @@ def read_quotes(
     day_count: str = "Act/365F",
     holidays: Any = (),
     encoding: str | None = None,
+    market: File | None = None,
 ) -> SmileQuotes:
     """Read the quotes of European options from a CSV file or a workbook, as a vendor wrote it.
 
@@ -219,6 +236,8 @@ def read_quotes(
         day_count: How dates become times, as for `year_fractions`.
         holidays: The days that `"Business/252"` skips.
         encoding: The code page of a file that is not in Unicode.
+        market: A market file that gives the asset's dates, rates and forwards, in place of the
+            arguments for those. It is needed for cash dividends and for futures contracts.
 
     Example:
         >>> import pathlib, tempfile, jaxasian as ja
@@ -228,6 +247,18 @@ def read_quotes(
         ...     print(ja.read_quotes(path, spot=100).implied_vols)
         [0.25]
     """
+    if market is not None:
+        given = {
+            "spot": spot,
+            "carry": carry or None,
+            "rate": rate,
+            "valuation_date": valuation_date,
+        }
+        given |= {"day_count": None if day_count == "Act/365F" else day_count}
+        given |= {"holidays": holidays if np.size(holidays) else None}
+        if clash := [name for name, value in given.items() if value is not None]:
+            raise ValueError(f"{clash[0]} and market cannot both be given: keep one")
+        return quotes_in(Path(path), *read_known(Path(market), asset, encoding), encoding)
     require_one_of("day_count", day_count, DAY_COUNTS)
     calendar = Calendar(None, day_count, holidays)
     if valuation_date is not None:

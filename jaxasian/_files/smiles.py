@@ -3,6 +3,7 @@
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -11,11 +12,13 @@ from jaxasian._base.notices import warn
 from jaxasian._curves.validation import warn_of_percentages
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.curves import read_curve
-from jaxasian._files.document import FORMAT, Section, read_document
+from jaxasian._files.document import FORMAT, Section, flag, read_document
+from jaxasian._files.futures import with_stored_smiles, write_smiles
 from jaxasian._files.quotes.forwards import Known
 from jaxasian._files.quotes.reader import quotes_in
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.text import located, write_whole
+from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._results.verdicts import Reason
 from jaxasian._smiles.function_smile import FunctionSmile
@@ -36,42 +39,49 @@ KEYS = tuple(dict.fromkeys(key for form in _FORMS for key in form))
 
 
 def read_smile(
-    parent: Section,
-    key: str,
-    asset: str,
-    spot: float,
-    calendar: Calendar,
-    known: Known,
-    sources: list[Path],
-) -> Smile:
-    """Read an asset's smile under `key`, and add any file that it names to `sources`."""
-    if isinstance(parent.table[key], str):
-        sources.append(path := parent.file(parent.table[key]))
-        if path.suffix.lower() == ".toml":
-            stored = read_document(path, parent.encoding).allow("format", "smile")
-            return _by_parameters(stored.section("smile"), spot, calendar)
+    parent: Section, key: str, asset: str, calendar: Calendar, known: Known, sources: list[Path]
+) -> Any:
+    """Read an asset's smile or curve of smiles under `key`, and add any file to `sources`."""
+    if known.curve is None and not isinstance(parent.table[key], str):
+        return _by_parameters(parent.section(key), known.spot, calendar)
+    sources.append(path := parent.get(key, parent.file))
+    if path.suffix.lower() != ".toml":
         with located(path):
             return _fitted(path, quotes_in(path, calendar, known, asset, parent.encoding))
-    return _by_parameters(parent.section(key), spot, calendar)
+    if known.curve is not None:
+        return with_stored_smiles(known.curve, path, parent.encoding)
+    stored = read_document(path, parent.encoding).allow("format", "cash_dividends", "smile")
+    smile = _by_parameters(stored.section("smile"), known.spot, calendar)
+    if isinstance(smile, SplineSmile):
+        pure = stored.get("cash_dividends", flag, False)
+        if pure != bool(known.dividends and known.dividends(np.asarray(smile.expiries)).any()):
+            warn(
+                f"{path} was fitted {'with' if pure else 'without'} cash dividends, unlike {asset} "
+                "in this market, so it misses its quotes: fit them again with --market"
+            )
+    return smile
 
 
-def write_smile(path: Path, smile: SplineSmile) -> None:
-    """Store a fitted smile at full precision, in a file that a market file can name."""
-    expiries, widths, rows = (np.asarray(getattr(smile, name)).tolist() for name in _SPLINE)
+def write_fit(path: Path, fit: SmileFit | FuturesFit) -> None:
+    """Store a fit at full precision, in a file that a market file can name."""
+    if isinstance(fit, FuturesFit):
+        return write_smiles(path, fit.curve)
+    expiries, widths, rows = (np.asarray(getattr(fit.smile, name)).tolist() for name in _SPLINE)
     lines = ["# A fitted local volatility. Its expiries are in years from the day of the quotes."]
-    lines += [f"format = {FORMAT}", "", "[smile]", f"expiries = {expiries}", f"widths = {widths}"]
+    lines += [f"format = {FORMAT}", *["cash_dividends = true"] * bool(np.any(fit.dividends))]
+    lines += ["", "[smile]", f"expiries = {expiries}", f"widths = {widths}"]
     lines += ["coefficients = [", *(f"    {json.dumps(row)}," for row in rows), "]", ""]
-    write_whole(path, "\n".join(lines).encode())
+    return write_whole(path, "\n".join(lines).encode())
 
 
-def fit_quietly(quotes: SmileQuotes) -> SmileFit:
+def fit_quietly(quotes: SmileQuotes) -> SmileFit | FuturesFit:
     """Fit the quotes, for a caller that reports a failure itself."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit_smile failed")
+        warnings.filterwarnings("ignore", "fit_smiles? failed")
         return quotes.fit()
 
 
-def _fitted(path: Path, quotes: SmileQuotes) -> Smile:
+def _fitted(path: Path, quotes: SmileQuotes) -> Any:
     fit = fit_quietly(quotes)
     if not fit.converged:
         raise ValueError(f"the fit of a smile did not converge: {fit.failure}")
@@ -79,10 +89,10 @@ def _fitted(path: Path, quotes: SmileQuotes) -> Smile:
     counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
     if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:
         warn(f"{path}: {' and '.join(found)}; jaxasian fit names them")
-    return fit.smile
+    return fit.curve if isinstance(fit, FuturesFit) else fit.smile
 
 
-def _by_parameters(section: Section, spot: float, calendar: Calendar) -> Smile:
+def _by_parameters(section: Section, spot: Any, calendar: Calendar) -> Smile:
     section.allow(*KEYS)
     form = max(_FORMS, key=lambda keys: len(set(keys) & set(section.table)))
     section.allow(*form)

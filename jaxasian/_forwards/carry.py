@@ -1,6 +1,7 @@
 """The forwards of assets that can be bought today and held."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,6 +55,11 @@ class Carry(Forwards):
         """The coefficients at sorted times after any shift of the spots, of shape `(N, M)`."""
         return (self.risky_spots(view) + view.shift.filled().spot) * self.growth(times, view)
 
+    def at_expiries(self, expiries: np.ndarray) -> tuple[Array, Array]:
+        """The forwards, and the offsets in them, as options with these expiries see them."""
+        times, which = np.unique(expiries, return_inverse=True)
+        return jax.tree.map(lambda x: x[which], _at_expiries(self, times))
+
     def has_offsets(self) -> bool:
         return isinstance(self.dividend, CashDividends)
 
@@ -96,6 +102,15 @@ def rate_behind_forwards(dividend: Any) -> Curve | None:
     """The rate that `from_forwards` took the carry from, if it made this dividend."""
     dividend = dividend.dividend_yield if isinstance(dividend, CashDividends) else dividend
     return dividend.curves[0] if isinstance(dividend, Blend) else None
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0))
+def _at_expiries(forwards: Carry, time: Array) -> tuple[Array, Array]:
+    view = View(horizon=time)
+    risky = forwards.at(time[None], view)[0]
+    offsets = forwards.offsets(time[None], view)[0] if forwards.has_offsets() else 0 * risky
+    return risky + offsets, offsets
 
 
 @jax.jit

@@ -68,13 +68,13 @@ class Roll(Forwards):
     def contract_checks(self, terms: Terms, names: Names | None) -> Iterator[Check]:
         weights = getattr(terms.underlying, "weights", np.ones((1, self.assets)))
         for asset, curve in enumerate(self.futures):
-            xp, times, used = inspectable(terms.times, weights)
+            xp, times, used, _ = inspectable(terms.times, weights, curve.expiries)
             covered = (curve.front(times) < len(curve.expiries)) | (used[:, asset] == 0)
             late, name = xp.where(covered, 0.0, times).max(), curve_name(names, asset)
             remedy = f"that is past the last expiry of {name}; add later contracts to the curve"
             yield Check(covered.all(), "the last fixing time", late, remedy)
             if isinstance(terms.underlying, Geometric):
-                _, shift = inspectable(curve.displacement)
+                _, shift, used = inspectable(curve.displacement, used)
                 yield Check((shift <= 0) | (used[:, asset] == 0).all(), "shift", shift, NEGATIVE)
 
 

@@ -78,6 +78,9 @@ class Futures(Composed, Named):
     def dynamics(self) -> TwoFactor:
         return TwoFactor(self.curves, self.correlation)
 
+    def is_multiplicative(self) -> bool:
+        return not (self.has_offsets() or self.dynamics.has_smiles())
+
     def origin(self) -> Shift:
         vegas = jnp.zeros(sum(self.dynamics.vega_counts()))
         return no_shift(self.assets)._replace(spot=jnp.zeros(len(self.spots)), vol=vegas)

@@ -78,6 +78,10 @@ class Market(Checked, abc.ABC):
         """Whether a price is a known amount plus a random part, as it is with cash dividends."""
         return False
 
+    def is_multiplicative(self) -> bool:
+        """Whether each price is one forward times one martingale, and not a sum of parts."""
+        return not self.has_offsets()
+
     def outside_covariances(self, terms: Terms, view: View, integral: Integral) -> Array:
         """Compute the covariance of each Gaussian step with `F` exchange rates, `(S, D, F)`.
 

@@ -137,6 +137,9 @@ class MultiCurrency(Market, Replaceable):
     def has_offsets(self) -> bool:
         return self.market.has_offsets()
 
+    def is_multiplicative(self) -> bool:
+        return self.market.is_multiplicative()
+
     def splits_by_asset(self) -> bool:
         return False
 

@@ -16,7 +16,7 @@ from jaxasian._contracts.underlyings import Arithmetic, Custom
 from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.greeks import AllGreeks
+from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.job import Job, family_of
 from jaxasian._estimators.method import Estimator, Method
 from jaxasian._estimators.quantities import Price, Quantity
@@ -119,7 +119,8 @@ class ReducedStage(Stage):
         return sampling.estimator(prepared)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
-        return [_QUARTER] if assets > _MONTH else []  # Dates cost little, unless assets are many.
+        # Dates cost little, unless each has many columns.
+        return [] if assets <= _MONTH and market.is_multiplicative() else [_QUARTER]
 
 
 @choice
@@ -168,7 +169,7 @@ def plan_stages(
 
 def regular_first(stages: list[Stage], quantity: Quantity) -> list[Stage]:
     """Spare concrete Greeks the branch for singular covariances, which few inputs take."""
-    return [dataclasses.replace(x, regular=isinstance(quantity, AllGreeks)) for x in stages]
+    return [dataclasses.replace(x, regular=isinstance(quantity, AllGreeks | Vegas)) for x in stages]
 
 
 def _refinements(method: Simulation, rounds: int, first: float) -> list[Stage]:

@@ -72,7 +72,10 @@ class Lognormal(Problem):
 
     def converted(self, rates: ExchangeRates) -> "Lognormal":
         # Converting a price cancels its quanto drift, so its forward is a product of two forwards.
-        (dates, assets), (columns, count) = self.base_forwards.shape, rates.conversion.shape
+        dates, assets = self.base_forwards.shape  # Each asset may have several columns.
+        own, rest = np.split(rates.conversion, [rates.assets])
+        rates = rates._replace(conversion=np.vstack([own] * (assets // len(own)) + [rest]))
+        columns, count = rates.conversion.shape
         extra, readout, drivers = columns - assets, self.readout, self.spot_drivers()
         if isinstance(readout, Direct):
             readout = Legs(jnp.eye(assets), jnp.tile(jnp.arange(assets), (dates, 1)))

@@ -55,7 +55,8 @@ _FAILURES = {
     ),
     Failure.CALENDAR: (
         "these quotes cannot be one asset's, since the variance at the money falls far from some "
-        "expiries to later ones; if each expiry is on a futures contract of its own, use Futures"
+        "expiries to later ones; if each expiry is on a futures contract of its own, use Futures "
+        "and fit_smiles, or give jaxasian fit a --market with those futures"
     ),
     Failure.SCATTER: (
         "these quotes cannot be one asset's, since many of those near the money contradict each "

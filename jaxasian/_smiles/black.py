@@ -5,6 +5,7 @@ The forward is 1, `k` is the log strike, and a `deviation` is a volatility times
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
@@ -40,6 +41,18 @@ def implied_deviation(k: Array, target: Array, guess: Array) -> Array:
     start, *fixed = lax.stop_gradient((guess, k, target))
     root = loops.fori_loop(0, _NEWTON_STEPS, lambda _, x: improve(x, *fixed), start)
     return loops.fori_loop(0, 2, lambda _, x: improve(x, k, target), root)
+
+
+def less_offset(k: Array, share: Array) -> Array:
+    """The log strike once a `share` of the forward is taken off both it and the strike."""
+    return jnp.log(jnp.maximum((jnp.exp(k) - share) / (1 - share), epsilon()))
+
+
+@jax.jit
+def deviation_less_offset(k: Array, deviation: Array, share: Array) -> Array:
+    """The deviation that the same option then has. The share `share / (share - 1)` undoes it."""
+    target = log_price(k, deviation) - jnp.log1p(-share)
+    return implied_deviation(less_offset(k, share), target, deviation)
 
 
 def _size(k: Array) -> Array:

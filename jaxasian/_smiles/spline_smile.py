@@ -97,6 +97,10 @@ class SplineSmile(Smile):
         times, which = np.unique(np.broadcast_to(t, shape).ravel(), return_inverse=True)
         return _implied_vols(self, times, which, jnp.broadcast_to(k, shape).ravel()).reshape(shape)
 
+    def vols_at(self, periods: Array, k: Array) -> Array:
+        """The implied volatilities at the ends of some periods."""
+        return _implied_vols(self, self.expiries, periods, k)
+
     def in_each_period(self, k: Array) -> Array:
         """The local volatility at `k` in every period, along a new first axis."""
         return jax.vmap(_period_vol, (0, 0, None))(self.coefficients, self.widths, k)

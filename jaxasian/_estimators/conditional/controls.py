@@ -14,8 +14,9 @@ _SLOTS = 4
 _LARGEST_VARIANCES = 6.0, 8.0
 """Between these variances of a log price the quadratic control is switched off. Beyond them its
 mean is inexact, because the moments have capped exponents."""
-_WIDEST_RADII = 1.0, 1.5
-"""It is also switched off between these radii of the nodes, where interpolation spoils its mean."""
+_STEEPEST = 3.5, 5.0
+"""It is also switched off where interpolation spoils its mean. That error grows with the nodes'
+radius times the slope of an exponent, which is a typical loading plus a crossing's place, 2."""
 _LINEAR_FADE, _QUADRATIC_FADE = 2.0, 0.5
 """The residual variances of the average at which each control is given half its weight."""
 _CROSSING_FADE = 0.25
@@ -74,9 +75,10 @@ class Controls(NamedTuple):
         frozen = lax.stop_gradient(residual)
         volatility = (abs(frozen.amounts) * frozen.variance).sum()
         largest = (frozen.variance + frozen.loadings**2).max()
-        accurate = jnp.minimum(
-            _ramp(largest, *_LARGEST_VARIANCES), _ramp(frozen.nodes.radius, *_WIDEST_RADII)
+        steepness = frozen.nodes.radius * (
+            2 + (abs(frozen.amounts) * frozen.loadings**4).sum() ** 0.25
         )
+        accurate = jnp.minimum(_ramp(largest, *_LARGEST_VARIANCES), _ramp(steepness, *_STEEPEST))
         total = frozen.amounts.sum()
         linear = jnp.where(abs(total) > _ONE_SIGN, _fade(volatility, _LINEAR_FADE), 1.0)
         return cls(

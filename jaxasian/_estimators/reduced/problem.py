@@ -22,6 +22,8 @@ from jaxasian._problems.lognormal import Lognormal
 
 _LEGS = 60
 """Dates are merged until about this many fixings are left. Most counts of assets divide it."""
+_SHARED_GROUPS = 12
+"""Where many columns share few drivers, as a smile's terms do, so many groups of dates stay."""
 
 
 class Slopes(NamedTuple):
@@ -95,7 +97,8 @@ class Reduced(NamedTuple):
         nodes = Nodes.around(loadings)
         spread = nodes.interpolate(loadings)
 
-        count = max(directions.FEWEST_GROUPS, _LEGS // amounts.shape[1])
+        by_driver = min(_SHARED_GROUPS, _LEGS // increments.shape[1])
+        count = max(directions.FEWEST_GROUPS, _LEGS // amounts.shape[1], by_driver)
         groups = directions.merge_dates(problem.times, weights, count)
         sizes, members = directions.group_members(groups, amounts)
         first = einsum("jag,ja->ag", members, loadings).ravel()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from jaxasian._base.numerics import constant
+from jaxasian._base.numerics import constant, epsilon
 from jaxasian._estimators.method import Estimator
 from jaxasian._estimators.reduced.problem import Reduced
 from jaxasian._estimators.reduced.remainder import Components, Remainder
@@ -25,15 +25,16 @@ def estimator(reduced: Reduced) -> Estimator:
     """Compute the price, and make a function that repeats it for each seed.
 
     Where the average can touch the strike, two rules may agree and both be wrong. The error is then
-    as large as the option.
+    as large as the option, as it is if exchange rates add more directions than the rules have.
     """
-    components = Components.of(reduced)
+    components = Components.of(reduced, MOST_FIXINGS - 1)
     nodes, weights = (jnp.asarray(constant(x)) for x in _rules(len(components.shares)))
     # Each node is a set of its own, so that the two rules can be added up apart.
     remainder = Remainder.on(reduced, components, nodes[..., None], weights.sum(axis=0)[:, None])
     best, other = ((weights > 0)[..., None] * remainder.missed).sum(axis=1)
     errors = _SAFETY * abs(best - other)
-    errors = jnp.where(remainder.smooth | (reduced.volatility == 0), errors, 1.0)
+    complete = components.lost * reduced.volatility < 100 * epsilon()
+    errors = jnp.where((remainder.smooth & complete) | (reduced.volatility == 0), errors, 1.0)
     sample = remainder._replace(missed=best).in_money(reduced, errors)
     return lambda draws: jax.tree.map(
         lambda x: jnp.broadcast_to(x, (len(draws.seed), *x.shape)), sample

@@ -34,11 +34,11 @@ class Components(NamedTuple):
     lost: Array
 
     @classmethod
-    def of(cls, reduced: Reduced) -> "Components":
-        """Decompose the legs' covariance, weighted by their sizes."""
+    def of(cls, reduced: Reduced, most: int = _LEADING) -> "Components":
+        """Decompose the legs' covariance, weighted by their sizes, in so many directions."""
         roots = jnp.sqrt(directions.untie(reduced.sizes))
         values, vectors = directions.eigen(reduced.covariance * jnp.outer(roots, roots))
-        count = max(1, min(_LEADING, len(values) - 1))
+        count = max(1, min(most, len(values) - 1))
         values, vectors = values[:count], vectors[:, :count]
         loadings = safe_divide(
             vectors * directions.signs_of(vectors) * jnp.sqrt(values), roots[:, None]

@@ -38,7 +38,7 @@ class Quoted(NamedTuple):
 def expiries(table: QuoteTable, calendar: Calendar) -> np.ndarray:
     """Read the expiries in years. Without a valuation date, a column of times comes first."""
     role, dialect = table.first(*EXPIRIES), table.sheet.dialect
-    if role is None:
+    if role is None or role == "delivery":
         raise table.sheet.fault("the column 'expiry' is missing")
     dated = any(spellings.instant(x, dialect) for x in table.columns[role][0].cells[:1])
     if dated and calendar.today is None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._files.quotes import columns
 from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.headings import delta_label
@@ -12,7 +13,7 @@ from jaxasian._files.quotes.parity import Parity, twins
 from jaxasian._files.quotes.selection import title_fact
 from jaxasian._files.quotes.table import QuoteTable
 
-_SAME_FORWARD = 0.05
+SAME_FORWARD = 0.05
 """One expiry's forwards differ by less than this share, even if they were taken hours apart."""
 _NEAR = 5.0
 """Some strike is within this factor of the forward, unless the two are in different units."""
@@ -32,12 +33,21 @@ class Known(NamedTuple):
         forwards: A function from expiries to forwards.
         discounts: A function from expiries to discount factors.
         carry: The rate at which a spot in the file grows, which also stands in for the rate.
+        dividends: A function from expiries to the value then of cash dividends still to come.
+        curve: The futures contracts that the quotes are on.
     """
 
     spot: float | None = None
     forwards: ByExpiry | None = None
     discounts: ByExpiry | None = None
     carry: float = 0.0
+    dividends: ByExpiry | None = None
+    curve: FuturesCurve | None = None
+
+    @property
+    def shift(self) -> float:
+        """What is added to strikes and forwards before Black's formula applies."""
+        return 0.0 if self.curve is None else float(self.curve.displacement)
 
 
 class Levels(NamedTuple):
@@ -63,9 +73,10 @@ class Levels(NamedTuple):
     ) -> "Levels":
         """Read a table whose strikes have this `role`."""
         forwards, spot = columns.underlying(table, times)
+        forwards, spot = forwards + known.shift, spot if known.curve is None else None
         spot, sides, notes = known.spot or spot, columns.sides(table), []
         absolute = role == "strike" and not _are_shares(table)
-        strikes = table.read(role) if absolute else np.full(len(times), np.nan)
+        strikes = table.read(role) + known.shift if absolute else np.full(len(times), np.nan)
         discounts, trusted = _discounts(table, times, known)
         puts = twins(times, strikes, sides)
         gaps = np.where((puts >= 0) & (sides > 0), prices.mid - prices.mid[puts], np.nan)
@@ -82,7 +93,9 @@ class Levels(NamedTuple):
         if 1 / _NEAR < (_median(strikes) / level if level else 1 / scale) / 1000 < _NEAR:
             strikes, implied, units = strikes / 1000, implied / 1000, units * 1000
             notes.append("Strikes are in thousandths.")
-        if np.isnan(forwards).any() and (implied > 0).any():
+        if known.curve is not None and known.forwards:
+            forwards = np.where(forwards > 0, forwards, known.forwards(times))
+        elif np.isnan(forwards).any() and (implied > 0).any():
             forwards = np.where(forwards > 0, forwards, _filled(times, implied, known.carry))
             notes.append("Forwards come from put-call parity.")
         elif np.isnan(forwards).all():
@@ -165,7 +178,7 @@ def _relative_strikes(
 def _require_one_forward(table: QuoteTable, times: np.ndarray, forwards: np.ndarray) -> None:
     for time in np.unique(times[forwards > 0]):
         own = forwards[(times == time) & (forwards > 0)]
-        if own.size and own.max() > (1 + _SAME_FORWARD) * own.min():
+        if own.size and own.max() > (1 + SAME_FORWARD) * own.min():
             raise table.sheet.fault(
                 f"these quotes cannot be one asset's, since the expiry {time:.4g} has forwards "
                 f"from {own.min():.7g} to {own.max():.7g}: add a column 'asset'"

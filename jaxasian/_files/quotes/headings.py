@@ -9,6 +9,7 @@ _ROLES = {
     "tenor": "tenor term",
     "years": "years t tau ttm tte timetomaturity timetoexpiry timetoexpiration yearstoexpiry",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity",
+    "delivery": "futurescontract",
     "today": "date quotedate tradedate asof asofdate valuationdate datadate pricedate timestamp "
     "datetime quotetime quotedatetime snapshot snapshottime",
     "strike": "strike strikes strikeprice strikepx k exerciseprice implstrike",

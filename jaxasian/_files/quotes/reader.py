@@ -1,6 +1,7 @@
 """From a file of quotes to each option's expiry, strike, forward, volatility and spread."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from jaxasian._calibration.chain import LARGEST_VOL
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import columns, parity
 from jaxasian._files.quotes.columns import Quoted
-from jaxasian._files.quotes.forwards import Known, Levels, require_forwards
+from jaxasian._files.quotes.contracts import Contracts
+from jaxasian._files.quotes.forwards import SAME_FORWARD, Known, Levels, require_forwards
 from jaxasian._files.quotes.layouts import heads_list, heads_matrix, table_of
 from jaxasian._files.quotes.selection import one_asset, one_day
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
@@ -27,10 +29,43 @@ def quotes_in(
 ) -> SmileQuotes:
     """Read one asset's quotes, and warn of any that cannot be used."""
     wanted = "the columns expiry, strike and implied_vol, or others that docs/files.md lists"
-    sheet = read_sheet(path, heads_list, wanted, encoding, or_else=heads_matrix)
-    table, calendar = one_day(one_asset(table_of(sheet), asset), calendar)
-    require_forwards(table, known)
-    times, sides = columns.expiries(table, calendar), columns.sides(table)
+    contracts = None if known.curve is None else Contracts(known.curve)
+    header: Any = contracts.header if contracts else list
+    is_list, is_matrix = (
+        lambda x, test=test: test(header(x)) for test in (heads_list, heads_matrix)
+    )
+    sheet = read_sheet(path, is_list, wanted, encoding, or_else=is_matrix)
+    table = table_of(contracts.with_header(sheet) if contracts else sheet)
+    table, calendar = one_day(one_asset(table, asset), calendar)
+    if contracts is None:
+        require_forwards(table, known)
+        return _quotes_of(table, columns.expiries(table, calendar), known)[0]
+    places = contracts.of(table, calendar)
+    forwards = np.asarray(contracts.curve.prices, float)[places] + known.shift
+    known = known._replace(forwards=lambda _: forwards)
+    quotes, usable = _quotes_of(table, contracts.lives[places], known)
+    return _on_curve(quotes, table.where(usable), known, places[usable])
+
+
+def _on_curve(quotes: SmileQuotes, table: QuoteTable, known: Known, places: Any) -> SmileQuotes:
+    """Carry quotes over from the file's forwards to the curve's prices, at the same moneyness."""
+    assert known.curve is not None
+    prices = np.asarray(known.curve.prices, float)[places]
+    ratios = (prices + known.shift) / quotes.forwards
+    if abs(np.log(ratios[worst := abs(np.log(ratios)).argmax()])) > SAME_FORWARD:
+        raise table.sheet.fault(
+            f"the forward is {quotes.forwards[worst] - known.shift:.7g}, but the price of "
+            f"{known.curve.name_of(places[worst])} is {prices[worst]:.7g}",
+            table.rows[worst],
+        )
+    quotes = quotes._replace(strikes=quotes.strikes * ratios - known.shift, forwards=prices)
+    quotes.curve, quotes.contracts = known.curve, places
+    return quotes
+
+
+def _quotes_of(table: QuoteTable, times: np.ndarray, known: Known) -> tuple[SmileQuotes, Any]:
+    """Read the quotes of a table, and mark the rows that they come from."""
+    sides = columns.sides(table)
     prices, vols, role = columns.prices(table), columns.vols(table), _strike_role(table, sides)
     strikes, forwards, units, assumed, notes = Levels.of(table, role, times, prices, known)
     if role == "delta":
@@ -57,7 +92,7 @@ def quotes_in(
     notes += [f"{spare.sum():,} options in the money give way to their twins."] * int(spare.any())
     notes += [_AMERICAN] * int(sides.any())
     if any(x.startswith(("A", "a")) for own in table.columns.get("style", []) for x in own.cells):
-        warn(f"{path}: {_AMERICAN}")
+        warn(f"{table.sheet.path}: {_AMERICAN}")
 
     weights = table.read("weight") if "weight" in table.columns else np.ones(len(times))
     faults = {
@@ -74,7 +109,10 @@ def quotes_in(
     quotes = SmileQuotes(*(x[usable] for x in (times, strikes, vols.mid, forwards, weights)))
     # A market with a side missing counts as wide as the volatility itself.
     filled = np.where(spreads >= 0, spreads, vols.mid)[usable]
-    return quotes.described(filled if (spreads[usable] >= 0).any() else None, skipped, notes)
+    quotes.dividends = known.dividends(quotes.expiries) if known.dividends else None
+    return quotes.described(
+        filled if (spreads[usable] >= 0).any() else None, skipped, notes
+    ), usable
 
 
 def _strike_role(table: QuoteTable, sides: np.ndarray) -> str:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxasian._calibration.smile_fit import fit_smile
-from jaxasian._results.smile_fit import SmileFit
+from jaxasian._calibration.smile_fit import fit_vectors
+from jaxasian._curves.futures_curve import FuturesCurve
 
 
 class _Arguments(NamedTuple):
@@ -27,6 +27,9 @@ class SmileQuotes(_Arguments):
         spreads: Each quote's ask less its bid in volatility, or None if the file has none.
         skipped: The number of quotes that could not be used, for each reason.
         notes: Sentences on what was inferred from the file, such as forwards by put-call parity.
+        dividends: The value at each expiry of the market's cash dividends still to come, or None.
+        curve: The market's `FuturesCurve` that the quotes are on, or None.
+        contracts: The position on it of each quote's contract, or None.
 
     Example:
         >>> import jaxasian as ja
@@ -37,6 +40,9 @@ class SmileQuotes(_Arguments):
     spreads: np.ndarray | None = None
     skipped: Mapping[str, int] = MappingProxyType({})
     notes: Sequence[str] = ()
+    dividends: np.ndarray | None = None
+    curve: FuturesCurve | None = None
+    contracts: np.ndarray | None = None
 
     def described(
         self, spreads: np.ndarray | None, skipped: Mapping[str, int], notes: Sequence[str]
@@ -47,11 +53,14 @@ class SmileQuotes(_Arguments):
 
     def _replace(self, **changes: Any) -> Self:
         copy = super()._replace(**changes)
-        same = np.shape(copy.strikes) == np.shape(self.strikes)
-        return copy.described(self.spreads if same else None, self.skipped, self.notes)
+        if np.shape(copy.strikes) == np.shape(self.strikes):
+            vars(copy).update(vars(self))
+        elif self.dividends is not None or self.curve is not None:
+            raise ValueError("these quotes belong to a market: leave some out by a weight of 0")
+        return copy.described(copy.spreads, self.skipped, self.notes)
 
-    def fit(self) -> SmileFit:
-        """Fit a smile to the quotes.
+    def fit(self) -> Any:
+        """Fit a smile to the quotes. The result is a `SmileFit`, or on a `curve` a `FuturesFit`.
 
         Example:
             >>> import jaxasian as ja
@@ -59,4 +68,8 @@ class SmileQuotes(_Arguments):
             >>> print(quotes.fit().converged)
             True
         """
-        return fit_smile(*self[:4], weights=self.weights, spreads=self.spreads)
+        if self.curve is not None:
+            options: Any = {"weights": self.weights, "spreads": self.spreads}
+            return self.curve.fit_smiles(self.contracts, self.strikes, self.implied_vols, **options)
+        dividends = {} if self.dividends is None else {"dividends": self.dividends}
+        return fit_vectors(self._asdict() | {"spreads": self.spreads} | dividends, None)

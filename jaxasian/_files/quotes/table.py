@@ -10,7 +10,7 @@ from jaxasian._files.quotes.headings import delta_label
 from jaxasian._files.sheets import Row, Sheet, is_blank
 from jaxasian._files.text import located
 
-EXPIRIES = "expiry", "tenor", "years", "days"
+EXPIRIES = "expiry", "tenor", "years", "days", "delivery"
 STRIKES = "strike", "moneyness", "forward_moneyness", "log_moneyness", "delta"
 
 

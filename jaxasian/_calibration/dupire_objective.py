@@ -1,10 +1,8 @@
-"""What the fit of a smile minimizes, with its gradient and a Gauss-Newton Hessian.
+"""What the fit of a local volatility minimizes, with its Gauss-Newton Hessian.
 
 The parameters are a table `(E, C)` with the spline of each period's log local volatility. Dupire's
 equation is solved on a grid that the quotes are read off, so their number hardly matters.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,9 @@ from jax import Array, lax
 
 from jaxasian._base import loops, splines
 from jaxasian._base.numerics import matmul
-from jaxasian._base.pytree import assemble, evolve
+from jaxasian._base.pytree import assemble, evolve, record
 from jaxasian._calibration.chain import Chain
+from jaxasian._calibration.objective import Objective
 from jaxasian._smiles import dupire
 from jaxasian._smiles.dupire import Strikes, Surface
 from jaxasian._smiles.spline_smile import SplineSmile
@@ -22,10 +21,6 @@ from jaxasian._smiles.spline_smile import SplineSmile
 _CELLS, _WIDTH = 24, 3.0
 """Each expiry's spline has this many cells, and 70% of them lie within so many deviations."""
 _SIZE = _CELLS + 3
-_EXACT = 1.5e-4
-"""The standard error in volatility of a quote with no noise, which is about its last digit."""
-_PLAIN_NOISE = 4e-3
-"""Noise counts in full from this size on. Far below it, it may be a real feature, and is fitted."""
 _BEND, _SLOPE, _TURN, _LEVEL = 0.05, 0.75, 0.15, 0.15
 """The usual sizes of the log local volatility's second and first differences, of the change in the
 first from one expiry to the next, and of its mean distance from the implied volatility. They decide
@@ -34,36 +29,18 @@ _STEEPEST, _FURTHEST, _GIVE = 0.3, 2.0, 0.04
 """Time steps can follow first differences up to the first size, and a log local volatility up to
 the second from the implied one at the money. An excess is measured in the third, or in twice that,
 and costs its fourth power."""
-_PULL, _LEAST_PULL = 0.1, 4.0
-"""A quote pulls no harder once it is missed by the first share of its volatility, times its vega
-over that at the money, plus the second number of standard errors. So a cheap option cannot bend the
-smile, and those near the money are fitted by least squares."""
 
 
-class Objective(NamedTuple):
-    """A chain, with what stays fixed while it is fitted.
+@record
+class DupireObjective(Objective):
+    """A chain of one asset, with the `strikes` on which Dupire's equation is solved."""
 
-    Attributes:
-        chain: The quotes.
-        typical: Each expiry's implied volatility near the money.
-        errors: Each quote's standard error.
-        knees: The miss beyond which each quote's loss is linear rather than quadratic.
-        strikes: The grid of Dupire's equation.
-    """
-
-    chain: Chain
-    typical: Array
-    errors: Array
-    knees: Array
     strikes: Strikes
 
     @classmethod
-    def of(cls, chain: Chain, kept: Array, noise: Array) -> "Objective":
+    def of(cls, chain: Chain, kept: Array, noise: Array) -> "DupireObjective":
         """Set up the fit of the `kept` quotes, given the variance of their `noise`."""
-        typical = chain.typical_vols(kept)
-        noise *= noise / (noise + _PLAIN_NOISE**2)
-        errors = jnp.sqrt(noise + _EXACT**2 / jnp.where(kept, chain.weights, 1.0))
-        knees = _PULL * chain.vols * jnp.exp(-(chain.distances() ** 2) / 2) + _LEAST_PULL * errors
+        chain, typical, errors, knees = cls.weighed(chain, kept, noise)
         strikes = Strikes.around(typical * jnp.sqrt(chain.expiries), kept * chain.k)
         return cls(chain, typical, errors, knees, strikes)
 
@@ -77,28 +54,20 @@ class Objective(NamedTuple):
         shapes = chain.by_expiry(kernel * jnp.log(chain.vols / self.typical[chain.period])[:, None])
         return jnp.log(forward)[:, None] / 2 + shapes / (chain.by_expiry(kernel) + 1e-12)
 
-    def smile(self, table: Array) -> SplineSmile:
-        """The smile with these coefficients."""
+    def model(self, table: Array) -> SplineSmile:
         expiries, widths = self.chain.expiries, self._widths()
         return assemble(SplineSmile, expiries=expiries, widths=widths, coefficients=table)
 
     def misses(self, table: Array) -> tuple[Array, Surface]:
-        """The model's implied volatility less each quote, and the surface that it is read off."""
         chain = self.chain
 
         def variances(k: Array) -> Array:
-            return self.smile(table).in_each_period(k) ** 2 * self._lengths()[:, None]
+            return self.model(table).in_each_period(k) ** 2 * self._lengths()[:, None]
 
         surface = Surface.of(variances, chain.expiries, self.strikes, self._widths() / _WIDTH)
         return surface.at(self.strikes, chain.period, chain.k) - chain.vols, surface
 
-    def loss(self, table: Array, kept: Array) -> tuple[Array, tuple[Array, Surface]]:
-        """The quotes' pseudo-Huber loss plus the penalties, and the results of `misses`."""
-        misses, surface = self.misses(table)
-        losses = (misses / self.errors) ** 2 / (1 + self._excess(misses))
-        return jnp.where(kept, losses, 0.0).sum() + self._penalty(table), (misses, surface)
-
-    def hessian(self, table: Array, kept: Array, misses: Array, surface: Surface) -> Array:
+    def hessian(self, table: Array, weights: Array, surface: Surface, distance: Array) -> Array:
         """Approximate the loss's Hessian, `(E C, E C)`, on the coarser grid alone.
 
         A period's coefficients move the time values at its end, and later periods pass the move on.
@@ -120,12 +89,11 @@ class Objective(NamedTuple):
             return passes, moves(period.coefficients)[:, 0]
 
         starts = jnp.pad(surface.values[:-1], ((1, 0), (0, 0)))
-        periods = jax.tree.map(lambda x: x[:, None], self.smile(table))
+        periods = jax.tree.map(lambda x: x[:, None], self.model(table))
         passes, moves = lax.map(linearize, (starts, periods, self._lengths()))
 
-        near, weights = self.strikes.stencil(chain.k)
-        weights *= surface.slopes[chain.period[:, None], near]
-        weights *= (kept / self.errors / self._excess(misses))[:, None]
+        near, shares = self.strikes.stencil(chain.k)
+        weights = weights[:, None] * shares * surface.slopes[chain.period[:, None], near]
         slots = chain.period[:, None, None], near[..., None], near[:, None]
         own = jnp.zeros_like(passes).at[slots].add(weights[..., None] * weights[:, None])
 
@@ -144,9 +112,9 @@ class Objective(NamedTuple):
         rows = passes, moves, pulls, jnp.arange(count)
         lower = loops.scan(forward, jnp.zeros((len(nodes), table.size)), rows)[1]
         lower = lower.reshape(table.size, table.size)
-        return lower + lower.T + jax.hessian(self._penalty)(table).reshape(lower.shape)
+        return lower + lower.T + jax.hessian(self.penalty)(table).reshape(lower.shape)
 
-    def _penalty(self, table: Array) -> Array:
+    def penalty(self, table: Array) -> Array:
         heights, slopes = table - jnp.log(self.typical)[:, None], jnp.diff(table)
         parts = (
             jnp.diff(slopes) / _BEND,
@@ -157,9 +125,6 @@ class Objective(NamedTuple):
             ((heights - jnp.clip(heights, -_FURTHEST, _FURTHEST)) / (2 * _GIVE)) ** 2,
         )
         return jnp.asarray(sum((part**2).sum() for part in parts)) / 2
-
-    def _excess(self, misses: Array) -> Array:
-        return jnp.sqrt(1 + (misses / self.knees) ** 2)
 
     def _lengths(self) -> Array:
         return jnp.diff(self.chain.expiries, prepend=0.0)
