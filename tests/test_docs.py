@@ -153,3 +153,11 @@ def test_the_smile_example(tmp_path):
     vegas, late = np.asarray(found["vegas"]), found["expiries"] > 1
     assert abs(vegas[late].sum()) < 0.01 * vegas.sum()
     assert (tmp_path / "smile_fit.png").exists() and (tmp_path / "smile_vega.png").exists()
+
+
+@pytest.mark.slow
+def test_the_oil_example(tmp_path):
+    found = example("oil_smile.py", x64=True)
+    assert found["with_smiles"] > 1.2 * found["without"] and (tmp_path / "oil_fit.png").exists()
+    # The quotes by strike move in parallel almost as the quotes by delta do.
+    assert float(found["vegas"].sum()) == pytest.approx(float(found["risk"].vega.value.sum()), 0.1)

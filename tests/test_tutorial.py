@@ -14,21 +14,38 @@ from jaxasian._cli.commands import commands
 TUTORIAL = ROOT / "docs/tutorial.md"
 
 
-@pytest.mark.slow
-def test_the_tutorial(tmp_path, capsys, monkeypatch):
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "examples/desk", tmp_path, dirs_exist_ok=True)
+
+
+def run(desk, lines, capsys):
+    shutil.copytree(ROOT / "examples" / desk, ".", dirs_exist_ok=True)
     printed = {}
-    for line in blocks(TUTORIAL, "sh"):
+    for line in lines:
         _, *arguments = shlex.split(line)
         assert commands.main(arguments, standalone_mode=False) == 0
         printed[arguments[0]] = capsys.readouterr().out
-    assert len(list(tmp_path.glob("*.png"))) == 3
-    shown, found = (
-        np.array(re.findall(r"(\S+) +± (\S+)", text), float).T
-        for text in (*blocks(TUTORIAL, "text"), printed["book"])
-    )
+    return printed
+
+
+def assert_shown(*texts):
+    shown, found = (np.array(re.findall(r"(\S+) +± (\S+)", text), float).T for text in texts)
     assert_agrees(ja.Estimate(*found), shown[0], within=1.5 * shown[1])
+
+
+@pytest.mark.slow
+def test_the_oil_desk(tmp_path, capsys):
+    printed = run("oil", blocks(TUTORIAL, "sh")[4:], capsys)
+    assert (tmp_path / "wti.png").exists() and "delta WTI Oct" in printed["book"]
+    assert_shown(blocks(TUTORIAL, "text")[1], printed["smile-risk"])
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path, capsys):
+    printed = run("desk", blocks(TUTORIAL, "sh")[:4], capsys)
+    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert_shown(blocks(TUTORIAL, "text")[0], printed["book"])
 
     exec(*blocks(TUTORIAL, "python"), names := {})
     book, profit = names["book"], names["ladder"].profit.value

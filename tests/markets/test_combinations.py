@@ -197,3 +197,24 @@ def test_greeks_build_the_problem_once_and_share_the_trace_of_the_steps():
     jax.eval_shape(lambda: ja.greeks(ja.AsianBasket(MONTHS, 95), market, METHOD, key=KEY))
     # Steps are traced once for each number of paths: in the construction, the pilot and a block.
     assert calls.count("build") == 1 and calls.count("step") <= 3
+
+
+CURVE = ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.4, shift=-5, implied_vols=[0.4, 0.3])
+MARKETS = {
+    "futures": ja.Futures([CURVE, ja.SmileCurve(**vars(CURVE), smiles=np.eye(8)[[0, 0]])], 0.5),
+    "smile": pair("smile", "composite", CASH)[0],
+    "diffusion": pair("diffusion", "quanto", 0.01)[0],
+}
+
+
+@pytest.mark.parametrize("name", MARKETS)
+def test_any_one_input_may_be_traced_while_the_others_are_checked(name):
+    option = ja.AsianBasket(MONTHS, 85, average="geometric")
+    leaves, structure = jax.tree.flatten((option, MARKETS[name]))
+    for place, leaf in enumerate(leaves):
+
+        def valid(leaf, place=place):
+            option, market = structure.unflatten([*leaves[:place], leaf, *leaves[place + 1 :]])
+            return [x.ok for x in market.contract_checks(option.terms(market.assets))]
+
+        assert len(jax.eval_shape(valid, leaf)) == len(valid(leaf))
