@@ -55,7 +55,8 @@ def completed(sample: Sample, gradient: Callable[..., Array], plan: Any, draw: D
         return sample
     if draw.regular:
         return sample._replace(floor=jnp.where(singular.to_greeks, jnp.inf, sample.floor))
-    branches = [lambda *_: jnp.zeros(singular.left_out.shape), gradient]
+    shape = singular.left_out.shape  # The rule of the derivative must close over no array.
+    branches = [lambda *_: jnp.zeros(shape), gradient]
     operands = singular.matters, plan, draw.seed
     term = linear_term(singular.left_out, lambda x: loops.switch(x[0], branches, *x[1:]), operands)
     return sample._replace(value=sample.value + term)
