@@ -51,7 +51,7 @@ def trial(family: str, rng: np.random.Generator) -> Trial:
 
 
 def trials(family: str, count: int = EACH) -> list[Trial]:
-    rng = np.random.default_rng(FAMILIES.index(family))
+    rng = np.random.default_rng(100 + FAMILIES.index(family))  # Tune on seeds below 100.
     return [trial(family, rng) for _ in range(count)]
 
 
