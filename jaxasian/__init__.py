@@ -10,6 +10,7 @@ from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
 from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
+from jaxasian._calibration.fair_strike import fair_strike
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._calibration.smile_fit import fit_smile
 from jaxasian._constructions.brownian_bridge import BrownianBridge
@@ -18,9 +19,11 @@ from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._constructions.pca import PCA
 from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.barrier import Barrier
 from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
 from jaxasian._contracts.path_option import PathOption
 from jaxasian._contracts.schedules import merge_legs, schedule
+from jaxasian._contracts.strip import Strip
 from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.correlation import nearest_correlation
 from jaxasian._curves.exponential_decay import ExponentialDecay
@@ -66,6 +69,7 @@ __all__ = [
     "PCA",
     "SSVI",
     "AsianBasket",
+    "Barrier",
     "BlackScholes",
     "Book",
     "BrownianBridge",
@@ -101,6 +105,7 @@ __all__ = [
     "SmileRisk",
     "Sobol",
     "SplineSmile",
+    "Strip",
     "Trade",
     "Trades",
     "boomerang",
@@ -112,6 +117,7 @@ __all__ = [
     "effective_dimension",
     "extend",
     "factor",
+    "fair_strike",
     "fit_smile",
     "greeks",
     "implied_correlation",

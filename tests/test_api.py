@@ -54,6 +54,8 @@ SLOW_EXAMPLES = (
     "SmileFit",
     "SmileQuotes.fit",
     "smile_risk",
+    "Barrier",
+    "fair_strike",
     "ladder",
     "Ladder",
     "Trades.",

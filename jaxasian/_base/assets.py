@@ -81,9 +81,9 @@ def align(tree: T, source: str, names: Names | None, prefix: str = "") -> T:
     return _map_labelled(visit, tree) if names else tree
 
 
-def align_to_market(contract: T, market: Any) -> T:
-    """Put a contract's labelled fields in the order of the market's names."""
-    if not (tags := tags_of(contract)):
+def align_to_market(contract: T, market: Any, *, shallow: bool) -> T:
+    """Put a contract's labelled fields in the market's order. A `shallow` one holds no others."""
+    if not (tags := tags_of(contract) if shallow else tuple(_asset_tags(contract))):
         return contract
     names = market.asset_labels()
     if names is None and market.assets > 1 and meaningful(tags[0].names):

@@ -38,6 +38,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def added_static(default: Any) -> Any:
+    """Declare a last static field, which stored exports of earlier releases do not have."""
+    return dataclasses.field(default=default, metadata={"static": True, "added": True})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def record(cls: type[T]) -> type[T]:
     """Turn a class into a frozen dataclass that `jit`, `vmap`, `grad` and `export` accept.
@@ -183,12 +188,15 @@ def _register_record(cls: type) -> None:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
     optional = {field.name: None for field in fields if field.default is None}
+    added = {field.name: field.default for field in fields if field.metadata.get("added")}
     nameable = issubclass(cls, Replaceable)
     keys = [jax.tree_util.GetAttrKey(name) for name in moving]
 
     def flatten(instance: Any) -> tuple[list[Any], Any]:
         values = vars(instance)
         choices = tuple(values[name] for name in fixed)
+        if added and choices[-len(added) :] == tuple(added.values()):
+            choices = choices[: -len(added)]  # The structure is then that of earlier releases.
         statics = NamedStatics(choices, values.get("_tags", ())) if nameable else choices
         return [values[name] for name in moving], statics
 
@@ -198,7 +206,8 @@ def _register_record(cls: type) -> None:
 
     def unflatten(statics: Any, children: Iterable[Any]) -> Any:
         # An export from an earlier release lacks any optional fields that were added since.
-        values = optional | dict(zip(fixed + moving, (*statics, *children), strict=False))
+        values = optional | added | dict(zip(fixed, statics, strict=False))
+        values |= zip(moving, children, strict=False)
         return set_tags(assemble(cls, **values), getattr(statics, "tags", ()))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

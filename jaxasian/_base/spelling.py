@@ -38,6 +38,14 @@ _MONTHS = (
     re.compile(r"(?P<month>\d\d?)[-/ ]+(?P<year>\d{4})"),
     re.compile(r"(?P<month>[A-Za-z]{3,9}\.?)[-/ ']*(?P<year>\d{4}|\d\d)"),
 )
+_PART = r"(?P<part>q[1-4]|[1-4]q|h[12]|[12]h|cal(endar)?|cy|sum(mer)?|win(ter)?)"
+_PERIODS = (
+    re.compile(_PART + r"[-/ '_]*(?P<year>[12]\d{3}|\d\d)"),
+    re.compile(r"(?P<year>[12]\d{3})[-/ ]*" + _PART),
+)
+_PARTS = {f"q{n}": (3 * n - 2, 3) for n in range(1, 5)} | {"h1": (1, 6), "h2": (7, 6)}
+_PARTS |= {"cal": (1, 12), "cy": (1, 12), "sum": (4, 6), "win": (10, 6)}
+"""The first month of each part of a year, and its number of months."""
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -147,6 +155,19 @@ def month_of(text: Any) -> tuple[datetime.date, datetime.date] | None:
     return datetime.date(year, month, 1), datetime.date(
         year, month, calendar.monthrange(year, month)[1]
     )
+
+
+def period_of(text: Any) -> tuple[datetime.date, datetime.date] | None:
+    """The same for a month, or for a period like `Q1-27`, `2H27`, `Win-27` or `Cal-27`."""
+    words = text.strip().lstrip("'").casefold() if isinstance(text, str) else ""
+    match = next(filter(None, (spelling.fullmatch(words) for spelling in _PERIODS)), None)
+    if match is None:
+        return month_of(text)
+    part = match["part"][::-1] if match["part"][0].isdigit() else match["part"][:3]
+    first, count = _PARTS[part]
+    start = 12 * (int(match["year"]) + 2000 * (len(match["year"]) == 2)) + first - 1
+    begins, follows = (datetime.date(x // 12, x % 12 + 1, 1) for x in (start, start + count))
+    return begins, follows - datetime.timedelta(1)
 
 
 def month_number(name: str) -> int | None:

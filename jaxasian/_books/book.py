@@ -10,6 +10,7 @@ from jaxasian._base.checks import Numbers, require_type
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._books.position import Holdings, value_position
 from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.strip import Strip
 from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Pathwise
@@ -21,7 +22,7 @@ from jaxasian._results.greeks import NAMES, Greeks, greek_axes
 @standard_modes()
 @expecting_non_finite()
 def price_book(
-    options: Iterable[Payoff],
+    options: Iterable[Payoff] | Strip,
     market: Market,
     method: Method | None = None,
     *,
@@ -40,7 +41,8 @@ def price_book(
 
     Args:
         options: The `T` contracts, of any shapes, in a list, or by name in a dictionary or a pandas
-            Series. One that cannot be priced is listed in the result's `errors`.
+            Series. One that cannot be priced is listed in the result's `errors`. A `Strip` in
+            place of the list gives its results by period.
         market: The market. A contract gives weight 0 to the assets that it does not use.
         method: The pricing method, as in `price`.
         key: A JAX random key.
@@ -84,4 +86,5 @@ def price_book(
         errors=found.errors,
         greeks=Greeks(**trades) if greeks else None,
         total_greeks=Greeks(**totals) if greeks else None,
+        quantities=holdings.quantities,
     )

@@ -10,13 +10,14 @@ from jax import Array
 
 from jaxasian._base.assets import without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type
-from jaxasian._base.labels import matching_order, meaningful, split, split_items
+from jaxasian._base.labels import NamedList, matching_order, meaningful, split, split_items
 from jaxasian._base.names import Names
 from jaxasian._base.pytree import is_traced
 from jaxasian._books import runners
 from jaxasian._books.tasks import Setting
 from jaxasian._books.trades import Entry, Sorter
 from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.strip import Strip
 from jaxasian._estimators.markets import REPLICATIONS
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Quantity
@@ -44,12 +45,17 @@ class Holdings(NamedTuple):
     @classmethod
     def read(
         cls,
-        options: Iterable[Payoff],
+        options: Iterable[Payoff] | Strip,
         quantities: Numbers | None,
         atol: Numbers | None = None,
         rtol: Numbers | None = None,
     ) -> "Holdings":
         """Match labelled inputs by label. The trades take their names from any of them."""
+        if isinstance(options, Strip):
+            if quantities is not None:
+                raise ValueError("quantities is given for the parts of a Strip, which has its own")
+            parts, quantities = options.options, options.quantities
+            options = NamedList(parts, options.names or range(len(parts)))
         contracts, names = split_items(options)
         given = {"quantities": quantities, "atol": atol, "rtol": rtol}
         if is_traced(given):

@@ -10,10 +10,10 @@ from jaxasian._contracts.padding import select_assets
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.job import Job
-from jaxasian._estimators.markets import default_method
+from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
-from jaxasian._estimators.quantities import Price, Quantity
+from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
 from jaxasian._pricing.driver import Tolerance
@@ -58,7 +58,7 @@ class Sorter:
     def __init__(self, market: Market, method: Method | None, quantity: Quantity) -> None:
         self._market, self._method, self._quantity = market, method, quantity
         self._groups: dict[Any, list[list[Any]]] = defaultdict(list)
-        self._plans: dict[Any, tuple[Stage, ...]] = {}
+        self._plans: dict[Any, tuple[Job, tuple[Stage, ...]]] = {}
 
     def add(self, place: int, option: Payoff, tolerance: np.ndarray) -> None:
         """File a trade, or raise if it cannot be priced. A tolerance that is NaN is not given."""
@@ -72,10 +72,11 @@ class Sorter:
         ):
             if not isinstance(self._quantity, Profits):
                 warn_of_jumps(terms, market)
+            job, stages = self._plan(terms, tolerant)
+            terms = terms if job.terms.linear == terms.linear else terms.contingent()
             terms, assets = (
                 select_assets(terms, _ASSET_COUNTS) if market.splits_by_asset() else (terms, None)
             )
-            stages = self._plan(terms, tolerant)
             entry = Entry(place, number, stages[0].padded(terms, market), assets, share)
             leaves, structure = jax.tree.flatten(entry)
             leaves = list(map(np.asarray, leaves))
@@ -91,16 +92,15 @@ class Sorter:
                 turns[turn].append(Batch(stages, tolerant, jax.tree.unflatten(structure, columns)))
         return [batch for turn in turns.values() for batch in turn]
 
-    def _plan(self, terms: Terms, tolerant: bool) -> tuple[Stage, ...]:
-        if (kind := (type(terms.underlying), tolerant)) not in self._plans:
+    def _plan(self, terms: Terms, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
+        """The job and the stages of the first payment of this kind."""
+        if (kind := (type(terms.underlying), terms.linear, tolerant)) not in self._plans:
             market, given = self._market, self._method
-            job = Job(
-                self._quantity, given or default_method(terms, market, Price(), summed=True), terms
-            )
+            job = job_of(self._quantity, given, terms, market, summed=True)
             stages = [Stage(job.method)]
             if tolerant:
                 stages = plan_stages(job, market, None, by_default=given is None, alone=False)
-            self._plans[kind] = tuple(regular_first(stages, job.quantity))
+            self._plans[kind] = job, tuple(regular_first(stages, job.quantity))
         return self._plans[kind]
 
 

@@ -20,9 +20,9 @@ from jaxasian._base.pytree import is_traced
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom
+from jaxasian._contracts.underlyings import Arithmetic, Contingent, is_averages
 from jaxasian._estimators.job import Job
-from jaxasian._estimators.markets import default_method
+from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Price
 from jaxasian._markets.market import Market, overridable
@@ -62,15 +62,15 @@ class Quotes:
     def __init__(
         self, options: Sequence[Payoff], market: Market, method: Method | None, key: Array
     ) -> None:
-        parts = [(i, *part) for i, option in enumerate(options) for part in option.payments()]
+        parts = [(i, *part) for i, option in enumerate(options) for part in option.leaves()]
         owners, numbers, payments = zip(*parts, strict=True)
-        terms, places = [checked_terms(payment, market) for payment in payments], defaultdict(list)
+        jobs = [job_of(Price(), method, checked_terms(x, market), market) for x in payments]
+        terms, places = [job.terms for job in jobs], defaultdict(list)
         for place, term in enumerate(terms):
             warn_of_jumps(term, market)
-            dates, fixed = len(term.times), isinstance(term.underlying, Custom)
+            dates, fixed = len(term.times), not is_averages(term.underlying)
             size = dates if fixed else round_up(dates, _FEW_DATES, _DATE_GROWTH)
-            chosen = method or default_method(term, market, Price())
-            places[chosen, jax.tree.structure(term), size].append(place)
+            places[jobs[place].method, jax.tree.structure(term), size].append(place)
         self._groups = [(x, _stack([terms[i] for i in group])) for (x, *_), group in places.items()]
         order = np.concatenate(list(places.values()))
         self._numbers = as_array("the numbers of payments", [numbers[i] for i in order])
@@ -126,7 +126,7 @@ def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
     For an arithmetic average they are the intrinsic value on the forwards and, if prices stay
     positive, the value of the legs that are received.
     """
-    if isinstance(terms.underlying, Contingent):
+    if terms.linear or isinstance(terms.underlying, Contingent):
         return jnp.full((), -jnp.inf), jnp.full((), jnp.inf)
     if isinstance(market, Scenarios):  # Their forwards may differ.
         return jnp.zeros(()), jnp.full((), jnp.inf)

@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxasian as ja
 from jaxasian._base import extras, progress
+from jaxasian._base.checks import require_one_of
 from jaxasian._cli import output
 from jaxasian._cli.options import (
     FILE,
@@ -76,12 +77,22 @@ def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any
     "tolerance of its own. A loose one is far quicker than none.",
 )
 @click.option("--rtol", type=POSITIVE, help="The same as --atol, but as a share of each price.")
+@click.option(
+    "--group-by",
+    multiple=True,
+    metavar="COLUMN",
+    help="Print the totals for each value of a column, such as portfolio. It may be given several "
+    "times.",
+)
+@click.option("--totals", type=FILE, help="Also write the groups' totals to this CSV file.")
 @_on_a_book
 def book(
     book: Path,
     market: Path,
     results: Path,
     greeks: bool,
+    group_by: tuple[str, ...],
+    totals: Path | None,
     atol: float | None,
     rtol: float | None,
     scheduler: str | None,
@@ -98,6 +109,15 @@ def book(
     require_writable(results, *trades.sources)
     if results.suffix.lower() in (".xlsx", ".xls"):
         raise ValueError(f"{results}: the results are CSV, so give a name that ends in .csv")
+    known = {name.casefold() for name in ("trade", *(trades.details or ()))}
+    for column in group_by:
+        require_one_of("--group-by", column.casefold(), sorted(known))
+    if totals:
+        if not group_by:
+            raise click.UsageError("--totals needs --group-by")
+        if totals.resolve() == results.resolve():
+            raise click.UsageError("--totals and --output name the same file")
+        require_writable(totals, *trades.sources)
     method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
     with _running(trades, scheduler) as running:
         priced = trades.price(method, key=key, atol=atol, rtol=rtol, greeks=greeks, **running)
@@ -107,7 +127,14 @@ def book(
     write_sheet(results, output.result_rows(trades, priced, failures))
     for reason in failures.values():
         output.complain("error", reason)
-    output.show(priced.position(), f"Wrote {len(trades.options)} trades to {results}.")
+    tables = []
+    if group_by:
+        groups, heading = priced.totals_by(*group_by), ", ".join(group_by)
+        tables.append(output.by_row(groups, heading))
+        if totals:
+            columns = {name: np.asarray(x).tolist() for name, x in groups.columns().items()}
+            write_sheet(totals, output.rows_of({heading: groups.price.axis_names(0)} | columns))
+    output.show(*tables, priced.position(), f"Wrote {len(trades.options)} trades to {results}.")
     return 1 if failures else 0
 
 

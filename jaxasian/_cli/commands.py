@@ -62,6 +62,7 @@ def commands() -> None:
     type=click.Choice(list(_SAMPLERS)),
     help="The points for plain simulation: Sobol (the default), Latin hypercube or Monte Carlo.",
 )
+@click.option("--by-period", is_flag=True, help="Also print each period or leg of a strip.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON at full precision.")
 @common
 def price(
@@ -71,6 +72,7 @@ def price(
     rtol: float | None,
     method: str,
     sampler: str | None,
+    by_period: bool,
     as_json: bool,
     seed: int,
     encoding: str | None,
@@ -99,6 +101,14 @@ def price(
             raise ValueError(
                 "the result is not finite: check the sizes of the rates and volatilities"
             )
+        if by_period:
+            if not isinstance(option, ja.Strip):
+                raise ValueError("--by-period needs a strip, with no barrier on the whole")
+            periods = ja.price_book(option, market, chosen, key=key).totals_by("trade")
+            estimates["periods"] = periods.price
+    if by_period and not as_json:
+        del estimates["periods"]
+        output.show(output.by_row(periods, "period"), "")
     if as_json:
         output.show_json(market.names or (), estimates)
     elif greeks:

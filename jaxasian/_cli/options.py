@@ -71,8 +71,10 @@ def sized_method(market: Any, options: list[Any], sizes: dict[str, int | None]) 
     """The usual method with the user's sizes, or None, which lets a tolerance take shortcuts."""
     if not (chosen := given(**sizes)):
         return None
-    geometric = any(getattr(x, "geometric", False) for x in options)
-    return market.default_method(market.is_multiplicative() or not geometric).resized(**chosen)
+    legs = [leg for x in options if not isinstance(x, ValueError) for _, leg in x.leaves()]
+    averages = {getattr(leg, "average", None) for leg in legs}
+    weighted = averages <= {"arithmetic", *["geometric"] * market.is_multiplicative()}
+    return market.default_method(weighted).resized(**chosen)
 
 
 def require_writable(path: Path, *inputs: Path) -> None:

@@ -55,12 +55,17 @@ def failures(trades: Trades, reasons: Mapping[int, str]) -> dict[int, str]:
 
 def result_rows(trades: Trades, book: Book, reasons: Mapping[int, str]) -> Iterator[list[Any]]:
     """The results file: a header, then one row for each trade, in the book's order."""
-    columns = book.columns()
-    yield ["trade", "quantity", *columns, "error"]
+    columns, details = book.columns(), book.details or {}
+    yield ["trade", "quantity", *columns, "error", *map(as_text, details)]
     table = np.column_stack([trades.quantities, *columns.values()]).tolist()
     for i, (name, numbers) in enumerate(zip(book.price.axis_names(0), table, strict=True)):
         cells = [""] * len(numbers) if i in book.errors else numbers
-        yield [as_text(name), *cells, as_text(reasons.get(i, ""))]
+        yield [
+            as_text(name),
+            *cells,
+            as_text(reasons.get(i, "")),
+            *(as_text(x[i]) for x in details.values()),
+        ]
 
 
 def ladder_rows(ladder: Ladder) -> Iterator[list[Any]]:
@@ -76,3 +81,17 @@ def rows_of(columns: Mapping[str, list[Any]]) -> Iterator[list[Any]]:
     yield list(columns)
     for row in zip(*columns.values(), strict=True):
         yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+
+
+def by_row(book: Book, heading: str) -> str:
+    """The price and the deltas in use of each row of a book."""
+    names = [
+        f"{row} {figure}"
+        for row in book.price.axis_names(0)
+        for figure in ("price", *(f"delta {x}" for x in book.delta.axis_names(1)))
+    ]
+    parts = (
+        np.column_stack(x).ravel()
+        for x in ((book.price.value, book.delta.value), (book.price.stderr, book.delta.stderr))
+    )
+    return Estimate(*parts).labelled(tuple(names)).table(heading)  # type: ignore[arg-type]

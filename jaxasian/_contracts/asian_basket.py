@@ -39,8 +39,9 @@ class AsianBasket(Option):
         average = sum(w[j, i] * S[i](times[j]))
 
     A call pays `max(average - strike, 0)` and a put pays `max(strike - average, 0)`. A digital pays
-    1 where these pay anything. Labelled weights and fixings are matched to the market's assets by
-    label, and dated rows are sorted by date.
+    1 where these pay anything. A forward pays `average - strike`, and is one period of a swap.
+    Labelled weights and fixings are matched to the market's assets by label, and dated rows are
+    sorted by date.
 
     Args:
         times: All fixing times in years from today, sorted, of shape `(N,)`. Past ones are
@@ -50,7 +51,7 @@ class AsianBasket(Option):
             Weights may be zero or negative and are never rescaled.
         time_weights: One weight for each date, by default `1 / N`, which multiplies those of the
             assets.
-        kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`.
+        kind: `"call"`, `"put"`, `"digital_call"`, `"digital_put"` or `"forward"`.
         average: `"arithmetic"`, or `"geometric"` for `exp(sum(w * log(S)))`.
         fixings: The observed prices on the first `P` dates, of shape `(P, M)`. A fixing at time 0
             that is not among them is the spot.

@@ -8,7 +8,7 @@ from jax import Array
 from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, Underlying, compose
+from jaxasian._contracts.underlyings import Arithmetic, Underlying, beside, compose
 
 
 class Observation(NamedTuple):
@@ -24,11 +24,11 @@ class Observation(NamedTuple):
     couplings: Array | None = None
 
     def __call__(self, columns: Array) -> Array:
-        observed = columns[:, : self.offsets.shape[1]] + self.offsets
+        observed = columns[:, : self.offsets.shape[1]] + beside(self.offsets, columns)
         return (
             observed
             if self.couplings is None
-            else observed + einsum("jac,jc->ja", self.couplings, columns)
+            else observed + einsum("jac,jc...->ja...", self.couplings, columns)
         )
 
     def rewrite(self, terms: Terms) -> Terms:
@@ -53,7 +53,8 @@ class Summands(NamedTuple):
 
     def __call__(self, columns: Array) -> Array:
         own, rest = jnp.split(columns, [self.shares[0].size], axis=1)
-        return jnp.hstack([(self.shares * own.reshape(self.shares.shape)).sum(axis=1), rest])
+        terms = beside(self.shares, columns) * own.reshape(*self.shares.shape, *own.shape[2:])
+        return jnp.hstack([terms.sum(axis=1), rest])
 
     def rewrite(self, underlying: Underlying) -> Underlying:
         """Turn a function of the sums into one of the columns."""

@@ -1,4 +1,4 @@
-"""Calls, puts and digitals."""
+"""Calls, puts, digitals and forwards."""
 
 import abc
 from collections.abc import Iterator
@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.checks import Check, Numbers, as_array, finite, require_one_of
+from jaxasian._base.pytree import evolve
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.payoff import Payment
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Underlying
 
-KINDS = ("call", "put", "digital_call", "digital_put")
+KINDS = ("call", "put", "digital_call", "digital_put", "forward")
 
 
 class Option(Payment):
@@ -26,11 +27,15 @@ class Option(Payment):
         """The number that is struck, for a whole table of prices."""
 
     def amount(self, prices: Array) -> Array:
-        excess = self.conditions(prices)
+        excess = self._sign * (self.level(prices) - self.strike)
         return jnp.ones_like(excess) if self._digital else excess
 
     def conditions(self, prices: Array) -> Array:
-        return self._sign * (self.level(prices) - self.strike)
+        return (
+            jnp.zeros(0)
+            if self.kind == "forward"
+            else self._sign * (self.level(prices) - self.strike)
+        )
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -45,11 +50,12 @@ class Option(Payment):
 
     @property
     def _sign(self) -> float:
-        return 1.0 if self.kind.endswith("call") else -1.0
+        return -1.0 if self.kind.endswith("put") else 1.0
 
     @property
     def _digital(self) -> bool:
         return self.kind.startswith("digital")
 
     def _struck(self, underlying: Underlying) -> Terms:
-        return self._terms_on(underlying, self.strike, self._sign, digital=self._digital)
+        terms = self._terms_on(underlying, self.strike, self._sign, digital=self._digital)
+        return evolve(terms, linear=True) if self.kind == "forward" else terms

@@ -1,14 +1,15 @@
 """Contracts of differing shapes brought to a few, so that few programs are compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Custom
+from jaxasian._contracts.underlyings import Custom, is_averages
 
 
 def round_up(size: int, least: int, growth: int) -> int:
@@ -18,16 +19,34 @@ def round_up(size: int, least: int, growth: int) -> int:
     return least
 
 
+def map_tables(function: Callable[[Any], Any], underlying: Any) -> Any:
+    """Apply a function to each table of weights in an underlying that is made of averages."""
+    if not isinstance(underlying, Custom):  # This is the usual case, and is far quicker.
+        return evolve(underlying, weights=function(underlying.weights))
+    return jax.tree.map(lambda x: function(x) if np.ndim(x) == 2 else x, underlying)
+
+
+def used_fixings(terms: Terms, assets: int) -> Any:
+    """Mark the prices that a contract may depend on, in a table of shape `(N, M)`."""
+    if not isinstance(terms.underlying, Custom):
+        return terms.underlying.weights != 0
+    if not is_averages(terms.underlying):
+        return np.ones((len(terms.times), assets), bool)
+    return sum(abs(x) for x in jax.tree.leaves(terms.underlying) if np.ndim(x) == 2) != 0
+
+
 def pad_dates(terms: Terms, dates: int) -> Terms:
     """Lengthen a contract to this many dates, by repeating its last date with no weight."""
-    if isinstance(terms.underlying, Custom):
+    if not is_averages(terms.underlying):
         return terms
     xp: Any = jnp if is_traced(terms) else np
     extra = dates - len(terms.times)
-    weights = terms.underlying.weights
-    weights = xp.concatenate([weights, xp.zeros((extra, weights.shape[1]), weights.dtype)])
+
+    def lengthened(weights: Any) -> Any:
+        return xp.concatenate([weights, xp.zeros((extra, weights.shape[1]), weights.dtype)])
+
     times = terms.times[np.minimum(np.arange(dates), dates - extra - 1)]
-    return evolve(terms, times=times, underlying=evolve(terms.underlying, weights=weights))
+    return evolve(terms, times=times, underlying=map_tables(lengthened, terms.underlying))
 
 
 def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarray | None]:
@@ -35,10 +54,10 @@ def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarra
 
     Unused assets are kept only to round their number up to one of `counts`.
     """
-    if isinstance(terms.underlying, Custom):
+    if not is_averages(terms.underlying):
         return terms, None
-    weights = np.asarray(terms.underlying.weights)
-    unused = ~weights.any(axis=0)
+    unused = ~np.asarray(used_fixings(terms, 0)).any(axis=0)
     used = np.count_nonzero(~unused)
     assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
-    return evolve(terms, underlying=evolve(terms.underlying, weights=weights[:, assets])), assets
+    underlying = map_tables(lambda x: np.asarray(x)[:, assets], terms.underlying)
+    return evolve(terms, underlying=underlying), assets

@@ -26,10 +26,10 @@ class PathOption(Option):
         times: The fixing times in years from today, sorted, of shape `(N,)`. Past ones are
             negative.
         underlying: A function from the table to one number, written with `jax.numpy`. Define it
-            once, because each new function object is compiled anew. If it jumps, as a barrier does,
-            its price is right but its Greeks are not, and asking for them gives a warning.
+            once, because each new function object is compiled anew. If it jumps, its price is right
+            but its Greeks are not, and asking for them gives a warning. Use a `Barrier` instead.
         strike: The strike, in the units of the function's value.
-        kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`.
+        kind: `"call"`, `"put"`, `"digital_call"`, `"digital_put"` or `"forward"`.
         payment_time: When the payoff is paid, in years from today. By default it is the last
             fixing.
         fixings: The observed prices on the first `P` dates, of shape `(P, M)`. They are the first

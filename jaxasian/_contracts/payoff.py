@@ -47,8 +47,16 @@ class Payoff(Checked, abc.ABC):
     """
 
     @abc.abstractmethod
-    def payments(self) -> Sequence[tuple[Numbers, "Payment"]]:
-        """List the payments, each after the number of times that it counts."""
+    def payments(self) -> Sequence[tuple[Numbers, "Payoff"]]:
+        """List the payments or other payoffs, each after the number of times that it counts."""
+
+    def leaves(self) -> Iterator[tuple[Numbers, "Payment"]]:
+        """Yield the same with every payoff taken apart into its payments."""
+        for number, part in self.payments():
+            if isinstance(part, Payment):
+                yield number, part
+            else:
+                yield from ((number * x, payment) for x, payment in part.leaves())
 
     def checks(self) -> Iterator[Check]:
         """Yield any conditions on values that the payments do not check themselves."""
@@ -140,6 +148,20 @@ class Payment(Payoff, Named):
             yield Check(payment >= last, name, payment, "give a time at or after the last fixing")
         past = "the payment is in the past; give a payment_time of 0 or later if it is still due"
         yield Check(payment >= 0, name, payment, past)
+
+    @property
+    def observer(self) -> "Payment":
+        """The payment that holds the `fixings` and any `weights`, which a barrier wraps."""
+        return self
+
+    @property
+    def paid_at(self) -> Numbers:
+        """When it is paid."""
+        return (
+            self._namespace().asarray(self.times)[-1]
+            if self.payment_time is None
+            else self.payment_time
+        )
 
     def check_shapes(self, assets: int) -> None:
         """Raise unless the payment fits a market of this many assets."""

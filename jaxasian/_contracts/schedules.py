@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxasian._base.checks import require_one_of
-from jaxasian._base.spelling import month_of
+from jaxasian._base.spelling import period_of
 from jaxasian._contracts.dates import as_day, business_days, roll_dates
 
 FREQUENCIES = "daily", "weekly", "monthly", "month-end"
@@ -24,8 +24,8 @@ def schedule(
     """List the fixing dates from `start` to `end`, both included, as an array of NumPy dates.
 
     Args:
-        start: A date, or a contract month such as `"2027-03"`, which starts on its first day.
-        end: A date, or a contract month, which ends on its last day. By default it is `start`.
+        start: A date, or a period such as `"2027-03"`, `"Q1-27"` or `"Cal-27"` for its first day.
+        end: A date, or a period for its last day. By default it is `start`.
         frequency: `"daily"` for every business day, or `"month-end"` for the last business day of
             each month. `"weekly"` and `"monthly"` repeat the weekday or the day of the month of
             `start`, or take the last day of a month that is too short.
@@ -40,9 +40,7 @@ def schedule(
         22
     """
     require_one_of("frequency", frequency, FREQUENCIES)
-    end = start if end is None else end
-    first = as_day("start", (month_of(start) or [start])[0])
-    last = as_day("end", (month_of(end) or [end])[-1])
+    first, last = first_and_last(start, end)
     dates = business_days(first, last, holidays=holidays)
     months = np.arange(first.astype("M8[M]"), last.astype("M8[M]") + _MONTH)
     month_ends = (months + _MONTH).astype("M8[D]") - _DAY
@@ -56,6 +54,13 @@ def schedule(
     if not dates.size:
         raise ValueError(f"there is no {frequency} fixing from {first} to {last}")
     return dates
+
+
+def first_and_last(start: Any, end: Any) -> tuple[np.datetime64, np.datetime64]:
+    """The first and the last day of a term whose ends are dates or periods."""
+    end = start if end is None else end
+    first, last = (period_of(start) or [start])[0], (period_of(end) or [end])[-1]
+    return as_day("start", first), as_day("end", last)
 
 
 def merge_legs(legs: Mapping[Any, tuple[float, Any]]) -> tuple[np.ndarray, dict[Any, np.ndarray]]:

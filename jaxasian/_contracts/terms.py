@@ -1,10 +1,13 @@
 """The one form that every payment is reduced to before a market sees it."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxasian._base.pytree import evolve, record, static
-from jaxasian._contracts.underlyings import Custom, Underlying
+from jaxasian._contracts.underlyings import Contingent, Custom, Underlying, is_averages
 
 
 @record
@@ -22,6 +25,7 @@ class Terms:
         payment_time: When the payoff is paid, in years from today.
         digital: Whether the payoff is 1 rather than the amount by which it is in the money.
         continuous: Whether the times are the middles of equal cells of a continuous average.
+        linear: Whether it is a forward, which pays the underlying less the strike of either sign.
 
     Example:
         >>> import numpy as np, jaxasian as ja
@@ -37,6 +41,17 @@ class Terms:
     payment_time: Array
     digital: bool = static()
     continuous: bool = static(default=False)
+    linear: bool = static(default=False)
+
+    def contingent(self) -> "Terms":
+        """Restate a call, a put, a digital or a forward as an amount and its condition."""
+        if isinstance(self.underlying, Contingent):
+            return self
+        values = _forward if self.linear else _digital if self.digital else _option
+        closure = self.underlying, self.strike, self.sign
+        underlying = Contingent(values, closure, not self.linear, is_averages(self.underlying))
+        same = {"strike": np.zeros(()), "sign": np.ones(()), "digital": True, "linear": False}
+        return evolve(self, underlying=underlying, **same)
 
     def second_rule(self) -> "Terms":
         """Take a continuous average at the edges of its cells, which errs the other way."""
@@ -47,3 +62,16 @@ class Terms:
         padded = jnp.pad(self.underlying.weights, ((1, 1), (0, 0)))
         underlying = evolve(self.underlying, weights=(padded[1:] + padded[:-1]) / 2)
         return evolve(self, times=times, underlying=underlying, continuous=False)
+
+
+def _forward(prices: Array, underlying: Underlying, strike: Array, sign: Array) -> Array:
+    return (sign * (underlying(prices) - strike))[None]
+
+
+def _option(prices: Array, *terms: Any) -> Array:
+    return jnp.concatenate([_forward(prices, *terms)] * 2)
+
+
+def _digital(prices: Array, *terms: Any) -> Array:
+    excess = _forward(prices, *terms)
+    return jnp.concatenate([jnp.ones_like(excess), excess])

@@ -20,7 +20,7 @@ class Arithmetic:
     accrued: Array
 
     def __call__(self, prices: Array) -> Array:
-        return self.accrued + einsum("ja,ja", self.weights, prices)
+        return self.accrued + einsum("ja,ja...", self.weights, prices)
 
 
 @record
@@ -33,7 +33,7 @@ class Geometric:
     def __call__(self, prices: Array) -> Array:
         # A futures contract with a smile can, very rarely, be negative. It then counts as 0.
         logs = jnp.log(jnp.maximum(prices, jnp.finfo(jnp.result_type(float)).tiny))
-        return jnp.exp(self.accrued + einsum("ja,ja", self.weights, logs))
+        return jnp.exp(self.accrued + einsum("ja,ja...", self.weights, logs))
 
 
 @record
@@ -55,10 +55,13 @@ class Custom:
 class Contingent(Custom):
     """A function whose `values` are an amount and then, if it is `conditional`, its conditions.
 
-    As an underlying it is the least of the conditions, or else the amount.
+    As an underlying it is the least of the conditions, or else the amount. If it is made of
+    `averages` alone, its values are smooth, every table in it holds weights by date and asset,
+    and prices may have a last axis of paths.
     """
 
     conditional: bool = static(default=True)
+    averages: bool = static(default=False)
 
     def __call__(self, prices: Array) -> Array:
         values = self.values(prices)[int(self.conditional) :]
@@ -80,7 +83,27 @@ class AfterFixings:
         return jnp.concatenate([self.fixings, prices])[: self.dates]
 
 
-def compose(underlying: Underlying, table: Any) -> Custom:
+@record
+class SomeDates:
+    """The function that picks some `rows` of a table of prices."""
+
+    rows: Array
+
+    def __call__(self, prices: Array) -> Array:
+        return prices[self.rows.astype(int)]
+
+
+def is_averages(underlying: Underlying) -> bool:
+    """Whether an underlying is made of weighted averages, and so knows its dates and assets."""
+    return getattr(underlying, "averages", not isinstance(underlying, Custom))
+
+
+def beside(table: Array, prices: Array) -> Array:
+    """Give a table an axis for the paths, if these prices have one."""
+    return table[..., None] if prices.ndim > 2 else table
+
+
+def compose(underlying: Underlying, table: Any) -> Any:
     """Apply an underlying to a `table`, which is a pytree that is a function of other prices."""
     like = underlying if isinstance(underlying, Custom) else Custom(_composed)
     return evolve(like, function=_composed, closure=(underlying, table))
@@ -90,9 +113,9 @@ def _composed(prices: Array, underlying: Any, table: Callable[[Array], Array]) -
     return getattr(underlying, "values", underlying)(table(prices))
 
 
-def amount_of(prices: Array, underlying: Contingent) -> Array:
-    """The function of a `Custom` underlying that is the amount of a contingent one."""
-    return underlying.values(prices)[0]
+def value_at(prices: Array, underlying: Contingent, place: Array) -> Array:
+    """The function of a `Custom` underlying that is one of the values of a contingent one."""
+    return underlying.values(prices)[place]
 
 
 def payoff(claim: Any, prices: Array, digital: bool) -> Array:

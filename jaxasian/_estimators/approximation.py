@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.numerics import normal_cdf, normal_pdf
-from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.lognormal import Linear, Lognormal
 
 _LEAST_VARIANCE = 1e-7
 """Added to the relative variance, so that the formula stays smooth where nothing is random."""
@@ -12,6 +12,8 @@ _LEAST_VARIANCE = 1e-7
 
 def approximate(problem: Lognormal) -> Array:
     """The price that the option would have if its underlying were linear in the log prices."""
+    if isinstance(problem, Linear):
+        return problem.discount * (problem.expected() - problem.strike)
     parts = (bachelier(x, x.variance_of(x.exposures()[1])) for x in problem.stand_ins())
     return sum(parts, jnp.zeros(()))
 

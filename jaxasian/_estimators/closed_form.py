@@ -9,7 +9,7 @@ from jax import Array
 from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, running_sum
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, payoff
 from jaxasian._estimators.method import Sample
-from jaxasian._problems.lognormal import Lognormal, lognormal_like
+from jaxasian._problems.lognormal import Linear, Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 
 _ROUNDINGS = 3
@@ -29,6 +29,13 @@ def geometric(problem: Lognormal) -> Sample:
     assert isinstance(problem.underlying, Geometric)
     weights = problem.underlying.weights
     return black(problem, problem.variance_of(weights), (weights * problem.variances()).sum())
+
+
+def forward(problem: Linear) -> Sample:
+    """The price of a forward."""
+    error = rounding(problem.scales()[0] + abs(problem.strike), 1.0, 0.0, False)
+    value = problem.expected() - problem.strike
+    return Sample(problem.discount * value, problem.discount * _visible(error))
 
 
 def drag(weights: Array, increments: Array) -> Array:

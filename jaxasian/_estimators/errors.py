@@ -109,8 +109,12 @@ def _natural_scales(problem: Lognormal, family: Family) -> dict[str, Array]:
     error by the number of standard deviations that a unit shift is worth.
     """
     spots = lax.stop_gradient(family.spots)
-    size, deviation = problem.scales()
-    moves = safe_divide(problem.spot_exposures(), jnp.maximum(deviation, _LEAST_DEVIATION * size))
+
+    def deviations(option: Lognormal) -> Array:
+        size, deviation = option.scales()
+        return safe_divide(option.spot_exposures(), jnp.maximum(deviation, _LEAST_DEVIATION * size))
+
+    moves = jnp.stack(list(map(deviations, problem.stand_ins()))).max(axis=0)
 
     def along(inputs: Array) -> Array:  # Inputs that do not go with the spots may move them all.
         return moves if len(inputs) == len(moves) else jnp.full(len(inputs), moves.sum())

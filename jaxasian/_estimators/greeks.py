@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import einsum
+from jaxasian._base.numerics import einsum, safe_divide
 from jaxasian._base.pytree import choice, evolve
 from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators import malliavin
@@ -17,7 +17,7 @@ from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, each
 from jaxasian._estimators.quantities import BUMP_LIMITS, Linearized, Quantity, intrinsic_by_spot
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._problems.lognormal import lognormal_like
+from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
 
@@ -120,17 +120,55 @@ def _gamma_by_differences(at: Linearized, family: Family, draws: Draw) -> tuple[
 
     Where two conditions meet, a second Malliavin weight would have no mean.
     """
-    variances = lognormal_like(lax.stop_gradient(at.problem)).variances()
-    # The price bends over the deviation of the earliest fixing, and the four points span that.
-    share = jnp.sqrt(jnp.where(variances > 0, variances, jnp.inf).min()) / 4
-    steps = jnp.clip(share, *BUMP_LIMITS) * lax.stop_gradient(family.spots)
-    bumps = jnp.array([1, -1, 2, -2])[:, None, None] * jnp.diag(steps)
+    problem, spots = lognormal_like(lax.stop_gradient(at.problem)), lax.stop_gradient(family.spots)
+    steps = _shares_to_bump(problem) * spots
 
-    def deltas(bump: Array) -> Array:
-        return Linearized.at(Shift(spot=bump), at.method, family)(draws)[0].spot
+    def columns(spot: Array) -> Array:
+        def deltas(size: Array) -> Array:
+            bump = size * steps * (jnp.arange(len(steps)) == spot)
+            return Linearized.at(Shift(spot=bump), at.method, family)(draws)[0].spot
 
-    table = jnp.moveaxis(lax.map(deltas, bumps.reshape(-1, len(steps))), 0, -1)
-    up, down, far_up, far_down = jnp.split(table / jnp.tile(steps, 4), 4, axis=-1)
-    near, far = (up - down) / 2, (far_up - far_down) / 4
-    gap = (far - near)[:, 0].mean(axis=0)
-    return near, abs(gap + gap.T) / 2
+        up, down, far_up, far_down = lax.map(deltas, jnp.array([1.0, -1, 2, -2])) / steps[spot]
+        return jnp.stack([(up - down) / 2, (far_up - far_down) / 4])
+
+    rules = 1 + at.problem.takes_steps
+    unused = jnp.zeros((2, len(draws.seed), rules, len(steps)))
+    used = _uses(problem)
+    table = lax.map(
+        lambda i: loops.switch(used[i], [lambda _: unused, columns], i), jnp.arange(len(steps))
+    )
+    near, far = jnp.moveaxis(table, 0, -1)
+    truncation = (far - near) / 3
+    gap = truncation[:, 0].mean(axis=0)
+    return near - truncation, abs(gap + gap.T) / 2
+
+
+def _shares_to_bump(problem: Lognormal) -> Array:
+    """The price bends over the deviation of a spot's first fixing, which the four points span."""
+    drivers, variances = problem.spot_drivers(), problem.variances()
+    moving = (drivers != 0) & ((variances > 0) & problem.leading_columns())[..., None]
+    shares = jnp.sqrt(jnp.where(moving, variances[..., None], jnp.inf).min(axis=(0, 1))) / 4
+    # A condition on today's prices is decided, and no bump may change that.
+    values, slopes = _by_spot(problem, problem.times <= 0)
+    later = abs(_by_spot(problem, problem.times > 0)[1]).sum(axis=1, keepdims=True) > 0
+    room = jnp.where((slopes != 0) & ~later, abs(safe_divide(values[:, None], slopes)), jnp.inf)
+    room = room[1:].min(axis=0, initial=jnp.inf)
+    return jnp.minimum(jnp.clip(shares, *BUMP_LIMITS), jnp.where(room > 0, room / 2.1, jnp.inf))
+
+
+def _uses(problem: Lognormal) -> Array:
+    """Mark the spots that a payment can depend on."""
+    assert isinstance(problem.underlying, Contingent)
+    used = (_by_spot(problem, problem.times >= 0)[1] != 0).any(axis=0)
+    return used | (not problem.underlying.averages)
+
+
+def _by_spot(problem: Lognormal, dates: Array) -> tuple[Array, Array]:
+    """A payment's values at the forwards, and their slopes in the log spots through some dates."""
+
+    def values(logs: Array) -> tuple[Array, Array]:
+        moves = dates[:, None] * einsum("jas,s->ja", problem.spot_drivers(), logs)
+        assert isinstance(problem.underlying, Contingent)
+        return (problem.underlying.values(problem.forwards * jnp.exp(moves)),) * 2
+
+    return jax.jacfwd(values, has_aux=True)(jnp.zeros(problem.spot_drivers().shape[2]))[::-1]

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxasian._base.pytree import assemble
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market, no_shift, overridable
+from jaxasian._problems.lognormal import Linear
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
 
@@ -58,4 +60,9 @@ def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
     origin, stress = market.origin(), market.stress()
     if job.assets is not None:
         origin, stress = no_shift(len(job.assets)), jax.tree.map(lambda x: x[job.assets], stress)
-    return Family(lambda x: market.problem(terms, view._replace(shift=x)), spots, origin, stress)
+
+    def problem(shift: Shift) -> Problem:
+        found = market.problem(terms, view._replace(shift=shift))
+        return assemble(Linear, **vars(found)) if terms.linear else found
+
+    return Family(problem, spots, origin, stress)

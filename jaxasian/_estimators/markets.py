@@ -1,5 +1,6 @@
 """The method that suits a market, and the estimator of a job on it."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -7,14 +8,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxasian._base.pytree import evolve
+from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Custom, Geometric
+from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geometric
 from jaxasian._estimators import mixtures
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.job import Job, family_of
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample
-from jaxasian._estimators.quantities import Malliavin, Quantity
+from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market, overridable
 from jaxasian._markets.scenarios import Scenarios, gaussian_markets
@@ -28,6 +30,21 @@ _POINTS = 8192, 2048
 """A scheme's default points for one asset and for several, whose noise partly cancels."""
 
 
+def job_of(
+    quantity: Quantity, method: Method | None, terms: Terms, market: Market, *, summed: bool = False
+) -> Job:
+    """Make the job of a payment. A forward needs no paths wherever the forwards determine it."""
+    if terms.linear:
+        known = market.same_forwards() is not None
+        if not isinstance(terms.underlying, Arithmetic):
+            known = isinstance(default_method(terms, market, quantity), Conditional)
+        if known and not isinstance(quantity, Malliavin | FiniteDifference):
+            count = method.replications if method else REPLICATIONS
+            return Job(quantity, Conditional(replications=count), terms)
+        terms = terms.contingent()
+    return Job(quantity, method or default_method(terms, market, quantity, summed=summed), terms)
+
+
 def default_method(
     terms: Terms, market: Market, quantity: Quantity, *, summed: bool = False
 ) -> Method:
@@ -36,6 +53,8 @@ def default_method(
     # Malliavin weights need whole paths.
     weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
     method = _best_method(market, weighted)
+    if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
+        method = dataclasses.replace(method, construction=KPA())  # No one gradient suits LT.
     return method.resized(replications=REPLICATIONS) if summed else method
 
 

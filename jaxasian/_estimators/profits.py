@@ -64,7 +64,5 @@ def _possible(family: Family, unmoved: Lognormal, shift: Shift) -> Array:
 
     levels, slopes, forwards = jax.jvp(variances, (shift.vol,), (family.stress.vol,), has_aux=True)
     rising = (slopes >= -1e-6 * levels) | (shift.vol >= 0).all()
-    owners = unmoved.spot_drivers().argmax(axis=2)
-    # Where a price is a sum of terms, only the first has its own volatility.
-    rising |= jnp.tril(owners[..., None] == owners[:, None], -1).any(axis=2)
+    rising |= ~unmoved.leading_columns()
     return ((unmoved.exposures()[1] == 0) | ((forwards > 0) & rising)).all()

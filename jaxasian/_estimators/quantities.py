@@ -20,7 +20,12 @@ from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, each, gradients, prices
-from jaxasian._estimators.simulation import NO_SECOND_DERIVATIVE, Simulation, SimulationPlan
+from jaxasian._estimators.simulation import (
+    NO_SECOND_DERIVATIVE,
+    Simulation,
+    SimulationPlan,
+    Unsmoothed,
+)
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
@@ -162,8 +167,8 @@ class Malliavin(Delta):
                 "give a Simulation, or leave method out"
             )
         problem = family(Shift())
-        if isinstance(problem.underlying, Contingent):  # Its derivatives always use the weights.
-            return Pathwise().estimator(method, family)
+        if isinstance(problem.underlying, Contingent):
+            return Pathwise().estimator(Unsmoothed(**vars(method)), family)
         if problem.digital:
             problem = forbid_derivative(problem, NO_SECOND_DERIVATIVE)
         plan, errors = method.prepare(problem), SharedErrors.of(problem, family)
@@ -190,9 +195,9 @@ class FiniteDifference(Delta):
 
     def estimator(self, method: Method, family: Family) -> Estimator:
         assert isinstance(method, Simulation)
-        plan = method.prepare(problem := family(Shift()))
+        plan = Unsmoothed(**vars(method)).prepare(problem := family(Shift()))
         errors = SharedErrors.of(problem, family)
-        step = safe_divide(BUMP * plan.spread, errors.problem.spot_exposures())
+        step = safe_divide(BUMP * plan.spread, errors.problem.stand_ins()[-1].spot_exposures())
         step = jnp.clip(step, *BUMP_LIMITS)
         bumps = jnp.log1p(jnp.array([1, -1, 2, -2])[:, None, None] * jnp.diag(step))
 

@@ -4,22 +4,25 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian import boomerang
-from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
+from jaxasian._base import loops
+from jaxasian._base.autodiff import allow_one_derivative, displacement, forbid_derivative
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import einsum, epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import choice, evolve, record, static
 from jaxasian._constructions.construction import Construction, Rotation
-from jaxasian._contracts.underlyings import Contingent
+from jaxasian._contracts.underlyings import Contingent, is_averages
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.closed_form import KnownOutcome
+from jaxasian._estimators.line import Line
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular, completed
@@ -79,6 +82,9 @@ class Simulation(Method):
     replications: int = 10
     refinement: float = dataclasses.field(default=1, kw_only=True)
 
+    smooths: ClassVar[bool] = True
+    """Whether conditions are smoothed where they can be. Otherwise Malliavin weights serve."""
+
     def __post_init__(self) -> None:
         require_type("construction", self.construction, Construction, "one such as LT()")
         require_type("sampler", self.sampler, Sampler, "one such as Sobol()")
@@ -88,7 +94,9 @@ class Simulation(Method):
         self.sampler.check_points(self.points)
 
     def prepare(self, problem: Problem) -> "SimulationPlan":
-        problem = allow_one_derivative(problem, NO_SECOND_DERIVATIVE)
+        smoothed = self.smooths and getattr(problem.underlying, "conditional", False)
+        if not (smoothed and is_averages(problem.underlying)):
+            problem = allow_one_derivative(problem, NO_SECOND_DERIVATIVE)
         blocks = boomerang.cholesky(problem.increments)
         paths = problem.paths(blocks)
         if isinstance(problem.underlying, Contingent):
@@ -97,17 +105,19 @@ class Simulation(Method):
             )
             # A condition that is the same on all these paths may still fail on a rare one.
             spreads = jnp.maximum(values.std(axis=1), epsilon() ** 0.25 * abs(values).mean(axis=1))
-            spread, width, unit = spreads[-1], spreads[1:], abs(values[0]).mean()
+            width, unit = spreads[1:], abs(values[0]).mean()
+            spread = spreads[-len(width) :].max()
         else:
             spread = paths.spread()
             width, unit = malliavin.DEFAULT_WIDTH * spread, jnp.ones(())
         return SimulationPlan(
             paths=paths,
             rotation=self.construction.rotation(*lax.stop_gradient((problem, blocks))),
+            line=Line.of(paths) if smoothed else None,
             spread=spread,
             width=width,
             unit=unit,
-            size=lognormal_like(problem).scales()[0] + abs(problem.strike),
+            size=lognormal_like(problem).stand_ins()[-1].scales()[0] + abs(problem.strike),
             singular=Singular.of(problem, blocks),
             outcome=KnownOutcome.of(problem),
             digital=problem.digital,
@@ -119,18 +129,25 @@ class Simulation(Method):
         return plan.outcome.price(completed(sample, self._covariance_gradient, plan, draw))
 
     def payoff(
-        self, plan: "SimulationPlan", draw: Draw, values: Array, exercised: Array, exposure: Array
+        self,
+        plan: "SimulationPlan",
+        draw: Draw,
+        values: Array,
+        exercised: Array,
+        exposure: Array,
+        missed: Array,
     ) -> Sample:
         """The expected payoff, from the means of what `plan.payoffs` adds up."""
         # Replications that only count paths, or never see one side of the strike, can agree by
         # chance. Then one path is the resolution.
         one_sided = abs(exercised[0] - jnp.round(exercised[0])) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
+        unit *= 1.0 if plan.line is None else one_sided | ~plan.line.monotone
         resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
         density = safe_divide(_PEAK_DENSITY, plan.spread)
         rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
         bias = values[0] - values[-1] if plan.takes_steps else None
-        return Sample(values[0, 0], plan.unit * (resolution + rounding), bias)
+        return Sample(values[0, 0], plan.unit * (resolution + rounding) + missed[0], bias)
 
     def average(
         self, plan: "SimulationPlan", draw: Draw, block_sum: Callable[[Weights, Array], Any]
@@ -186,6 +203,7 @@ class SimulationPlan:
     Attributes:
         paths: The map from normals to the underlying.
         rotation: The construction's rotation of the normals.
+        line: The direction along which a payment's conditions are smoothed, or None.
         spread: A rough standard deviation of the underlying.
         width: The distance from the strike within which Malliavin weights apply.
         unit: The typical amount of a contingent payment, or else 1.
@@ -198,6 +216,7 @@ class SimulationPlan:
 
     paths: Paths
     rotation: Rotation
+    line: Line | None
     spread: Array
     width: Array
     unit: Array
@@ -207,28 +226,22 @@ class SimulationPlan:
     digital: bool = static()
     takes_steps: bool = static()
 
-    def payoffs(self, weights: Weights, normals: Array) -> tuple[Array, Array, Array]:
-        """Add up the payoffs by strike, the exercises and the exposures over a block of paths.
+    def payoffs(self, weights: Weights, normals: Array) -> tuple[Array, ...]:
+        """Add up the payoffs by strike, the exercises, the exposures and what smoothing missed.
 
         A path's exposure bounds the share of its excess's rounding error that reaches the price.
         It is 1 except on paths that were moved toward a far strike, which count for little.
         """
+        if isinstance(weights.paths.underlying, Contingent):
+            return self._contingent(weights, normals)
         paths, exposures = weights.paths, jnp.ones(normals.shape[-1], normals.dtype)
         strikes = jnp.array(_STRIKES if self.takes_steps else _STRIKES[:1], normals.dtype)[:, None]
-        if isinstance(paths.underlying, Contingent):
-            values = paths.values(normals)
-            paid = (values[1:] > (strikes * self.width)[..., None]).all(axis=1)
-            totals = jnp.where(paid, values[0], 0.0).sum(axis=1)
-            totals = (
-                _with_jumps(totals, weights, normals) if paths.underlying.conditional else totals
-            )
-            return totals, paid[0].sum(dtype=totals.dtype), exposures.sum()
         reduction = None if self.digital else paths.variance_reduction()
         tilted = normals if reduction is None else normals + reduction.tilt[..., None]
         excess = paths.excess(tilted) - self.spread * strikes
         exercised = (excess > 0).astype(excess.dtype)
         if self.digital:
-            totals = _with_jumps(exercised.sum(axis=1), weights, normals)
+            totals = _with_jumps(True, exercised.sum(axis=1), weights, normals)
         elif reduction is None:
             totals = _hinge(excess).sum(axis=1)
         else:
@@ -236,7 +249,32 @@ class SimulationPlan:
             likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
             totals = ((_hinge(excess) - hedge * excess) * likelihoods + hedge * mean).sum(axis=1)
             exposures = hedge + likelihoods * abs(exercised[0] - hedge)
-        return totals, exercised[0].sum(), exposures.sum()
+        return totals, exercised[0].sum(), exposures.sum(), jnp.zeros(())
+
+    def _contingent(self, weights: Weights, normals: Array) -> tuple[Array, ...]:
+        """The `payoffs` of a payment with an amount and conditions of its own."""
+        paths, line, count = weights.paths, self.line, jnp.asarray(normals.shape[-1], float)
+
+        def plain() -> tuple[Array, ...]:
+            values = paths.values(normals)
+            paid = (values[1:] > 0).all(axis=0)
+            total = jnp.where(paid, values[0], 0.0).sum()[None]
+            if len(values) > 1:
+                total = _with_jumps(line is None, total, weights, normals)
+            return total, paid.sum(dtype=total.dtype), jnp.zeros(())
+
+        if line is None:
+            total, exercised, missed = plain()
+            return total, exercised, count, missed
+
+        def smoothed() -> tuple[Array, ...]:
+            total, exercised, missed = (x.sum() for x in line.payoffs(paths, normals))
+            return total[None], exercised, missed
+
+        total, exercised, missed = loops.switch(line.monotone, [plain, smoothed])
+        # Weights give no second derivative, so this term makes it infinite where they are used.
+        total += ~line.monotone * (abs(displacement(total)) + line.monotone) ** 1.5
+        return total, exercised, count, missed
 
 
 @jax.custom_jvp
@@ -251,17 +289,27 @@ def _hinge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jnp.maximum(excess, 0.0), jnp.where(excess > 0, tangents[0], 0.0)
 
 
-@jax.custom_jvp
-def _with_jumps(totals: Array, weights: Weights, normals: Array) -> Array:
-    """Give sums of payoffs the derivative that their jumps add."""
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_jumps(strict: bool, totals: Array, weights: Weights, normals: Array) -> Array:
+    """Give sums of payoffs the derivative that their jumps add. If `strict`, a second raises."""
     return totals
 
 
 @_with_jumps.defjvp
 @standard_modes()
-def _with_jumps_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    weights, normals = forbid_derivative(primals[1], NO_SECOND_DERIVATIVE), primals[2]
+def _with_jumps_jvp(strict: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    totals, weights, normals = primals
+    weights = (
+        forbid_derivative(weights, NO_SECOND_DERIVATIVE) if strict else lax.stop_gradient(weights)
+    )
     _, change = jax.jvp(
         lambda moved: weights.jumps(moved, normals).sum(), (weights.paths,), (tangents[1].paths,)
     )
-    return primals[0], tangents[0] + change
+    return totals, tangents[0] + change
+
+
+@choice
+class Unsmoothed(Simulation):
+    """A `Simulation` that leaves every jump to Malliavin weights."""
+
+    smooths = False

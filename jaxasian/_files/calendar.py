@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasian._base.numerics import SAME_TIME
-from jaxasian._base.spelling import LONGEST_TIME, Moment, month_of, timestamp
+from jaxasian._base.spelling import LONGEST_TIME, Moment, period_of, timestamp
 from jaxasian._contracts.calendars import require_exchange
 from jaxasian._contracts.dates import (
     BUSINESS,
@@ -161,8 +161,8 @@ def read_holidays(section: Section, value: Any) -> Holidays:
 
 
 def read_period(value: Any, read: Any) -> tuple[Moment, Moment]:
-    """Read the first and the last day of a contract month, or else one moment twice."""
-    return month_of(value) or (read(value),) * 2
+    """Read the first and the last day of a month or a longer period, or else one moment twice."""
+    return period_of(value) or (read(value),) * 2
 
 
 def read_frequency(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Making a contract from the terms that a trade file or a row of a book gives."""
 
 import contextlib
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -65,6 +66,8 @@ class Written(NamedTuple):
                 "strike is missing" if self.strike is None else "final needs a floating strike"
             )
         assets = len(file.assets)
+        if self.weights is None and file.fronts is not None:
+            return self._replace(weights=file.fronts).contract(file, in_book=in_book)
         if in_book and self.weights is not None and file.market.splits_by_asset():
             assets = int(np.count_nonzero(self.weights))
         terms: dict[str, Any] = {"kind": self.kind, "average": self.average}
@@ -89,6 +92,24 @@ class Written(NamedTuple):
         if fixings is not None:
             found += slips.of_fixings(moments, fixings, used, file.prices)
         return option, found + self._strike_slips(file, table)
+
+    def moments(self, file: MarketFile) -> list[Moment]:
+        """The fixing moments, or the two ends of a continuous average."""
+        if isinstance(self.times, Span) and self.times.frequency == CONTINUOUS:
+            return [self.times.start, self.times.end]
+        return self._legs(file)[0]
+
+    def shared_moments(self, file: MarketFile, used: np.ndarray) -> set[Moment]:
+        """The moments of the schedule at which all the `used` assets have a price."""
+        if not isinstance(self.times, Span):
+            return set(self.times)
+        calendars = set(itertools.compress(file.calendars, used)) or {file.calendar}
+        return set.intersection(*(set(x.schedule(self.times)) for x in calendars))
+
+    def used(self, file: MarketFile) -> np.ndarray:
+        """Mark the assets that have any weight."""
+        weights = np.atleast_2d(1.0 if self.weights is None else self.weights)
+        return np.broadcast_to(weights.any(axis=0), len(file.assets))
 
     def _payment(
         self, file: MarketFile, moments: Sequence[Moment]
@@ -116,7 +137,7 @@ class Written(NamedTuple):
         """Find the moments and their weights, once each asset has followed its own calendar."""
         times = self.times
         if isinstance(times, Span) and len(set(file.calendars)) > 1:
-            shares = self._asset_weights(file, "assets with calendars of their own")
+            shares = self.asset_weights(file, "assets with calendars of their own")
             legs = {i: (x, file.calendars[i].schedule(times)) for i, x in enumerate(shares) if x}
             dates, columns = merge_legs(legs or {0: (0.0, file.calendar.schedule(times))})
             moments, table = dates.tolist(), np.zeros((len(dates), len(shares)))
@@ -125,7 +146,7 @@ class Written(NamedTuple):
             moments = file.calendars[0].schedule(times) if isinstance(times, Span) else times
             if self.floating is None:
                 return moments, self.weights, self.time_weights
-            shares = self._asset_weights(file, "a floating strike")
+            shares = self.asset_weights(file, "a floating strike")
             table = np.tile(shares / max(len(moments), 1), (len(moments), 1))
         if self.floating is None:
             return moments, table, None
@@ -143,7 +164,7 @@ class Written(NamedTuple):
     def _continuous(self, file: MarketFile, span: Span, terms: dict[str, Any]) -> AsianBasket:
         if self.floating is not None or span.fixings is not None:
             raise ValueError("a continuous average takes no count and no floating strike")
-        shares, so_far = self._asset_weights(file, "a continuous average"), None
+        shares, so_far = self.asset_weights(file, "a continuous average"), None
         file.require_correlations(shares != 0)
         if self.so_far is not None:  # Only the weighted whole matters, so one asset carries it.
             lead, geometric = abs(shares).argmax(), self.average == "geometric"
@@ -156,9 +177,11 @@ class Written(NamedTuple):
             start, end, self.strike, weights=shares, average_so_far=so_far, **terms
         )
 
-    def _asset_weights(self, file: MarketFile, user: str) -> np.ndarray:
+    def asset_weights(self, file: MarketFile, user: str) -> np.ndarray:
+        """The weight of each asset, for a `user` that can take no table of them."""
         count = len(file.assets)
-        weights = np.asarray(1 / count if self.weights is None else self.weights, float)
+        default = 1 / count if file.fronts is None else file.fronts
+        weights = np.asarray(default if self.weights is None else self.weights, float)
         if weights.shape not in ((), (count,)) or self.time_weights is not None:
             raise ValueError(f"with {user}, give one weight for each asset and no time_weights")
         return np.broadcast_to(weights, count)

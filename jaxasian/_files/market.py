@@ -15,7 +15,7 @@ from jaxasian._files.document import Section, match_assets, read_document, texts
 from jaxasian._files.history import History, Series, read_series
 from jaxasian._files.quotes.forwards import Known
 from jaxasian._files.text import FileError, canonical, located
-from jaxasian._markets.futures import Futures
+from jaxasian._markets.futures import Futures, nearby_name
 from jaxasian._markets.market import Market
 from jaxasian._markets.multi_currency import MultiCurrency
 
@@ -40,6 +40,8 @@ class MarketFile(NamedTuple):
     """Why the correlation of a pair of assets is unknown, for each pair where it is."""
     prices: dict[str, float]
     """Each asset's price today as a contract sees it, which for futures is the first contract's."""
+    fronts: np.ndarray | None
+    """Equal weights on the front contracts, if later ones are assets too."""
 
     def fixings(self, moments: Sequence[Moment], used: np.ndarray) -> np.ndarray | None:
         """Look up the past prices that are `used`, converted if the market converts its prices."""
@@ -98,7 +100,15 @@ def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
     top = read_document(path, encoding)
     faults: dict[tuple[int, int], FileError] = {}
     section, assets, calendar, _, sources = found = _models(top, faults)
-    market = found.market()
+    market, calendars = found.market(), _calendars(section, assets, calendar)
+    nearby, fronts = market.assets // len(assets), None
+    if nearby > 1:
+        owners = [place // nearby for place in range(market.assets)]
+        with section.at("nearby"):
+            assets = _names([nearby_name(x, n + 1) for x in assets for n in range(nearby)])
+        fronts = (np.diff(owners, prepend=-1) > 0) * nearby / len(assets)
+        calendars, pairs = [calendars[i] for i in owners], np.ndindex(len(assets), len(assets))
+        faults = {x: faults[own] for x in pairs if (own := (owners[x[0]], owners[x[1]])) in faults}
 
     names = assets
     if isinstance(market, MultiCurrency):
@@ -110,9 +120,10 @@ def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
         sources.append(source)
         chosen = names if owner is None else [owner]
         series |= read_series(source, chosen, calendar, encoding, own=owner is not None)
-    calendars = _calendars(section, assets, calendar)
     history, prices = History(series), dict(zip(assets, _prices(market).tolist(), strict=True))
-    return MarketFile(top, assets, market, calendar, calendars, history, sources, faults, prices)
+    return MarketFile(
+        top, assets, market, calendar, calendars, history, sources, faults, prices, fronts
+    )
 
 
 def _prices(market: Market) -> np.ndarray:
@@ -122,14 +133,17 @@ def _prices(market: Market) -> np.ndarray:
         ]
         return _prices(market.market) * np.where(_conversions(market), rates, 1.0).prod(axis=1)
     if isinstance(market, Futures):
-        return np.array([np.asarray(curve.prices)[0] for curve in market.curves])
+        return np.concatenate(
+            [np.asarray(x.prices).take(range(market.nearby), mode="clip") for x in market.curves]
+        )
     return np.asarray(market.spots)
 
 
 def _conversions(market: Market) -> np.ndarray:
     """Mark the exchange rate that each asset's fixings are multiplied by, in a table `(M, F)`."""
     if isinstance(market, MultiCurrency) and market.convention == "composite":
-        return np.array([[own == name for name in market.currencies] for own in market.quoted_in])
+        marks = [[own == name for name in market.currencies] for own in market.quoted_in]
+        return np.repeat(marks, market.assets // len(marks), axis=0)
     return np.zeros((market.assets, 0), bool)
 
 

@@ -27,6 +27,7 @@ from jaxasian._markets.multi_currency import MultiCurrency
 
 _MODELS = "vol", "smile", "scenarios", "futures"
 _NEEDS = {
+    "nearby": "futures",
     "by_asset": "scenarios",
     "local": "scenarios",
     "convention": "currencies",
@@ -169,7 +170,8 @@ class Models(NamedTuple):
             else read_futures_curve(section, self.calendar)
             for asset, name in enumerate(self.assets)
         }
-        return Futures(curves, self.correlation, self._curve("rate", 0.0))
+        nearby = self.section.get("nearby", lambda x: x, 1)
+        return Futures(curves, self.correlation, self._curve("rate", 0.0), nearby=nearby)
 
     def _commodity(self, name: str) -> Section:
         parent, keys = self._by_asset("futures")

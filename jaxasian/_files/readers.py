@@ -15,8 +15,8 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
 from jaxasian._books.smile_risk import smile_risk
-from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import DAY_COUNTS, as_stamp
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._files.book import read_book_rows
 from jaxasian._files.calendar import Calendar
@@ -43,7 +43,7 @@ class Trade(NamedTuple):
         1
     """
 
-    option: AsianBasket
+    option: Payoff
     market: Market
 
 
@@ -59,6 +59,7 @@ class Trades:
         tolerances: Each trade's own `atol` and `rtol`, with None for one that it does not give.
         places: The file and the row of each trade.
         sources: All the files that were read.
+        details: The cells of columns such as `portfolio` and `trader`, by heading.
 
     Example:
         >>> import pathlib, tempfile, jaxasian as ja
@@ -76,6 +77,7 @@ class Trades:
     tolerances: list[tuple[float | None, float | None]]
     places: list[str]
     sources: list[Path]
+    details: dict[str, list[str]] | None = None
 
     def price(
         self,
@@ -98,9 +100,10 @@ class Trades:
         """
         pairs = [own if any(own) else (atol, rtol) for own in self.tolerances]
         options |= {"atol": [pair[0] for pair in pairs], "rtol": [pair[1] for pair in pairs]}
-        return price_book(
+        book = price_book(
             self.options, self.market, method, key=key, quantities=self.quantities, **options
         )
+        return dataclasses.replace(book, details=self.details)
 
     def ladder(self, method: Method | None = None, *, key: Array, **options: Any) -> Ladder:
         """Call `ladder` on the position.
@@ -202,6 +205,7 @@ def read_book(path: File, market: File, *, encoding: str | None = None) -> Trade
         tolerances=[row.tolerance for row in rows],
         places=[row.place for row in rows],
         sources=[split_sheet_name(Path(x))[0] for x in (path, market, *file.sources)],
+        details={x: [row.details[x] for row in rows] for x in rows[0].details} if rows else None,
     )
 
 

@@ -4,12 +4,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxasian._base.assets import ALL, first_names
 from jaxasian._base.checks import Check, Numbers, as_labelled, enforce
 from jaxasian._base.labels import Labelled, matching_order
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record
+from jaxasian._base.pytree import assemble, record
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.piecewise import Piecewise, read_term_structure, slopes
@@ -104,3 +105,11 @@ class BlackScholes(SpotMarket):
     @property
     def dynamics(self) -> GeometricBrownian:
         return GeometricBrownian(self.vol, self.correlation)
+
+
+class SteppedMarket(SpotMarket):
+    """A market of spots whose dynamics are simulated in steps."""
+
+    def same_forwards(self) -> BlackScholes:
+        fields = {name: getattr(self, name) for name in ("spot", "correlation", "rate", "dividend")}
+        return assemble(BlackScholes, vol=np.zeros(()), **fields)

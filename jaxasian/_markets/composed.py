@@ -55,11 +55,11 @@ class Composed(Market):
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         curves = self._curves()
         yield from self.forwards.checks()
-        yield from curve_checks(curves, self.assets, horizon)
+        yield from curve_checks(curves, self.forwards.assets, horizon)
         yield from self.dynamics.checks(self.forwards, horizon, self.names)
 
     def contract_checks(self, terms: Terms) -> Iterator[Check]:
-        yield from self.forwards.contract_checks(terms, self.names)
+        yield from self.forwards.contract_checks(terms, self.fronts().names)
         yield from self.dynamics.contract_checks(terms)
 
     def is_lognormal(self) -> bool:
@@ -93,7 +93,7 @@ class Composed(Market):
         warn_of_percentages(**{x: getattr(self, x) for x in names if x != "correlation"})
 
     def _curves(self) -> dict[str, Curve]:
-        return self.dynamics.curves(self.assets) | self.forwards.curves()
+        return self.dynamics.curves(self.forwards.assets) | self.forwards.curves()
 
 
 class SpotMarket(Composed, Named):

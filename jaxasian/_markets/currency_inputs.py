@@ -32,7 +32,7 @@ def with_their_owners(market: Any, original: Any, kept: frozenset[str]) -> dict[
     assets, currencies = (
         old if old and new and old != new and not set(old).isdisjoint(new) else None
         for old, new in [
-            (original.market.names, market.market.names),
+            (original.market.fronts().names, market.market.fronts().names),
             (original.currencies, market.currencies),
         ]
     )

@@ -8,11 +8,11 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import record
 from jaxasian._curves.curve import Curve
 from jaxasian._dynamics.diffusion import Diffusion, Diffusions
-from jaxasian._markets.composed import SpotMarket
+from jaxasian._markets.black_scholes import SteppedMarket
 
 
 @record
-class DiffusionMarket(SpotMarket):
+class DiffusionMarket(SteppedMarket):
     """Assets whose prices over their forwards follow a `Diffusion` of your own.
 
     Prices are simulated in time steps, and every error bar includes the bias of those. The other

@@ -1,5 +1,6 @@
 """Commodities whose price is that of the front futures contract."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import Any, ClassVar
 
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 
 from jaxasian._base.array_labels import attached
 from jaxasian._base.assets import ALL, ITEMS, Named
-from jaxasian._base.checks import Numbers, require_type
-from jaxasian._base.labels import Labelled, split_items
+from jaxasian._base.checks import Numbers, require_count, require_type
+from jaxasian._base.labels import Labelled, meaningful, split_items
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record
+from jaxasian._base.names import Names
+from jaxasian._base.pytree import added_static, assemble, record
 from jaxasian._curves.curve import Curve
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._dynamics.two_factor import TwoFactor
@@ -38,6 +40,8 @@ class Futures(Composed, Named):
             does not explain has the same correlation with those parts of the others, and with
             nothing else. So the matrix of all factors is valid whenever this one is.
         rate: The continuously compounded short rate, which only discounts.
+        nearby: The number of assets that contracts see for each curve: its front contract, then the
+            next, and so on. For a curve named `Brent` they are `Brent`, `Brent 2`, and so on.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -51,12 +55,16 @@ class Futures(Composed, Named):
     curves: Any
     correlation: Numbers | Curve | None = None
     rate: Numbers | Curve = 0.0
+    _: dataclasses.KW_ONLY
+    nearby: int = added_static(1)
 
     asset_axes: ClassVar = {"curves": ITEMS, "correlation": ALL, "rate": ALL}
     sets_order = True
 
     @standard_modes()
     def __post_init__(self) -> None:
+        require_count("nearby", self.nearby, 1)
+        vars(self).update(nearby=int(self.nearby))
         given = [self.curves] if isinstance(self.curves, FuturesCurve) else self.curves
         require_type("curves", given, Collection, _A_CURVE)
         curves, names = split_items(given)
@@ -72,25 +80,44 @@ class Futures(Composed, Named):
 
     @property
     def forwards(self) -> Roll:
-        return Roll(self.curves, self.rate)
+        return Roll(self.curves, self.rate, self.nearby)
 
     @property
     def dynamics(self) -> TwoFactor:
         return TwoFactor(self.curves, self.correlation)
+
+    @property
+    def assets(self) -> int:
+        return len(self.curves) * self.nearby
+
+    def fronts(self) -> "Futures":
+        return assemble(Futures, **vars(self) | {"nearby": 1})
+
+    def asset_labels(self) -> Names | None:
+        names = super().asset_labels()
+        if self.nearby == 1 or not meaningful(names):
+            return names if self.nearby == 1 else None
+        return tuple(nearby_name(x, n + 1) for x in names or () for n in range(self.nearby))
 
     def is_multiplicative(self) -> bool:
         return not (self.has_offsets() or self.dynamics.has_smiles())
 
     def origin(self) -> Shift:
         vegas = jnp.zeros(sum(self.dynamics.vega_counts()))
-        return no_shift(self.assets)._replace(spot=jnp.zeros(len(self.spots)), vol=vegas)
+        return no_shift(len(self.curves))._replace(spot=jnp.zeros(len(self.spots)), vol=vegas)
 
     def labels(self) -> Shift:
         contracts: list[Any] = []
         vegas: list[Any] = []
+        names = self.fronts().names
         for asset, curve in enumerate(self.curves):
-            name, own = curve_name(self.names, asset), curve.labels or range(len(curve.prices))
-            own = [f"{name} {x}" if self.names or self.assets > 1 else x for x in own]
+            name, own = curve_name(names, asset), curve.labels or range(len(curve.prices))
+            own = [f"{name} {x}" if names or len(self.curves) > 1 else x for x in own]
             contracts += own
             vegas += [name] if curve.implied_vols is None else own
-        return Shift(tuple(contracts), tuple(vegas), self.names, dividend=self.names)
+        return Shift(tuple(contracts), tuple(vegas), names, dividend=names)
+
+
+def nearby_name(name: Any, place: int) -> Any:
+    """The name of the asset that is a commodity's contract at this place, counted from 1."""
+    return name if place == 1 else f"{name} {place}"

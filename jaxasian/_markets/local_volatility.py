@@ -20,8 +20,7 @@ from jaxasian._curves.integrals import SAMPLED_YEARS, sample_times
 from jaxasian._dynamics.dynamics import Dynamics
 from jaxasian._dynamics.joint_mixture import JointMixture
 from jaxasian._dynamics.smiles import A_SMILE, Smiles
-from jaxasian._markets.black_scholes import BlackScholes
-from jaxasian._markets.composed import SpotMarket
+from jaxasian._markets.black_scholes import BlackScholes, SteppedMarket
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.scenarios import MAX_ENUMERATED
 from jaxasian._problems.view import View
@@ -32,7 +31,7 @@ _CURVES = ("correlation", "rate", "dividend")
 
 
 @record
-class LocalVolatility(SpotMarket):
+class LocalVolatility(SteppedMarket):
     """Assets whose volatilities depend on time and on their own prices.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + smile[i](t, S[i]) dW[i]

@@ -58,6 +58,10 @@ class Market(Checked, abc.ABC):
         """The labels that a contract is matched to, even if they are only a default index."""
         return first_names(self)[1]
 
+    def fronts(self) -> "Market":
+        """The market whose assets its inputs are given for. Each may stand for several in a row."""
+        return self
+
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         """Raise for wrong shapes, and yield the conditions on values up to any `horizon`."""
         yield from ()
@@ -73,6 +77,10 @@ class Market(Checked, abc.ABC):
     def takes_steps(self) -> bool:
         """Whether `problem` is `Stepped`, so that a tolerance may have to refine its steps."""
         return False
+
+    def same_forwards(self) -> "Market | None":
+        """A market without steps that has the same forwards, or None if they are not known."""
+        return self if self.is_lognormal() else None
 
     def has_offsets(self) -> bool:
         """Whether a price is a known amount plus a random part, as it is with cash dividends."""

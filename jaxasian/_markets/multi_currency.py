@@ -16,8 +16,9 @@ from jaxasian._base.names import Names
 from jaxasian._base.numerics import matmul, running_sum
 from jaxasian._base.pytree import Replaceable, evolve, record, static
 from jaxasian._contracts.observation import Observation
+from jaxasian._contracts.padding import map_tables
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Custom
+from jaxasian._contracts.underlyings import is_averages
 from jaxasian._curves.blend import Blend
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.inputs import is_sampled
@@ -95,9 +96,10 @@ class MultiCurrency(Market, Replaceable):
         for name, rate in zip(self.currencies, self.exchange_rates, strict=True):
             require_type(f"exchange_rates[{name!r}]", rate, ExchangeRate, "an ExchangeRate")
         vars(self).update(currency_inputs.with_their_owners(self, *self.replaces()))
+        fronts = self.market.fronts()
         vars(self).update(
-            quoted_in=currency_inputs.read_quoted_in(self.quoted_in, self.market, self.currencies),
-            correlation=currency_inputs.read_cross(self.correlation, self.market, self.currencies),
+            quoted_in=currency_inputs.read_quoted_in(self.quoted_in, fronts, self.currencies),
+            correlation=currency_inputs.read_cross(self.correlation, fronts, self.currencies),
             rate_correlation=currency_inputs.read_among(self.rate_correlation, self.currencies),
         )
         self.run_checks(complete=self.market.checked and not self.needs_quadrature())
@@ -119,13 +121,13 @@ class MultiCurrency(Market, Replaceable):
             yield from part.checks(horizon)
         parts = getattr(self.market, "correlation", None), self.correlation, self.rate_correlation
         yield from currency_inputs.joint_checks(
-            *parts, self.market.assets, len(self.currencies), horizon
+            *parts, len(self.quoted_in), len(self.currencies), horizon
         )
 
     def contract_checks(self, terms: Terms) -> Iterator[Check]:
-        if not isinstance(terms.underlying, Custom):
-            weights = terms.underlying.weights[:, : self.market.assets]
-            terms = evolve(terms, underlying=evolve(terms.underlying, weights=weights))
+        if is_averages(terms.underlying):
+            own = map_tables(lambda x: x[:, : self.market.assets], terms.underlying)
+            terms = evolve(terms, underlying=own)
         return self.market.contract_checks(terms)
 
     def is_lognormal(self) -> bool:
@@ -133,6 +135,12 @@ class MultiCurrency(Market, Replaceable):
 
     def takes_steps(self) -> bool:
         return self.market.takes_steps()
+
+    def same_forwards(self) -> Market | None:
+        # A quanto's drift depends on the path of the volatility.
+        if self.takes_steps() and self.convention == "quanto":
+            return None
+        return evolve(self, market=self.market.same_forwards())
 
     def has_offsets(self) -> bool:
         return self.market.has_offsets()
@@ -202,7 +210,7 @@ class MultiCurrency(Market, Replaceable):
             return problem.quanto(quanto_drift(cross, quoted), count)
 
         assert isinstance(self.market, Composed)
-        conversion = quoted * (not quanto)
+        conversion = np.repeat(quoted * (not quanto), self.market.assets // len(quoted), axis=0)
         if self.has_offsets():
             terms = self._observation(terms.times, inner, conversion).rewrite(terms)
         if self.observe_rates or self.has_offsets():
@@ -218,7 +226,7 @@ class MultiCurrency(Market, Replaceable):
         home, foreign = self._rate_integrals(terms.times, outer)
         spots = self._rate_spots() + outer.shift.filled().spot
         forwards = spots * jnp.exp(running_sum(home - foreign))
-        sizes = len(quoted), len(self.spots)
+        sizes = self.market.assets, len(self.spots)
         return problem.converted(ExchangeRates(cross, increments, forwards, conversion, *sizes))
 
     def _observation(self, times: Array, inner: View, conversion: np.ndarray) -> Observation:

@@ -68,6 +68,10 @@ class QuotedSmiles(Market):
         _of_the_market, ("splits_by_asset", "needs_quadrature", "lognormal_spots", "origin")
     )
 
+    def same_forwards(self) -> Market | None:
+        market = self.market.same_forwards()
+        return market and evolve(self, market=market)
+
     def asset_labels(self) -> Names | None:
         return self.market.asset_labels()
 

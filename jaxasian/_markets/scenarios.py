@@ -54,6 +54,9 @@ class Scenarios(Market):
         name = type(self).__name__
         raise ValueError(f"market is a {name}, which is not Gaussian: study one of its markets")
 
+    def same_forwards(self) -> Market:
+        return self.markets[0] if self.by_asset else self
+
     def has_offsets(self) -> bool:
         return any(market.has_offsets() for market in self.markets)
 

@@ -17,7 +17,7 @@ from jaxasian._markets.market import Market
 _A_MARKET = "a market, such as BlackScholes"
 
 
-def checked_payoff(option: Payoff, market: Market, method: Method | None = None) -> Payoff:
+def checked_payoff(option: Payoff, market: Market, method: Method | None = None) -> Any:
     """Raise for whatever can be seen to be wrong before compiling.
 
     The result is the payoff with its assets in the market's order and its names removed.
@@ -29,12 +29,13 @@ def checked_payoff(option: Payoff, market: Market, method: Method | None = None)
         enforce(option.checks())
     if isinstance(option, Payment):
         check_market(market, option.times)
-        aligned = without_names(align_to_market(option, market))
+        aligned = without_names(align_to_market(option, market, shallow=True))
         aligned.check_shapes(market.assets)
         return aligned
     valid, parts = validity(option.checks()) if is_traced(option) else 1.0, []
-    for number, part in option.payments():
-        number = as_array("the number of a payment", number, 0)
+    for number, part in without_names(align_to_market(option, market, shallow=False)).payments():
+        if not isinstance(number, float | np.floating):  # A trip to the device would be slow.
+            number = as_array("the number of a payment", number, 0)
         enforce([finite("the number of a payment", number)])
         parts += [(valid * number * x, y) for x, y in checked_payoff(part, market).payments()]
     if not parts:

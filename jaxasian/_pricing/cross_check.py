@@ -14,7 +14,7 @@ from jaxasian._constructions.lt import LT
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.markets import default_method
+from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
@@ -66,12 +66,13 @@ def cross_check(
         return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
     chosen = {}
-    if all(isinstance(default_method(x, market, Pathwise()), Conditional) for x in terms):
+    if all(isinstance(job_of(Pathwise(), None, x, market).method, Conditional) for x in terms):
         chosen["conditional"] = by(Pathwise(), Conditional(replications=simulation.replications))
-    if not any(x.digital for x in terms):
+    contingent = [isinstance(x.underlying, Contingent) for x in terms]
+    if all(own or not x.digital for own, x in zip(contingent, terms, strict=True)):
         chosen["pathwise"] = by(Pathwise())
     chosen["Malliavin localized"] = by(Malliavin())
-    if not any(isinstance(x.underlying, Contingent) for x in terms):
+    if not any(contingent):
         chosen["Malliavin bare"] = by(Malliavin(0.0))
     chosen["finite differences"] = by(FiniteDifference())
 

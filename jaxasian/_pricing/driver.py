@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxasian._base import loops
 from jaxasian._base.checks import inspectable
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.errors import bias_size, quadrature_error
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
@@ -37,12 +38,15 @@ class Tolerance(NamedTuple):
     def allowed(self, price: Estimate) -> Array:
         """The largest standard error that meets it."""
         assert price.samples is not None
-        half_width = jnp.maximum(self.atol, self.rtol * abs(price.value))
-        return half_width / quantile(0.95, len(price.samples))
+        return self.half_width(price) / quantile(0.95, len(price.samples))
+
+    def half_width(self, price: Estimate) -> Array:
+        """The looser of the two tolerances, in money."""
+        return jnp.maximum(self.atol, self.rtol * abs(price.value))
 
     def shared_by(self, numbers: Sequence[Array]) -> "Tolerance":
         """The tolerance of each of several payments, at which their errors may all add up."""
-        return self._replace(atol=self.atol / sum(map(abs, numbers)))
+        return self._replace(atol=self.atol / (sum(map(abs, numbers)) + 1e-30))
 
     def judged(self, results: Any) -> Any:
         """Mark whether the price among some results has converged."""
@@ -93,6 +97,8 @@ class Prepared(NamedTuple):
     @classmethod
     def of(cls, stage: Stage, job: Job, market: Market) -> "Prepared":
         """Prepare a job whose inputs have been checked."""
+        if job.terms.linear and isinstance(job.terms.underlying, Arithmetic):
+            market = market.same_forwards() or market
         return cls(stage.prepare(job, market), quadrature_error(*lax.stop_gradient((market, job))))
 
 

@@ -1,13 +1,14 @@
 """The one way from a user's arguments to a compiled estimate."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxasian._base import devices, loops
@@ -16,11 +17,11 @@ from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.numerics import einsum, safe_sqrt
-from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._base.pytree import evolve, is_traced, record, static
 from jaxasian._contracts.payoff import Payment, Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.job import Job
-from jaxasian._estimators.markets import default_method
+from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
@@ -32,6 +33,8 @@ from jaxasian._results.estimate import Estimate, from_samples, sampling_error
 from jaxasian._results.greeks import greek_axes
 from jaxasian._samplers.sampler import require_key, seeds_from
 
+_SURE_SHARE = 0.9
+"""A total may come out smaller at the second attempt, and then allow a smaller error."""
 _NO_DERIVATIVE = (
     "a price with atol or rtol cannot be differentiated, since its number of points jumps with "
     "the inputs and the tolerance says nothing of the derivative: leave them out and set the "
@@ -57,45 +60,79 @@ def estimate(
         devices.require_usable(mesh)
     (numbers, payments), plain = zip(*option.payments(), strict=True), without_names(market)
     alone = isinstance(option, Payment)
-    share = tolerance if alone or tolerance is None else tolerance.shared_by(numbers)
 
-    def of_payment(payment: Payment) -> Any:
+    def plan(payment: Payment) -> _Plan:
         # Concrete terms are worked out in NumPy, so that a new number of dates compiles nothing.
         if is_traced(payment):
             terms, valid = _traced_terms(payment, plain)
         else:
             terms, valid = checked_terms(payment, market), np.float32(1)
         jumps = not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
-        terms, watched_market = watched(terms, plain)
-        checked = not is_traced((terms, market, share))
-
-        def run(stage: Stage, needed: Any) -> Attempt:
-            aim = share and share._replace(needed=needed)
-            arguments = quantity, stage.padded(terms, market), watched_market, key, aim, valid
-            return _estimate(
-                *arguments, method=stage.method, mesh=mesh, stage=stage, checked=checked
-            )
-
-        job = Job(
-            quantity, method or default_method(terms, market, quantity, summed=not alone), terms
-        )
+        job = job_of(quantity, method, terms, plain, summed=not alone)
         stages = [Stage(job.method)]
-        if share is not None:
+        if tolerance is not None:
             stages = plan_stages(job, market, max_points, by_default=method is None)
-        concrete = checked and not (is_traced(key) or devices.is_staging())
-        result = climb(run, regular_first(stages, quantity) if concrete else stages)
-        for name in result.keys() - {"price"} if jumps else ():
+        if not (is_traced((terms, market, tolerance, key)) or devices.is_staging()):
+            stages = regular_first(stages, quantity)
+        return _Plan(job.terms, valid, tuple(stages), jumps)
+
+    def run(aim: Tolerance | None, plan: _Plan) -> Any:
+        terms, watched_market = watched(plan.terms, plain)
+        fixed = {"mesh": mesh, "checked": not is_traced((terms, market, aim))}
+
+        def attempt(stage: Stage, needed: Any) -> Attempt:
+            own = aim and aim._replace(needed=needed)
+            arguments = quantity, stage.padded(terms, market), watched_market, key, own, plan.valid
+            return _estimate(*arguments, method=stage.method, stage=stage, **fixed)
+
+        result = climb(attempt, plan.stages)
+        for name in result.keys() - {"price"} if plan.jumps else ():
             result[name] = evolve(result[name], converged=result[name].converged & False)
         return result
 
-    results = list(map(of_payment, payments))
-    result = results[0] if alone else _total(numbers, results, tolerance)
+    plans = list(map(plan, payments))
+
+    def total(aim: Tolerance | None) -> Any:
+        share = aim and aim.shared_by(numbers)
+        return _total(numbers, _map_alike(partial(run, share), plans, market), tolerance)
+
+    result = run(tolerance, plans[0]) if alone else total(tolerance)
+    # Payments may cancel, so a share of the total is known only once that has been estimated.
+    relative = tolerance and not alone and (is_traced(tolerance.rtol) or tolerance.rtol)
+    if tolerance and relative and (is_traced(result) or not result.converged):
+        result = total(Tolerance(_SURE_SHARE * tolerance.half_width(result), 0.0))
     if mesh is not None and not is_traced(result):
         result = jax.device_put(result, NamedSharding(mesh, PartitionSpec()))
     if isinstance(result, dict):
         labels = market.labels()
         return {name: x.labelled(*greek_axes(name, labels)) for name, x in result.items()}
     return result
+
+
+@record
+class _Plan:
+    """A payment's terms, their validity, the stages that price it, and whether it `jumps`."""
+
+    terms: Terms
+    valid: Array
+    stages: tuple[Stage, ...] = static()
+    jumps: bool = static()
+
+
+def _map_alike(function: Callable[[_Plan], Any], plans: list[_Plan], market: Market) -> list[Any]:
+    """Map over payments. Under an outer `jit`, those of one shape share one copy of the code."""
+    if not devices.is_staging():
+        return list(map(function, plans))
+    groups: dict[Any, dict[int, _Plan]] = defaultdict(dict)
+    results: dict[int, Any] = {}
+    for place, plan in enumerate(plans):
+        plan = evolve(plan, terms=plan.stages[0].padded(plan.terms, market))
+        leaves, structure = jax.tree.flatten(plan)
+        groups[structure, *map(jnp.shape, leaves)][place] = plan
+    for group in groups.values():
+        found = lax.map(function, jax.tree.map(lambda *x: jnp.array(x, float), *group.values()))
+        results |= {p: jax.tree.map(lambda x, i=i: x[i], found) for i, p in enumerate(group)}
+    return [results[place] for place in range(len(plans))]
 
 
 @jax.jit

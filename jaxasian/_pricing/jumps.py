@@ -17,7 +17,7 @@ from jaxasian._base.notices import warn
 from jaxasian._base.numerics import epsilon, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Custom
+from jaxasian._contracts.underlyings import is_averages
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import gaussian_markets
 from jaxasian._pricing.arguments import as_floats
@@ -30,7 +30,7 @@ _SEGMENTS, _HALVINGS, _WIDENING = 512, 40, 1.5
 """So many random pairs of tables are joined, which scatter more than paths do, and bisected."""
 _CONSEQUENCE = (
     "The price is right, but Greeks miss the jump, and their errors do not show that: "
-    "take differences of prices, or smooth the function"
+    "use a Barrier or a Payment with conditions, or take differences of prices"
 )
 
 
@@ -66,10 +66,11 @@ def _warn(moving: tuple[Terms, Market], strike: Array) -> None:
 
 
 def _may_jump(terms: Terms, assets: int) -> bool:
-    if not isinstance(terms.underlying, Custom):
+    if is_averages(terms.underlying):
         return False
     table = jax.ShapeDtypeStruct((len(terms.times), assets), jnp.result_type(float))
-    jaxpr = jax.make_jaxpr(terms.underlying.values)(table).jaxpr
+    underlying: Any = terms.underlying
+    jaxpr = jax.make_jaxpr(underlying.values)(table).jaxpr
     return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars)))
 
 

@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxasian._base.checks import require_count
 from jaxasian._base.pytree import choice
-from jaxasian._contracts.padding import pad_dates, round_up
+from jaxasian._contracts.padding import pad_dates, round_up, used_fixings
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, Custom
+from jaxasian._contracts.underlyings import Arithmetic, Custom, is_averages
 from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
@@ -37,7 +37,7 @@ _REFINEMENTS, _FIRST_REFINEMENT = (1, 2, 4, 8), 0.5
 _POINTS_AT_USUAL_STEPS = 2**15
 """Past this many points the steps are doubled, and again at each 16 times as many. That keeps them
 in proportion to the sampling error, even where the estimate of their bias happens to vanish."""
-_MONTH, _QUARTER, _YEAR = 24, 64, 256
+_FORTNIGHT, _MONTH, _QUARTER, _YEAR = 16, 24, 64, 256
 """Dates are padded to the daily fixings of these periods, and beyond them to powers of two."""
 
 
@@ -77,10 +77,16 @@ class Stage:
 
     def padded(self, terms: Terms, market: Market) -> Terms:
         """Pad a contract's dates to one of a few numbers, so that few programs are compiled."""
-        if isinstance(terms.underlying, Custom):
+        if not is_averages(terms.underlying):
             return terms
-        dates, assets = terms.underlying.weights.shape
-        sizes = [x for x in self._sizes(market, dates, assets) if x >= dates]
+        dates, assets = used_fixings(terms, 0).shape
+        if isinstance(
+            terms.underlying, Custom
+        ):  # Every date costs as much, so the steps are small.
+            return pad_dates(terms, round_up(dates, _FORTNIGHT, 2))
+        sizes = (
+            [] if terms.linear else [x for x in self._sizes(market, dates, assets) if x >= dates]
+        )
         return pad_dates(terms, min(sizes or [round_up(dates, _YEAR, 2)]))
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
@@ -149,6 +155,8 @@ def plan_stages(
         max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
     require_count("max_points", max_points, 1)
     max_points = min(max_points, MAX_POINTS)
+    if job.terms.linear:
+        return [Stage(method)]
     if by_default:
         first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
         method = method.resized(points=min(first, _power_of_two_within(max_points)))

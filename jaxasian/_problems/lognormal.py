@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, running_sum, safe_sqrt
+from jaxasian._base.numerics import einsum, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, amount_of
+from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geometric, value_at
 from jaxasian._problems.exchange_rates import ExchangeRates
 from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
@@ -101,17 +101,29 @@ class Lognormal(Problem):
         """Calls, puts or digitals whose errors add up to about that of this problem."""
         if not isinstance(self.underlying, Contingent):
             return [self]
-        amount = evolve(self, underlying=Custom(amount_of, (self.underlying,)), digital=False)
-        level = lax.stop_gradient(amount.underlying(self.forwards))
+
+        def part(place: Array | int) -> Lognormal:
+            return evolve(self, underlying=Custom(value_at, (self.underlying, place)))
+
+        values = lax.stop_gradient(self.underlying.values(self.forwards))
         # A call at the money has half the amount's exposures, and all the risk of its variance.
-        call = evolve(amount, strike=level, discount=2 * self.discount)
-        digital = evolve(self, discount=self.discount * (abs(level) + amount.scales()[1]))
-        return [call, digital] if self.underlying.conditional else [call]
+        call = evolve(part(0), strike=values[0], discount=2 * self.discount, digital=False)
+        if len(values) == 1:
+            return [call]
+        deviations = jax.vmap(lambda place: part(place).scales()[1])(jnp.arange(len(values)))
+        distances = jnp.where(deviations > 0, safe_divide(abs(values), deviations), jnp.inf)
+        nearest = part(1 + distances[1:].argmin())
+        return [call, evolve(nearest, discount=self.discount * (abs(values[0]) + deviations[0]))]
 
     def moved(self, shares: Array) -> "Lognormal":
         """The problem in which each spot has risen by its share."""
         logs = einsum("jas,s->ja", self.spot_drivers(), jnp.log1p(shares))
         return evolve(self, base_forwards=self.base_forwards * jnp.exp(logs))
+
+    def leading_columns(self) -> Array:
+        """Mark each spot's first column on each date. Any later ones are the terms of a smile."""
+        owners = self.spot_drivers().argmax(axis=2)
+        return ~jnp.tril(owners[..., None] == owners[:, None], -1).any(axis=2)
 
     def spot_drivers(self) -> Array:
         """The `drivers`, also where they are None."""
@@ -145,6 +157,19 @@ class Lognormal(Problem):
         level, exposures = frozen.exposures()
         variance = frozen.variance_of(exposures)
         return jnp.maximum(abs(level), abs(exposures).sum()), safe_sqrt(variance)
+
+
+@record
+class Linear(Lognormal):
+    """A forward on a weighted average, whose price follows from the forwards."""
+
+    def expected(self) -> Array:
+        """The mean of the underlying."""
+        level = self.underlying(self.forwards)
+        if not isinstance(self.underlying, Geometric):
+            return level
+        weights = self.underlying.weights
+        return level * jnp.exp((self.variance_of(weights) - (weights * self.variances()).sum()) / 2)
 
 
 @record

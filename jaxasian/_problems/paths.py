@@ -114,8 +114,14 @@ class Paths(abc.ABC):
 
     def values(self, normals: Array) -> Array:
         """The amount of a contingent payment on each path, and then its conditions."""
+        return self.values_at(self.returns(normals))
+
+    def values_at(self, returns: Array) -> Array:
+        """Compute `values` from the Gaussian path."""
         assert isinstance(self.underlying, Contingent)
-        return jax.vmap(self.underlying.values, -1, -1)(self.prices(self.returns(normals)))
+        if self.underlying.averages:  # This is twice as fast, since `vmap` would transpose.
+            return self.underlying.values(self.prices(returns))
+        return jax.vmap(self.underlying.values, -1, -1)(self.prices(returns))
 
     def exposures(self, returns: Array) -> Array:
         """The gradient of each path's excess in its returns."""

@@ -4,8 +4,13 @@ import dataclasses
 import itertools
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxasian._base import extras
-from jaxasian._results.estimate import Estimate
+from jaxasian._base.checks import require_one_of
+from jaxasian._base.modes import standard_modes
+from jaxasian._results.estimate import Estimate, weighted_sums
 from jaxasian._results.greeks import Greeks, named_entries
 from jaxasian._results.tables import Report, Table, in_use
 
@@ -26,6 +31,8 @@ class Book(Report):
         errors: The reason why each failed trade failed, by its place in the book.
         greeks: Every Greek of one unit of each trade, along a first axis, if they were asked for.
         total_greeks: Those of the position.
+        quantities: The units held of each trade.
+        details: The cells of a book file's columns such as `portfolio` and `trader`, by heading.
 
     Example:
         >>> import jax, jaxasian as ja
@@ -42,6 +49,53 @@ class Book(Report):
     errors: dict[int, str]
     greeks: Greeks | None = None
     total_greeks: Greeks | None = None
+    quantities: Any = None
+    details: dict[str, list[str]] | None = None
+
+    @standard_modes()
+    def totals_by(self, *keys: Any) -> "Book":
+        """Add up the position by group, and return a book with one row for each group.
+
+        Args:
+            *keys: Each is the heading of one of the `details`, such as `"portfolio"`, or `"trade"`
+                for the trades' names, or a list with a label for each trade.
+
+        Example:
+            >>> import jax, jaxasian as ja
+            >>> swaps = [ja.AsianBasket([1.0], strike, kind="forward") for strike in (70, 75, 90)]
+            >>> book = ja.price_book(swaps, ja.BlackScholes(80, 0.3), key=jax.random.key(0))
+            >>> print(book.totals_by(["oil", "oil", "gas"]).price)
+                  estimate
+            oil     15 ± 0
+            gas    -10 ± 0
+        """
+        columns = [self._labels(key) for key in keys or ["trade"]]
+        labels = (
+            columns[0] if len(columns) == 1 else list(map(", ".join, zip(*columns, strict=True)))
+        )
+        groups = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+        good = np.array([i for i in range(len(labels)) if i not in self.errors], int)
+        held = np.ones(len(labels)) if self.quantities is None else np.asarray(self.quantities)
+        owners, names = np.array([groups[x] for x in labels], int)[good], tuple(groups)
+
+        def grouped(rows: Estimate) -> Estimate:
+            axes = map(rows.labels, range(1, np.ndim(rows.value)))
+            chosen = jax.tree.map(lambda x: np.asarray(x)[good], rows)
+            return weighted_sums(chosen, held[good], owners, len(names)).labelled(names, *axes)
+
+        greeks = self.greeks and Greeks(**{n: grouped(x) for n, x in vars(self.greeks).items()})
+        totals: Any = self.total_price, self.total_delta, {}, greeks, self.total_greeks
+        return Book(grouped(self.price), grouped(self.delta), *totals)
+
+    def _labels(self, key: Any) -> list[str]:
+        details = {"trade": self.price.axis_names(0)} | (self.details or {})
+        if isinstance(key, str):
+            known = {name.casefold(): cells for name, cells in details.items()}
+            require_one_of("the column to group by", key.casefold(), known)
+            key = known[key.casefold()]
+        if len(labels := list(map(str, key))) != len(self.price.value):
+            raise ValueError(f"there are {len(labels)} labels: give one for each trade")
+        return labels
 
     def position(self) -> str:
         """Describe the position's price and risk as text, without the single trades.
@@ -66,7 +120,7 @@ class Book(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame with a row for each trade, and columns like `delta_Brent`.
 
-        Each column is followed by its error, and the last one says why a trade failed.
+        Each column is followed by its error, and one says why a trade failed. Any `details` follow.
 
         Example:
             >>> import jax, jaxasian as ja
@@ -79,7 +133,7 @@ class Book(Report):
         reasons = [self.errors.get(i, "") for i in range(len(self.price.value))]
         frame = extras.require("pandas", "pandas").DataFrame
         names = self.price.labels(0) or range(len(reasons))
-        return frame(self.columns() | {"error": reasons}, list(names))
+        return frame(self.columns() | {"error": reasons} | (self.details or {}), list(names))
 
     def columns(self) -> dict[str, Any]:
         """The numbers of `to_frame` by column, without pandas.

@@ -23,7 +23,7 @@ from jaxasian._estimators.conditional.floors import floors, unseen_density
 from jaxasian._estimators.conditional.residual import CheapLevel, Residual, WholeLevel
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.singular import Singular, completed
-from jaxasian._problems.lognormal import Lognormal
+from jaxasian._problems.lognormal import Linear, Lognormal
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive
 from jaxasian._samplers.sampler import Layout
@@ -90,14 +90,16 @@ class Conditional(Method):
     def prepare(self, problem: Problem) -> Plan | Sample:
         if isinstance(problem.underlying, Custom):
             raise ValueError(
-                "method is Conditional, which needs a weighted average: for a PathOption leave "
-                "method out or give a Simulation"
+                "method is Conditional, which needs a weighted average: for a PathOption or a "
+                "Barrier leave method out or give a Simulation"
             )
         if not isinstance(problem, Lognormal):
             raise ValueError(
                 "method is Conditional, which needs lognormal prices: for this market leave "
                 "method out or give a Simulation"
             )
+        if isinstance(problem, Linear):
+            return closed_form.forward(problem)
         outcome = KnownOutcome.of(problem)
         if isinstance(problem.underlying, Geometric):
             return outcome.price(closed_form.geometric(problem))

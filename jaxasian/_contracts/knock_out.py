@@ -1,0 +1,113 @@
+"""One payment under a barrier."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.checks import Check
+from jaxasian._base.pytree import evolve, is_traced, record, static
+from jaxasian._contracts.padding import map_tables
+from jaxasian._contracts.payoff import Payment
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.underlyings import Contingent, SomeDates, beside, compose
+
+
+@record
+class KnockOut(Payment):
+    """A `leg` that is paid only if a basket stays on one side of a level. `Barrier` makes these.
+
+    Attributes:
+        leg: The payment.
+        watched: The `W` times at which the basket is watched.
+        until: The time after which a hit no longer matters to this leg.
+        weights: The basket's weights, or None for equal ones.
+        level: The barrier.
+        side: 1 for a barrier above the basket, and -1 for one below.
+        seen: 1 for each watched time whose prices are known.
+        past: Those prices, of shape `(W, M)`, or None if no time has any.
+        own_dates: Whether the watched times are the leg's own.
+    """
+
+    leg: Payment
+    watched: Array
+    until: Array
+    weights: Any
+    level: Array
+    side: Array
+    seen: Array
+    past: Array | None
+    own_dates: bool = static()
+
+    @property
+    def times(self) -> Array:
+        xp = self._namespace()
+        last = xp.minimum(xp.max(self.watched), self.until)
+        return xp.append(self.leg.times[:-1], xp.maximum(self.leg.times[-1], last))
+
+    @property
+    def observer(self) -> Payment:
+        return self.leg.observer
+
+    @property
+    def paid_at(self) -> Array:
+        return self.leg.paid_at
+
+    def amount(self, prices: Array) -> Array:
+        raise NotImplementedError("a barrier's table of prices is on dates of its own")
+
+    def checks(self) -> Iterator[Check]:
+        return self.leg.checks()
+
+    def check_shapes(self, assets: int) -> None:
+        self.leg.check_shapes(assets)
+        if np.shape(self.weights) not in ((), (assets,)):
+            shape = np.shape(self.weights)
+            raise ValueError(f"the barrier's weights have shape {shape}: give one for each asset")
+        if self.past is not None and self.past.shape[1] != assets:
+            raise ValueError(f"the barrier's fixings need a column for each of {assets} assets")
+        if self.weights is None and assets > 1 and not hasattr(self.observer, "weights"):
+            raise ValueError("option has no weights, so give the barrier weights of its own")
+
+    def terms(self, assets: int) -> Terms:
+        xp, inner = self._namespace(), self.leg.terms(assets).contingent()
+        watched, side, level = map(xp.asarray, (self.watched, self.side, self.level))
+        weights = xp.broadcast_to(1 / assets if self.weights is None else self.weights, (assets,))
+        counts, seen = watched <= xp.asarray(self.until), xp.asarray(self.seen) > 0
+        alive = xp.asarray(1.0)
+        if self.past is not None:
+            beyond = side * ((xp.asarray(self.past) * weights).sum(axis=1) - level) >= 0
+            alive = 1.0 - (beyond & seen & counts).any()
+
+        coming = counts & ~seen
+        times: Any
+        if self.own_dates:
+            times = inner.times
+        elif is_traced((inner.times, watched, coming)):
+            times = xp.sort(xp.append(inner.times, xp.where(coming, watched, inner.times[-1])))
+        else:
+            times = np.union1d(inner.times, watched[coming])
+        first = xp.diff(times, prepend=-1.0) > 0  # A repeated date is watched once.
+        marks = first & ((times[:, None] == watched) & coming).any(axis=1)
+        underlying = inner.underlying
+        assert isinstance(underlying, Contingent)
+        if not self.own_dates:
+            rows = xp.searchsorted(times, inner.times)
+            spread = 1.0 * (np.arange(len(times))[:, None] == rows)
+            underlying = (
+                map_tables(lambda x: (spread[..., None] * x).sum(axis=1), underlying)
+                if underlying.averages
+                else compose(underlying, SomeDates(rows))
+            )
+        closure = underlying, side * marks[:, None] * weights, side * level, alive
+        knocked = Contingent(_values, closure, averages=underlying.averages)
+        return evolve(inner, times=times, underlying=knocked, continuous=False)
+
+
+def _values(prices: Array, inner: Contingent, table: Array, level: Array, alive: Any) -> Array:
+    values = inner.values(prices)
+    table = beside(table, prices)
+    room = jnp.where((table != 0).any(axis=1), level - (table * prices).sum(axis=1), 1.0)
+    return jnp.concatenate([alive * values[:1], values[1:], room])

@@ -1,0 +1,235 @@
+"""From the cells of one row of a book to a contract."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxasian._base.spelling import Dialect, Moment, period_of
+from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
+from jaxasian._files.contracts import Written
+from jaxasian._files.market import MarketFile
+from jaxasian._files.structures import (
+    Structure,
+    WrittenBarrier,
+    read_barrier_kind,
+    read_kind,
+    read_settlement,
+    usual_settlement,
+)
+from jaxasian._files.text import FileError, canonical, suggestion
+from jaxasian._files.workbooks import ShownAsMonth
+from jaxasian._markets.futures import nearby_name
+
+_SIDES = dict.fromkeys(("buy", "b", "bought", "long", "l"), 1)
+_SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), -1)
+_OPTION_WORDS = {"asian", "apo", "average", "price", "avg", "option", "opt", "commodity", "strip"}
+
+
+class Cells:
+    """The cells of a row by the names of their columns."""
+
+    def __init__(self, cells: dict[str, str], place: str, assets: Any) -> None:
+        self.cells, self._place, self._assets = cells, place, assets
+
+    def get(self, column: str, read: Callable[[str], Any], *default: Any) -> Any:
+        """Read a cell, which must be filled unless there is a default."""
+        try:
+            if not (cell := self.cells.get(canonical(column))) and not default:
+                raise ValueError("the cell is empty")
+            return read(cell) if cell else default[0]
+        except ValueError as error:
+            raise FileError(f"{self._place}: {column}: {error}") from None
+
+    def optional(self, column: str, read: Callable[[str], Any]) -> Any:
+        """Read a cell that may be empty, unless its column holds an asset's weights."""
+        given = self.cells.get(column) and column not in self._assets
+        return self.get(column, read) if given else None
+
+
+class RowReader:
+    """Reads the rows of one book. Cells repeat down a column, so each spelling is read once."""
+
+    def __init__(self, dialect: Dialect, names: list[str], file: MarketFile, kinds: bool) -> None:
+        self._file, self._default_kind = file, () if kinds else ("call",)
+        self.assets = {canonical(asset): place for place, asset in enumerate(file.assets)}
+        self._weighted = [name for name in names if name in self.assets]
+        self._number = functools.cache(dialect.number)
+        self._moment = functools.cache(dialect.moment)
+        self._period = functools.cache(lambda cell: read_period(cell, self._moment))
+        self._usual_settlement = functools.cache(usual_settlement)
+
+    def structure(self, row: Cells) -> Structure:
+        """Read what one unit of the trade is."""
+        (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
+        kind, cells = self._kind(row), row.cells
+        strikes = {"strike": (1.0, kind)}
+        if kind == "collar":
+            strikes = {"put_strike": (1.0, "put"), "call_strike": (-1.0, "call")}
+        for name in {"strike", "put_strike", "call_strike"} - strikes.keys():
+            if row.optional(name, str):
+                raise ValueError(f"{name} is given, but the kind is {kind}")
+        terms = {
+            "times": span,
+            "weights": self._weights(row),
+            "time_weights": None,
+            "average": row.get("average", canonical, "arithmetic"),
+            "payment": row.get("payment", self._one_day, None),
+            "floating": floating,
+            "final": row.optional("final", self._one_day),
+            "so_far": row.optional("average_so_far", self._number),
+        }
+        legs = []
+        for name, (quantity, own) in strikes.items():
+            strike = row.get(name, self._number, *[None] * (floating is not None))
+            percentage = "%" in cells.get(name, "")
+            legs.append(
+                (quantity, Written(strike=strike, kind=own, percentage=percentage, **terms))
+            )
+        settlement = row.optional("settlement", read_settlement) or usual
+        lag, shared = row.optional("payment_lag", self._number), self._in_total(row)
+        return Structure(legs, settlement, lag, self._barrier(row, span), shared)
+
+    def quantity(self, row: Cells) -> float:
+        """Read the units that are held, which are negative if the trade was sold."""
+        column = "total_quantity" if self._in_total(row) else "quantity"
+        quantity = row.get(column, self._number) if column in row.cells else 1.0
+        if "side" not in row.cells or "side" in self.assets:
+            return quantity
+        if (side := row.get("side", _side)) > 0 > quantity:
+            raise ValueError(f"it is bought, but its {column} is negative")
+        return side * abs(quantity)
+
+    def tolerance(self, row: Cells) -> tuple[float | None, float | None]:
+        """Read any `atol` and `rtol`."""
+        return row.optional("atol", self._positive), row.optional("rtol", self._positive)
+
+    def _in_total(self, row: Cells) -> bool:
+        return "total_quantity" in row.cells and not row.cells.get("quantity")
+
+    def _kind(self, row: Cells) -> str:
+        if (product := row.optional("product", _product)) is None:
+            return row.get("kind", _product_or_kind, *self._default_kind)
+        if (kind := row.get("kind", _product_or_kind, product)) != (product or kind) or not kind:
+            raise ValueError(f"the product is {row.cells['product']!r}, but the kind is {kind!r}")
+        return kind
+
+    def _span(self, row: Cells) -> tuple[Span, str]:
+        """The schedule of the whole term, and how it is settled unless the row says otherwise."""
+        start = row.get("start", self._days, None)
+        if (term := row.optional("period", self._term)) is None:
+            end = row.get("end", self._days)
+            usual = self._usual_settlement(row.cells.get("start"), row.cells["end"])
+        else:
+            end, usual = term
+            given = (start or end)[0], row.get("end", self._days, end)[1]
+            if not end[0] <= given[0] <= given[1] <= end[1]:
+                raise ValueError(f"its start or end lies outside the period {row.cells['period']}")
+            start = end = given
+        count, frequency = (
+            row.get("count", self._number, None),
+            row.optional("frequency", read_frequency),
+        )
+        if start is None and end[0] == end[1] and (frequency or (count or 1) > 1):
+            raise ValueError(
+                f"{'frequency' if frequency else 'count'} is given, but start is empty: give the "
+                "first day of the average, or a month such as 2026-06 for its end"
+            )
+        roll = row.optional("roll", read_roll) or "following"
+        return Span((start or end)[0], end[1], count, frequency, roll), usual
+
+    def _term(self, cell: str) -> tuple[tuple[Moment, Moment], str]:
+        """Read a period, or two with a dash or a word between them."""
+        cell = cell[:7] if isinstance(cell, ShownAsMonth) else cell
+        if whole := period_of(cell):
+            return whole, usual_settlement(cell)
+        for mark in re.finditer(r"\s*(-|/|\u2013|\bto\b)\s*", cell):
+            first, last = period_of(cell[: mark.start()]), period_of(cell[mark.end() :])
+            if first and last:
+                return (first[0], last[1]), "monthly"
+        raise ValueError(f"{cell!r} is not a period such as Mar-27, Q1-27, Cal-27 or Jan27-Jun27")
+
+    def _weights(self, row: Cells) -> np.ndarray | None:
+        named = "underlying" in row.cells and "underlying" not in self.assets
+        nearby = row.optional("nearby", self._number)
+        if not (self._weighted or named or nearby):
+            return None
+        weights = np.zeros(len(self.assets))
+        for asset in (self.assets[name] for name in self._weighted if row.cells[name]):
+            weights[asset] = row.get(self._file.assets[asset], self._number)
+        if weights.any() and (row.optional("underlying", str) or nearby):
+            raise ValueError("it has both weights and an underlying or a nearby: keep one")
+        if (named or nearby) and not weights.any():
+            for sign, asset in zip((1, -1), row.get("underlying", self._legs), strict=False):
+                name = nearby_name(self._file.assets[asset], int(nearby or 1))
+                if canonical(name) not in self.assets or (nearby or 1) % 1:
+                    raise ValueError(f"nearby is {nearby:g}: give the market at least that nearby")
+                weights[self.assets[canonical(name)]] += sign
+        if not weights.any():
+            raise ValueError("no asset has a weight")
+        return weights
+
+    def _legs(self, cell: str) -> list[int]:
+        """Read an asset, or the long and the short one of a spread."""
+        marks = re.finditer(r"-|\bvs\b\.?", cell, re.IGNORECASE)
+        for names in [cell], *([cell[: x.start()], cell[x.end() :]] for x in marks):
+            if all(canonical(name) in self.assets for name in names):
+                return [self.assets[canonical(name)] for name in names]
+        raise ValueError(f"{cell!r} is not an asset; {suggestion(cell, self._file.assets)}")
+
+    def _barrier(self, row: Cells, span: Span) -> WrittenBarrier | None:
+        frequency, rebate = (
+            row.optional("barrier_frequency", read_frequency),
+            row.optional("rebate", self._number),
+        )
+        if (level := row.optional("barrier", self._number)) is None:
+            if (
+                frequency
+                or rebate
+                or row.optional("barrier_kind", lambda x: canonical(x) != "none")
+            ):
+                raise ValueError("it has the terms of a barrier, but barrier is empty")
+            return None
+        if "%" in row.cells["barrier"]:
+            raise ValueError(f"barrier is {row.cells['barrier']}: give it as a price")
+        times = Span(span.start, span.end, None, frequency, span.roll) if frequency else None
+        kind = row.get("barrier_kind", read_barrier_kind)
+        return WrittenBarrier(level, kind, times, None, rebate or 0.0)
+
+    def _days(self, cell: str) -> tuple[Moment, Moment]:
+        return self._period(cell[:7] if isinstance(cell, ShownAsMonth) else cell)
+
+    def _one_day(self, cell: str) -> Moment:
+        if isinstance(cell, ShownAsMonth) and cell.endswith("-01"):
+            raise ValueError(f"{cell[:7]} is a month: give the day")
+        return self._moment(cell)
+
+    def _positive(self, cell: str) -> float:
+        if (value := self._number(cell)) <= 0:
+            raise ValueError(f"{cell} is not a positive tolerance")
+        return value
+
+    def _multiple(self, cell: str) -> float | None:
+        words = {"yes": 1.0, "true": 1.0, "no": None, "false": None}
+        return words[canonical(cell)] if canonical(cell) in words else self._number(cell) or None
+
+
+def _side(cell: str) -> int:
+    if canonical(cell) not in _SIDES:
+        raise ValueError(f"{cell!r} is neither Buy nor Sell")
+    return _SIDES[canonical(cell)]
+
+
+@functools.cache
+def _product_or_kind(cell: str) -> str:
+    """Read a kind, without any words that only say that it is on an average."""
+    return read_kind("_".join(x for x in canonical(cell).split("_") if x not in _OPTION_WORDS))
+
+
+def _product(cell: str) -> str:
+    """Read the kind that a product implies, which is empty for any option on an average."""
+    if (kind := _product_or_kind(cell)) not in ("", "call", "put", "forward", "collar"):
+        raise ValueError(f"{cell!r} is not an Asian option, a swap or a collar")
+    return kind

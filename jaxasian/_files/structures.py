@@ -1,0 +1,157 @@
+"""Making strips, collars and barriers from the terms that a trade file or a row of a book gives."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxasian._base.spelling import Moment, month_of, period_of
+from jaxasian._contracts.barrier import BARRIERS, Barrier
+from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.periods import business_days_later, cut_term
+from jaxasian._contracts.strip import Strip
+from jaxasian._files import slips
+from jaxasian._files.calendar import CONTINUOUS, Span, choose
+from jaxasian._files.contracts import Paid, Written
+from jaxasian._files.document import text
+from jaxasian._files.market import MarketFile
+from jaxasian._files.text import canonical
+
+_SETTLEMENTS = {"monthly": "month", "quarterly": "quarter", "yearly": "year", "once": None}
+_KINDS = {"c": "call", "cap": "call", "p": "put", "floor": "put", "swap": "forward"}
+
+
+class WrittenBarrier(NamedTuple):
+    """The arguments of a `Barrier`, with moments or a schedule for its `times`."""
+
+    level: float
+    kind: str
+    times: list[Moment] | Span | None
+    weights: Any
+    rebate: float
+
+
+class Structure(NamedTuple):
+    """Contracts on one schedule, as a file writes them.
+
+    Attributes:
+        legs: The quantity and the terms of each.
+        settlement: Whether the term is paid `"once"`, or is cut into periods that each pay.
+        lag: The business days from a period's last fixing to its payment, or None.
+        barrier: A barrier on the whole, or None.
+        shared: Whether the quantities are shared among the periods, rather than those of each.
+    """
+
+    legs: list[tuple[float, Written]]
+    settlement: str
+    lag: float | None
+    barrier: WrittenBarrier | None
+    shared: bool = False
+
+    def contract(self, file: MarketFile, *, in_book: bool) -> tuple[Payoff, list[str]]:
+        """Build it, and list what looks like a slip in it. The periods that are paid drop out."""
+        parts, held, found, paid = {}, [], [], None
+        for number, (quantity, leg) in enumerate(self.legs, start=1):
+            periods = self._periods(leg, file)
+            for period, written in periods.items():
+                try:
+                    option, own = written.contract(file, in_book=in_book and not self.barrier)
+                except Paid as error:
+                    paid = error
+                    continue
+                name = f"{period} {leg.kind}".strip() if len(self.legs) > 1 else period
+                parts[f"{name} {number}" if name in parts else name] = option
+                held.append(quantity / len(periods) if self.shared else quantity)
+                found += own
+        if paid and not parts:
+            raise paid
+        whole: Payoff = parts[""] if held == [1.0] and "" in parts else Strip(parts, held)
+        if self.barrier is not None:
+            whole = self._with_barrier(whole, self.barrier, file, found)
+        return whole, list(dict.fromkeys(found))
+
+    def _periods(self, leg: Written, file: MarketFile) -> dict[str, Written]:
+        """Cut a leg into its periods by name. One that is paid once has no name."""
+        if (every := _SETTLEMENTS[self.settlement]) is None:
+            return {"": self._lagged(leg, file)}
+        span = leg.times
+        if not (isinstance(span, Span) and isinstance(span.start, datetime.date)):
+            raise ValueError(f"{self.settlement} settlement needs a schedule between two dates")
+        given = {"payment": leg.payment, "final": leg.final, "count": span.fixings}
+        given |= {"time_weights": leg.time_weights, "average_so_far": leg.so_far}
+        if clash := [name for name, value in given.items() if value is not None]:
+            raise ValueError(
+                f"{clash[0]} is given, but each period of a strip has its own: leave it out, or "
+                "give settlement as once for a single average over the whole term"
+            )
+        file.calendar.times([span.start, span.end])  # A mistyped year is named at once.
+        return {
+            name: self._lagged(leg._replace(times=span._replace(start=first, end=last)), file)
+            for name, (first, last) in cut_term(span.start, span.end, every).items()
+        }
+
+    def _lagged(self, leg: Written, file: MarketFile) -> Written:
+        if self.lag is None:
+            return leg
+        last = leg.final or leg.moments(file)[-1]
+        if leg.payment is not None or not isinstance(last, datetime.date):
+            raise ValueError("payment_lag needs calendar dates, and no payment")
+        paid = business_days_later(np.datetime64(last), self.lag, file.calendar.holidays)
+        return leg._replace(payment=paid.item())
+
+    def _with_barrier(
+        self, option: Payoff, barrier: WrittenBarrier, file: MarketFile, found: list[str]
+    ) -> Barrier:
+        """The barrier also watches the periods that have been paid, and so has its own fixings."""
+        legs = [leg for _, leg in self.legs]
+        if barrier.weights is None and any(
+            not np.array_equal(x.weights, legs[0].weights) for x in legs
+        ):
+            raise ValueError("the legs have different weights, so give the barrier its own")
+        owner = legs[0] if barrier.weights is None else legs[0]._replace(weights=barrier.weights)
+        weights = owner._replace(time_weights=None).asset_weights(file, "a barrier")
+        if barrier.times is not None:
+            watchers = [owner._replace(times=barrier.times)]
+        elif any(getattr(leg.times, "frequency", None) == CONTINUOUS for leg in legs):
+            raise ValueError("a continuous average has no fixing dates, so give the barrier's")
+        else:
+            watchers = [x for leg in legs for x in self._periods(leg, file).values()]
+        used = weights != 0
+        moments = {x for watcher in watchers for x in watcher.shared_moments(file, used)}
+        dates = sorted(moments, key=file.calendar.place)
+        file.require_correlations(used | np.any([leg.used(file) for leg in legs], axis=0))
+        fixings = file.fixings(dates, np.tile(used, (len(dates), 1)))
+        parts = weights * list(file.prices.values())
+        found += [
+            x.replace("strike", "barrier")
+            for x in slips.of_strike(barrier.level, parts, percentage=False)
+        ]
+        terms = {"times": file.calendar.times(dates), "weights": weights, "fixings": fixings}
+        return Barrier(option, barrier.level, barrier.kind, rebate=barrier.rebate, **terms)
+
+
+def read_kind(value: Any) -> str:
+    """Read the kind of a contract, also in the words of trading systems."""
+    return _KINDS.get(word := canonical(text(value)), word)
+
+
+def read_settlement(value: Any) -> str:
+    """Read how often a term pays."""
+    words = {"single": "once", "bullet": "once", "annual": "yearly", "annually": "yearly"}
+    return choose(words.get(canonical(text(value)), value), _SETTLEMENTS, "settlement")
+
+
+def usual_settlement(*ends: Any) -> str:
+    """A term whose ends are named like `Cal-27` or `Q1-27` is a strip of months."""
+    return "monthly" if any(period_of(x) and not month_of(x) for x in ends) else "once"
+
+
+def read_barrier_kind(value: Any) -> str:
+    """Read a kind of barrier, also as `Up & Out` or `UO`."""
+    letters = re.sub(r"and|[\W_]", "", text(value).casefold())
+    for kind in BARRIERS:
+        side, effect = kind.split("-and-")
+        if letters in (side + effect, side[0] + effect[0], f"{side[0]}a{effect[0]}"):
+            return kind
+    return choose(value, BARRIERS, "kind of barrier")

@@ -1,0 +1,50 @@
+"""Discrete barriers on one lognormal asset, by Gauss-Legendre quadrature from date to date."""
+
+import numpy as np
+import oracle
+from scipy.stats import norm
+
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(400)
+
+
+def knock_out(spot, vol, rate, times, level, up, strike, kind="call", asian=False, carry=None):
+    """The price of a European option that is void beyond a level, or of an Asian on three dates.
+
+    A `kind` of None pays 1.
+    """
+    steps = np.diff(times, prepend=0.0)
+    drifts, deviations = ((rate if carry is None else carry) - vol**2 / 2) * steps, vol * steps**0.5
+    edge, reach = np.log(level), 9 * vol * times[-1] ** 0.5
+    low, high = (
+        (min(edge, np.log(spot)) - reach, edge) if up else (edge, max(edge, np.log(spot)) + reach)
+    )
+    x, w = low + (high - low) * (NODES + 1) / 2, WEIGHTS * (high - low) / 2
+
+    def move(j, start):
+        return norm.pdf(x, np.asarray(start)[..., None] + drifts[j], deviations[j]) * w
+
+    def last(logs, strikes):
+        forward, variance = np.exp(logs + drifts[-1] + deviations[-1] ** 2 / 2), deviations[-1] ** 2
+
+        def above(cut):
+            cut = np.maximum(cut, 1e-12)
+            chance = oracle.black(forward, cut, variance, "digital_call")
+            paid = oracle.black(forward, cut, variance) + (cut - strikes) * chance
+            return {"call": paid, "put": -paid, "forward": paid}.get(kind, chance)
+
+        first, second = (0.0, level) if up else (level, 1e12)
+        if kind and kind != "forward":
+            cut = np.clip(strikes, first, second)
+            first, second = (cut, second) if kind.endswith("call") else (first, cut)
+        return above(first) - above(second)
+
+    if asian:
+        values = last(x, 3 * strike - np.exp(x) - np.exp(x)[:, None]) / (
+            3 if kind in ("call", "put") else 1
+        )
+        values = (move(1, x) * values).sum(axis=1)
+    else:
+        values = last(x, strike)
+        for j in range(len(times) - 2, 0, -1):
+            values = move(j, x) @ values
+    return np.exp(-rate * times[-1]) * move(0, np.log(spot)) @ values
