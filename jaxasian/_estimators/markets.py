@@ -54,7 +54,8 @@ def default_method(
     weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
     method = _best_method(market, weighted)
     if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
-        method = dataclasses.replace(method, construction=KPA())  # No one gradient suits LT.
+        # No one gradient suits LT, and the conditions keep every dimension in play.
+        method = dataclasses.replace(method, construction=KPA(), sampler=Sobol(None))
     return method.resized(replications=REPLICATIONS) if summed else method
 
 

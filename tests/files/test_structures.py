@@ -88,8 +88,10 @@ def test_a_trading_systems_export():
 
 
 def test_settlement_lags_totals_and_collars():
-    header = "trade,underlying,kind,strike,put_strike,call_strike,period,settlement,payment_lag,"
+    header = (
+        "trade,underlying,kind,strike,put_strike,call_strike,period,settlement,payment_lag,"
         "total_volume\n"
+    )
     rows = (
         "a,Brent,call,75,,,2027-Q2,once,,600\n"
         "b,Brent,swap,75,,,2H27,quarterly,5,600\n"
