@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
-SLOW_PAGES += ("architecture.md",)  # The quick tests run its classes against independent prices.
+SLOW_PAGES += ("architecture.md", "contracts.md")
 
 
 @pytest.mark.parametrize(

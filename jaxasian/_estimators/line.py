@@ -29,7 +29,7 @@ which leaves an error a hundred times smaller."""
 _PILOT_PLACES = np.linspace(-4, 4, 9)
 _KERNEL = 0.3
 """The width of the kernel for ties, in standard deviations of the gap between two crossings. Its
-bias is of third order, about a hundredth of its noise on a million paths."""
+bias is of third order in this, and touches second derivatives alone."""
 
 
 class Line(NamedTuple):

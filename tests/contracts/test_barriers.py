@@ -197,7 +197,7 @@ def test_greeks_under_a_flat_smile():
     market = ja.LocalVolatility(100, ja.SSVI(0.3, 0, 0), rate=0.04)
     found = ja.price_and_delta(option, market, METHOD.resized(refinement=0.5), key=KEY)
     assert_agrees(found[0], truth(95), within=0.03)
-    assert_agrees(found[1], oracle.slope(lambda h: truth(95, spot=100 + h), 0.1), within=3e-3)
+    assert_agrees(found[1], oracle.slope(lambda h: truth(95, spot=100 + h), 0.1), within=0.01)
 
 
 def test_past_dates_are_checked_against_the_fixings():

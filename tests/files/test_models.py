@@ -125,8 +125,9 @@ def test_constant_elasticity(saved):
 def test_the_markets_in_the_manual(saved):
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)
     kinds = [type(ja.read_market(saved(block))).__name__ for block in blocks]
-    assert kinds == ["BlackScholes", "Mixture", "Futures", "MultiCurrency", "BlackScholes"]
-    weights = np.asarray(ja.read_trade(saved(blocks[-1])).option.weights)
+    assert kinds == ["BlackScholes", "Mixture", "Futures", "MultiCurrency", *["BlackScholes"] * 2]
+    assert len(ja.read_trade(saved(blocks[-1])).option.option.options) == 24
+    weights = np.asarray(ja.read_trade(saved(blocks[-2])).option.weights)
     assert_allclose(weights.sum(axis=0), [1, -1])
     assert np.count_nonzero(weights[:, 0]) != np.count_nonzero(weights[:, 1])
 
