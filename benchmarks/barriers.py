@@ -117,7 +117,7 @@ def trial(rng: np.random.Generator, key: jax.Array, close: bool) -> list[bool]:
     ]
 
 
-def coverage(count: int = 150, seed: int = 1) -> None:
+def coverage(count: int = 400, seed: int = 1) -> None:
     rng, rows = np.random.default_rng(seed), []
     for close in False, True:
         keys = jax.random.split(jax.random.key(2 * seed + close), count)

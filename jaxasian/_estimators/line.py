@@ -27,7 +27,7 @@ _LONGEST_STEP, _LAST_STEP, _MAX_STEPS = 3.0, 2e-3, 16
 """Secants overshoot on exponentials, so a step is cut to the first length. They stop at the second,
 which leaves an error a hundred times smaller."""
 _PILOT_PLACES = np.linspace(-4, 4, 9)
-_KERNEL = 0.3
+_KERNEL = 0.6
 """The width of the kernel for ties, in standard deviations of the gap between two crossings. Its
 bias is of third order in this, and touches second derivatives alone."""
 

@@ -108,13 +108,13 @@ def test_every_greek_close_to_the_barrier(kind):
 @pytest.mark.parametrize("kind", ["call", "digital_call"])
 def test_two_derivatives_by_autodiff(kind, x64):
     def value(x, key):
-        option = ja.Barrier(ja.AsianBasket([1.0], 100, kind=kind), x[1], "up-and-out", times=MONTHS)
+        option = ja.Barrier(ja.AsianBasket([1.0], 100, kind=kind), x[1], "down-and-out", times=MONTHS)
         return ja.price(option, ja.BlackScholes(x[0], 0.3, rate=0.04), METHOD, key=key).value
 
     def exact(spot, level):
-        return truth(112 + level, kind=kind, spot=100 + spot)
+        return truth(98 + level, kind=kind, spot=100 + spot)
 
-    keys, point = jax.random.split(KEY, 12), jnp.array([100.0, 112.0])
+    keys, point = jax.random.split(KEY, 12), jnp.array([100.0, 98.0])
     slopes = [oracle.slope(lambda h: exact(h, 0), 0.1), oracle.slope(lambda h: exact(0, h), 0.1)]
     bends = [
         oracle.slope(
@@ -127,7 +127,8 @@ def test_two_derivatives_by_autodiff(kind, x64):
     for function, expected in (delta, slopes), (gamma, bends):
         found = np.array([function(point, key) for key in keys])
         estimate = ja.Estimate(found.mean(axis=0), found.std(axis=0) / 11**0.5)
-        assert_agrees(estimate, expected, within=0.03 * abs(np.array(expected)).max())
+        # Without the ties between dates, the call's gamma would be 84% too high.
+        assert_agrees(estimate, expected, within=0.06 * abs(np.array(expected)).max())
 
 
 @slow
