@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import ndtri
 
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement, moving, some_leaves, with_leaves
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import einsum, epsilon, matmul, normal_cdf, safe_divide, safe_sqrt
+from jaxasian._estimators.method import KEPT
 from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 
 _REACH = 6.0
@@ -86,7 +88,7 @@ class Line(NamedTuple):
         lines, z = self._through(paths, normals)
         both = lines._replace(middle=jnp.tile(lines.middle, 2), sides=np.repeat([-1.0, 1], len(z)))
         # With the lower end mirrored, each end is where a falling condition first reaches 0.
-        ends, barred = _search(lax.stop_gradient(both))
+        ends, barred = checkpoint_name(_search(lax.stop_gradient(both)), KEPT)
         finite, ends = abs(ends) < _REACH, _moving(both, self.widths, ends)
         low, high = jnp.split(jnp.where(finite, ends, 10 * _REACH * jnp.sign(ends)), 2)
         low, open_ = -low, ~barred[: len(z)] & (high > -low)

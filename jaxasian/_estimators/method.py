@@ -21,6 +21,9 @@ from jaxasian._samplers.sampler import MAX_POINTS, Layout
 
 _TOGETHER = 32
 """The most replications that an accelerator runs at once, which bounds its memory."""
+KEPT = "kept"
+"""The `checkpoint_name` of the few numbers on a path that are too dear to compute twice."""
+_POLICY = jax.checkpoint_policies.save_only_these_names(KEPT)
 
 
 @record
@@ -65,14 +68,16 @@ class Draw:
     def average(self, block_sum: Callable[[Any], Any], layout: Layout) -> Any:
         """The mean over the points, given the sum over each block.
 
-        Reverse mode recomputes a block rather than storing it, so memory does not grow.
+        Reverse mode recomputes a block rather than storing it, so memory hardly grows.
         """
         blocks = layout.points // layout.block
         first, count = self.start * blocks, blocks * (1 if self.single else self.stop - self.start)
         if isinstance(count, int) and count == 1:
             total = block_sum(first)
         else:
-            block = jax.checkpoint(lambda index: block_sum(first + index), prevent_cse=False)
+            block = jax.checkpoint(
+                lambda i: block_sum(first + i), prevent_cse=False, policy=_POLICY
+            )
             total = loops.sum_over(0, count, block)
         return jax.tree.map(lambda x: x / layout.block / count, total)
 

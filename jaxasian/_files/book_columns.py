@@ -11,7 +11,7 @@ CHIEF = ("trade", "quantity", "kind", "average", "strike", "start", "end", "coun
 _OPTIONAL = (
     *("frequency", "roll", "floating", "final", "average_so_far", "atol", "rtol"),
     *("side", "underlying", "period", "product", "total_quantity", "nearby"),
-    *("settlement", "payment_lag", "put_strike", "call_strike"),
+    *("settlement", "payment_lag", "put_strike", "call_strike", "fixed_price"),
     *("barrier", "barrier_kind", "barrier_frequency", "rebate"),
 )
 """An asset that happens to have one of these names keeps the column for its weights."""
@@ -25,7 +25,7 @@ _SPELLINGS = {
     "underlying": "asset commodity ticker underlier referenceprice priceindex",
     "kind": "cp pc callput putcall type optiontype opttype",
     "product": "producttype instrument instrumenttype tradetype dealtype structure style",
-    "strike": "strikeprice fixedprice",
+    "strike": "strikeprice",
     "start": "startdate averagestart pricingstart",
     "end": "enddate averageend pricingend",
     "period": "tenor term delivery deliveryperiod deliverymonth contractmonth pricingperiod "
@@ -69,7 +69,9 @@ def letters(heading: str) -> str:
 def is_header(cells: list[str]) -> bool:
     """Whether a row names the columns of a book."""
     meanings = {_MEANINGS.get(letters(cell)) for cell in cells}
-    traded = "strike" in meanings and not meanings.isdisjoint(("period", "end"))
+    traded = not meanings.isdisjoint(("strike", "fixed_price")) and not meanings.isdisjoint(
+        ("period", "end")
+    )
     return (
         traded
         or len(set(map(canonical, cells)) & set(CHIEF)) >= 2
@@ -108,7 +110,7 @@ def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
             names[labels - 1] = "trade"
         for name, others in (
             ("trade", ()),
-            ("strike", ("floating", "put_strike")),
+            ("strike", ("floating", "put_strike", "fixed_price")),
             ("end", ("period",)),
         ):
             if name not in names and set(others).isdisjoint(names):

@@ -65,12 +65,12 @@ class RowReader:
         """Read what one unit of the trade is."""
         (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
         kind, cells = self._kind(row), row.cells
-        strikes = {"strike": (1.0, kind)}
+        strikes = {"fixed_price" if row.optional("fixed_price", str) else "strike": (1.0, kind)}
         if kind == "collar":
             strikes = {"put_strike": (1.0, "put"), "call_strike": (-1.0, "call")}
-        for name in {"strike", "put_strike", "call_strike"} - strikes.keys():
+        for name in {"strike", "fixed_price", "put_strike", "call_strike"} - strikes.keys():
             if row.optional(name, str):
-                raise ValueError(f"{name} is given, but the kind is {kind}")
+                raise ValueError(f"{name} is given, but this {kind} has {' and '.join(strikes)}")
         terms = {
             "times": span,
             "weights": self._weights(row),

@@ -108,7 +108,9 @@ def test_every_greek_close_to_the_barrier(kind):
 @pytest.mark.parametrize("kind", ["call", "digital_call"])
 def test_two_derivatives_by_autodiff(kind, x64):
     def value(x, key):
-        option = ja.Barrier(ja.AsianBasket([1.0], 100, kind=kind), x[1], "down-and-out", times=MONTHS)
+        option = ja.Barrier(
+            ja.AsianBasket([1.0], 100, kind=kind), x[1], "down-and-out", times=MONTHS
+        )
         return ja.price(option, ja.BlackScholes(x[0], 0.3, rate=0.04), METHOD, key=key).value
 
     def exact(spot, level):

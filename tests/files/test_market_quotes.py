@@ -94,6 +94,7 @@ FAULTS = {
     "those on Jul-26 expire 29 days later": "contract,expiry,strike,iv\nJul-26,2026-04-27,80,0.3",
     "row 1: the contract 'Aug-26' is not": "delta,Jul-26,Aug-26\n25P,0.4,0.4\nATM,0.3,0.3",
     "is 70, but the price of Jun-26 is 81": "contract,strike,iv,forward\nJun-26,80,0.3,70",
+    "row 2: the quote has neither": "contract,ATM,25C\n,0.3,0.3",
     "neither a contract nor an expiry": "contract,strike,iv\nJun-26,80,0.3\n,85,0.3",
 }
 

@@ -180,6 +180,7 @@ ROWS = {
     "barrier_kind: the cell is empty": "barrier\na,Buy,Brent,C,75,Q2-27,1,90",
     "but barrier is empty": "rebate\na,Buy,Brent,C,75,Q2-27,1,1",
     "lies outside the period": "end\na,Buy,Brent,C,75,Q2-27,1,2027-08-01",
+    "this call has fixed_price": "Fixed Price\na,Buy,Brent,C,75,Q2-27,1,76",
     "both weights and an underlying": "WTI\na,Buy,Brent,C,75,Q2-27,1,1",
     "give the market at least that nearby": "nearby\na,Buy,Brent,C,75,Q2-27,1,2",
     "Brent on 2026-12-01 is missing": "barrier,barrier_kind\na,Buy,Brent,C,75,Dec26-Mar27,1,90,UO",

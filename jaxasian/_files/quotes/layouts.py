@@ -136,7 +136,9 @@ def _matrix(
     sheet: Sheet, given: list[QuoteColumn], place: int, across: str | None
 ) -> Iterator[Block]:
     """Yield each column of a matrix, whose heading is the strike or the expiry of its cells."""
-    side = next(x for x in given if x.name == sheet.header.cells[place])
+    side = next((x for x in given if x.name == sheet.header.cells[place]), None)
+    if side is None:
+        raise sheet.fault(f"the column {sheet.header.cells[place]!r} is empty")
     body = [x for x in given if looks_like_value(x.name) or is_label(x.name)]
     tops, down = [x.name for x in body], heading(side.name.replace("\\", "/").split("/")[0]).role
     if down not in (*EXPIRIES, *STRIKES):
@@ -196,7 +198,10 @@ def _is_full(row: Row) -> bool:
 
 def _matters(column: QuoteColumn) -> bool:
     """Whether an empty column must be kept, so that the error about it names the right cause."""
-    return heading(column.name).role in ("expiry", "strike", "implied_vol") or not column.name
+    return (
+        heading(column.name).role in ("expiry", "delivery", "strike", "implied_vol")
+        or not column.name
+    )
 
 
 def _constant(name: str, cell: str, given: list[QuoteColumn]) -> QuoteColumn:
