@@ -22,7 +22,7 @@ from jaxasian._base.checks import (
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import assemble, is_traced, record, static
 from jaxasian._base.rows import Rows
-from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.asian_basket import AsianBasket, ContinuousAsian
 from jaxasian._contracts.knock_out import KnockOut
 from jaxasian._contracts.payoff import Payment, Payoff
 
@@ -94,9 +94,14 @@ class Barrier(Payoff, Named):
             if getattr(self, name) is not None:
                 yield finite(name, getattr(self, name))
         yield from self._basket()[1]
-        if self.times is None:
-            return
         legs = [leg for _, leg in self.option.leaves()]
+        if self.times is None:
+            if any(isinstance(x, ContinuousAsian) and x.fixings is not None for x in legs):
+                raise ValueError(
+                    "option is a continuous average that has begun, and has no past fixings to "
+                    "check the barrier against: give the barrier times and fixings of its own"
+                )
+            return
         xp, times, known, paid = inspectable(self.times, self._known()[0], _last_payment(legs))
         yield Check(xp.diff(times, prepend=times[:1]) >= 0, "times", times, "give sorted times")
         late = "it is after the option's payment, so leave it out or give a later payment_time"
@@ -116,7 +121,9 @@ class Barrier(Payoff, Named):
         parts, knocks_in = list(self.option.leaves()), self.kind.endswith("in")
         legs = [leg for _, leg in parts]
         xp: Any = jnp if is_traced(self) else np
-        times = xp.concatenate([x.times for x in legs]) if self.times is None else self.times
+        times = self.times
+        if times is None:
+            times = xp.concatenate([leg.observer.times for leg in legs])
         (known, tables), times, fixings = self._known(), xp.asarray(times), None
         seen = abs(times[:, None] - known) < _SAME_TIME
         if tables:  # Of several rows for one date, the first counts.
@@ -145,6 +152,7 @@ class Barrier(Payoff, Named):
         """The times that have fixings, and the tables that hold those one after another."""
         holders: list[Any] = [self, *(leg.observer for _, leg in self.option.leaves())]
         holders = [x for x in holders if x.fixings is not None and len(x.fixings)]
+        holders = [x for x in holders if not isinstance(x, ContinuousAsian)]
         xp: Any = jnp if is_traced([x.times for x in holders]) else np
         times = [xp.asarray(x.times)[: len(x.fixings)] for x in holders]
         return xp.concatenate([np.zeros(0), *times]), [x.fixings for x in holders]

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.pytree import record
+from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, prices
 from jaxasian._estimators.quantities import Quantity
-from jaxasian._problems.lognormal import Lognormal, lognormal_like
+from jaxasian._problems.lognormal import Linear, Lognormal, lognormal_like
 from jaxasian._problems.view import Shift
 
 
@@ -65,4 +66,5 @@ def _possible(family: Family, unmoved: Lognormal, shift: Shift) -> Array:
     levels, slopes, forwards = jax.jvp(variances, (shift.vol,), (family.stress.vol,), has_aux=True)
     rising = (slopes >= -1e-6 * levels) | (shift.vol >= 0).all()
     rising |= ~unmoved.leading_columns()
+    rising |= isinstance(unmoved, Linear) and isinstance(unmoved.underlying, Arithmetic)
     return ((unmoved.exposures()[1] == 0) | ((forwards > 0) & rising)).all()

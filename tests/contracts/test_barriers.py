@@ -264,6 +264,9 @@ FAULTS = {
     ),
     "kind is 'knock-out'": lambda: ja.Barrier(CALL, 120, "knock-out"),
     "after the option's payment": lambda: ja.Barrier(CALL, 120, "up-and-in", times=[1.5]),
+    "a continuous average that has begun": lambda: ja.Barrier(
+        ja.AsianBasket.continuous(-1, 1, 90, average_so_far=95), 120, "up-and-in"
+    ),
     "give sorted times": lambda: ja.Barrier(CALL, 120, "up-and-in", times=[0.5, 0.2]),
     "level is nan": lambda: ja.Barrier(CALL, np.nan, "up-and-in"),
     "option is 3": lambda: ja.Barrier(3, 120, "up-and-in"),
@@ -290,3 +293,13 @@ FAULTS = {
 def test_bad_input(message):
     with pytest.raises(ValueError, match=message):
         FAULTS[message]()
+
+
+@slow
+def test_a_barrier_in_ladders_and_calibration():
+    option = ja.Barrier(CALL, 95, "down-and-out", times=MONTHS)
+    ladder = ja.ladder([option], STOCK, METHOD, key=KEY, spot_moves=[-0.03], vol_moves=[-0.05])
+    assert_agrees(ladder.profit, truth(95, spot=97, vol=0.25) - truth(95), within=0.03)
+    quoted = {"options": [option], "prices": [truth(95)], "method": METHOD, "key": KEY}
+    fit = ja.calibrate(lambda vol: ja.BlackScholes(100, vol, rate=0.04), 0.2, **quoted)
+    assert fit.parameters == pytest.approx(0.3, abs=5e-3)

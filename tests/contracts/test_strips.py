@@ -221,3 +221,15 @@ def test_a_calendar_spread():
 def test_nearby_is_part_of_the_structure_only_where_it_is_used():
     one, two = (jax.tree.structure(ja.Futures(CURVES, 0.5, nearby=n)) for n in (1, 2))
     assert one.node_data()[1] == () and two.unflatten([0] * two.num_leaves).nearby == 2
+
+
+@slow
+def test_a_swap_in_ladders_smile_risk_and_calibration():
+    stock = ja.LocalVolatility(100, ja.SplineSmile([1.0], [0.6], np.log(np.full((1, 8), 0.03))))
+    swap = ja.Strip([ja.AsianBasket([t], 90, kind="forward") for t in TIMES])
+    ladder = ja.ladder([swap], stock, key=KEY, spot_moves=[0.1], vol_moves=[-0.05, 0.05])
+    assert_agrees(ladder.profit, 30, 1e-9)
+    risk = ja.smile_risk(swap, stock, key=KEY)
+    assert not risk.errors and risk.price.value == pytest.approx(30) and not risk.vega.value.any()
+    fit = ja.calibrate(lambda x: ja.BlackScholes(x, 0.3), 80.0, [swap], [30.0], key=KEY)
+    assert fit.parameters == pytest.approx(100)
