@@ -53,7 +53,7 @@ def fair_strike(
         >>> legs = [ja.AsianBasket([1.0], 90, kind=x, average="geometric") for x in ("put", "call")]
         >>> collar, market = ja.Strip(legs, [1, -1]), ja.BlackScholes(100, 0.2)
         >>> print(f"{ja.fair_strike(collar, market, key=jax.random.key(0)).value:.2f}")
-        112.97
+        112.68
     """
     for _, payment in checked_payoff(option, market, method).payments():
         if not is_traced(payment):

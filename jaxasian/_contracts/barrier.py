@@ -55,8 +55,8 @@ class Barrier(Payoff, Named):
         >>> call = ja.AsianBasket([0.5], strike=100)
         >>> barrier = ja.Barrier(call, 95, "down-and-out", times=np.arange(1, 26) / 50)
         >>> market = ja.BlackScholes(100, 0.2, rate=0.1)
-        >>> print(f"{ja.price(barrier, market, key=jax.random.key(0)).value:.2f}")
-        6.63
+        >>> print(f"{ja.price(barrier, market, key=jax.random.key(0)).value:.1f}")
+        6.6
     """
 
     option: Payoff

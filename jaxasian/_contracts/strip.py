@@ -37,7 +37,7 @@ class Strip(Payoff):
         >>> legs = [ja.AsianBasket([1.0], k, kind=x) for k, x in ((90, "put"), (115, "call"))]
         >>> collar, market = ja.Strip(legs, [1, -1]), ja.BlackScholes(100, 0.2)
         >>> print(f"{ja.price(collar, market, key=jax.random.key(0)).value:.2f}")
-        0.55
+        0.53
     """
 
     options: Any

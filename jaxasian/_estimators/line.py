@@ -6,6 +6,7 @@ which is continuous in every input. This is the method of Achtsis, Cools and Nuy
 of the interval found on the paths themselves, so that it serves any market.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,9 +26,9 @@ from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 
 _REACH = 6.0
 """An end of the interval that is further out than this counts as infinite."""
-_LONGEST_STEP, _LAST_STEP, _MAX_STEPS = 3.0, 2e-3, 16
+_LONGEST_STEP, _LAST_STEP, _MAX_STEPS = 3.0, 3e-4, 16
 """Secants overshoot on exponentials, so a step is cut to the first length. They stop at the second,
-which leaves an error a hundred times smaller."""
+which leaves an error a hundred times smaller. That error is reported."""
 _PILOT_PLACES = np.linspace(-4, 4, 9)
 _KERNEL = 0.6
 """The width of the kernel for ties, in standard deviations of the gap between two crossings. Its
@@ -80,7 +81,7 @@ class Line(NamedTuple):
         return line._replace(monotone=((met[:, 1:] != met[:, :-1]).sum(axis=1) <= 1).all())
 
     def payoffs(self, paths: Paths, normals: Array) -> tuple[Array, Array, Array]:
-        """Each path's smoothed payoff, its chance of being paid, and any miss that was made up.
+        """Each path's smoothed payoff, its chance of being paid, and how far it may be off.
 
         A path whose own `z` is paid outside the interval, or not inside it, adds the difference.
         So the mean is right even where the conditions are not monotone.
@@ -88,7 +89,10 @@ class Line(NamedTuple):
         lines, z = self._through(paths, normals)
         both = lines._replace(middle=jnp.tile(lines.middle, 2), sides=np.repeat([-1.0, 1], len(z)))
         # With the lower end mirrored, each end is where a falling condition first reaches 0.
-        ends, barred = checkpoint_name(_search(lax.stop_gradient(both)), KEPT)
+        ends, slack, barred = checkpoint_name(_search(lax.stop_gradient(both)), KEPT)
+        doubt = (
+            (slack * jnp.exp(-(ends**2) / 2) / math.sqrt(2 * math.pi)).reshape(2, -1).sum(axis=0)
+        )
         finite, ends = abs(ends) < _REACH, _moving(both, self.widths, ends)
         low, high = jnp.split(jnp.where(finite, ends, 10 * _REACH * jnp.sign(ends)), 2)
         low, open_ = -low, ~barred[: len(z)] & (high > -low)
@@ -102,7 +106,8 @@ class Line(NamedTuple):
 
         own = lax.stop_gradient(lines).values(z)
         missed = own[0] * (1.0 * (own[1:] > 0).all(axis=0) - (open_ & (low < z) & (z < high)))
-        return chance * lines.values(inside)[0] + missed, chance, abs(missed)
+        amount = lines.values(inside)[0]
+        return chance * amount + missed, chance, abs(missed) + open_ * doubt * abs(amount)
 
     def _through(self, paths: Paths, normals: Array) -> tuple["_Lines", Array]:
         """The line through each path, and the path's own place on it."""
@@ -123,10 +128,11 @@ class _Lines(NamedTuple):
         return self.paths.values_at(self.middle + self.shift * (self.sides * places))
 
 
-def _search(lines: _Lines) -> tuple[Array, Array]:
+def _search(lines: _Lines) -> tuple[Array, Array, Array]:
     """Follow secants to the first zero of a falling condition on each line and its mirror image.
 
-    The second result says whether a condition that does not move is not met.
+    The second result is the step that would have come next, had the steps shrunk no faster than the
+    last did. The third says whether a condition that does not move is not met.
     """
     start = jnp.ones(len(lines.sides))
     values = lines.values(start)[1:]
@@ -142,15 +148,18 @@ def _search(lines: _Lines) -> tuple[Array, Array]:
         return (abs(new - t) > _LAST_STEP * jnp.exp(jnp.minimum(t**2, new**2) / 4)) & possible
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        t, new, values, count = state
+        t, new, values, count, slack = state
         found = lines.values(new)[1:]
         further = target(new, found, (found - values) * safe_divide(1.0, new - t))
-        return new, jnp.where(going(t, new), further, new), found, count + 1
+        last, moved = abs(further - new), going(t, new)
+        slack = jnp.where(moved, last * jnp.minimum(safe_divide(last, abs(new - t)), 1.0), slack)
+        return new, jnp.where(moved, further, new), found, count + 1, slack
 
     possible = (first < 0).any(axis=0)
-    state: tuple[Array, ...] = start, target(start, values, first), values, jnp.asarray(0)
-    ends = loops.while_loop(lambda s: going(*s[:2]).any() & (s[3] < _MAX_STEPS), step, state)[1]
-    return ends, ((first == 0) & (values <= 0)).any(axis=0)
+    guess = target(start, values, first)
+    state: tuple[Array, ...] = start, guess, values, jnp.asarray(0), possible * abs(guess - start)
+    end = loops.while_loop(lambda s: going(*s[:2]).any() & (s[3] < _MAX_STEPS), step, state)
+    return end[1], end[4], ((first == 0) & (values <= 0)).any(axis=0)
 
 
 @jax.custom_jvp

@@ -64,10 +64,8 @@ class Book(Report):
             >>> import jax, jaxasian as ja
             >>> swaps = [ja.AsianBasket([1.0], strike, kind="forward") for strike in (70, 75, 90)]
             >>> book = ja.price_book(swaps, ja.BlackScholes(80, 0.3), key=jax.random.key(0))
-            >>> print(book.totals_by(["oil", "oil", "gas"]).price)
-                  estimate
-            oil     15 ± 0
-            gas    -10 ± 0
+            >>> print([f"{x:.2f}" for x in book.totals_by(["oil", "oil", "gas"]).price.value])
+            ['15.00', '-10.00']
         """
         columns = [self._labels(key) for key in keys or ["trade"]]
         labels = (
