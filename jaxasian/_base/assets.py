@@ -11,7 +11,7 @@ from jaxasian._base.checks import as_array
 from jaxasian._base.labels import LabelError, Labelled, listed, matching_order, meaningful
 from jaxasian._base.names import Names, Tag
 from jaxasian._base.notices import warn
-from jaxasian._base.pytree import Replaceable, evolve, is_record, set_tags, tags_of
+from jaxasian._base.pytree import Replaceable, evolve, field_names, is_record, set_tags, tags_of
 
 T = TypeVar("T")
 ALL, LAST, AFTER_FIRST = slice(None), slice(-1, None), slice(1, None)
@@ -236,6 +236,8 @@ def _map_records(function: Callable[..., Any], tree: T) -> T:
     """Apply `function` to the outermost records in `tree`."""
     if tree is None or isinstance(tree, jax.Array):  # This is most fields, and saves much time.
         return tree
+    if is_record(tree):
+        return function(tree)
     return jax.tree.map(lambda x: function(x) if is_record(x) else x, tree, is_leaf=is_record)
 
 
@@ -247,20 +249,22 @@ def _map_labelled(function: Callable[[Any], Any], tree: T) -> T:
 def _outermost(tree: Any) -> list[Any]:
     if tree is None or isinstance(tree, jax.Array | str):
         return []
+    if is_record(tree):
+        return [tree]
     return list(filter(is_record, jax.tree.leaves(tree, is_leaf=is_record)))
 
 
 def _records(tree: Any) -> Iterator[Any]:
     for record in _outermost(tree):
         yield record
-        for field in dataclasses.fields(type(record)):
-            yield from _records(getattr(record, field.name))
+        for name in field_names(type(record)):
+            yield from _records(getattr(record, name))
 
 
 def _asset_tags(tree: Any) -> Iterator[Tag]:
     """The tags that name assets in `tree`, in the order in which their fields are declared."""
     for record in _outermost(tree):
         tags = tags_of(record) if getattr(record, "labelled_by", "") == "assets" else ()
-        for field in dataclasses.fields(type(record)):
-            yield from (tag for tag in tags if tag.field == field.name)
-            yield from _asset_tags(getattr(record, field.name))
+        for name in field_names(type(record)):
+            yield from (tag for tag in tags if tag.field == name)
+            yield from _asset_tags(getattr(record, name))

@@ -118,9 +118,9 @@ def probability_checks(probabilities: Array) -> Iterator[Check]:
 @standard_modes()
 def as_array(name: str, value: Numbers, *ranks: int, allow_empty: bool = False) -> Array:
     """Convert `value` to JAX's default float type, and require one of `ranks` dimensions."""
-    dtype = jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     try:
-        if is_traced(value):
+        if not isinstance(value, np.ndarray | float) and is_traced(value):
             array = replicated(jnp.array(value, dtype))  # A copy, since it may be given labels.
         else:
             host = np.asarray(value)

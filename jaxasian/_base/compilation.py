@@ -10,74 +10,111 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxasian._base import cache, collector, mappings
 from jaxasian._base.devices import is_staging, on_default_backend, surely_on_cpu
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
+Options = tuple[tuple[str, Any], ...]
 QUICK_COMPILER = (("xla_cpu_use_fusion_emitters", False),)
 """Our programs are hundreds of small kernels, which the older emitters compile a third faster."""
+UNOPTIMIZED = (*QUICK_COMPILER, ("xla_backend_optimization_level", 0))
+"""This halves the time to compile again, but the code then runs several times slower."""
 
 with jax.core.eval_context():  # The package may be imported inside a function being transformed.
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def compiled(*static_argnames: str) -> Callable[[Function], Function]:
-    """Compile a function that has the static keyword arguments `method` and `cpu_only`.
+class Compiled:
+    """A jitted function that has the static keyword arguments `method` and `cpu_only`.
 
     The caller gives `method`, which brings options for the CPU compiler. JAX accepts options only
-    on the outermost `jit`, so under a transformation there are none. The decorator itself gives
+    on the outermost `jit`, so under a transformation there are none. This class itself gives
     `cpu_only`, which says that no code for accelerators needs to be traced. After `use_cache`,
     the traces of plain calls are kept on disk.
     """
 
-    def decorate(function: Function) -> Function:
-        @functools.wraps(function)
+    def __init__(
+        self, statics: tuple[str, ...], options: Options | None, function: Function
+    ) -> None:
+        self._function, self._options = function, options
+        self._statics = "method", "cpu_only", *statics
+        self._jitted, self._stored = functools.cache(self._jit), functools.cache(self._load)
+
+    @collector.paused()  # Collections would take a tenth of a first call, and find little.
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        program, args, kwargs = self._program(args, kwargs)
+        return program(*args, **kwargs)
+
+    @collector.paused()
+    def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
+        """Do all of a call's work that precedes compiling. The call will not repeat it."""
+        program, args, kwargs = self._program(args, kwargs)
+        return program.lower(*args, **kwargs)
+
+    def _program(self, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+        cpu_only, plain = surely_on_cpu(), is_untransformed()
+        options = (self._options or kwargs["method"].cpu_options) if plain and cpu_only else ()
+        kwargs = kwargs | {"cpu_only": cpu_only}
+        if plain and cache.keeps_traces() and on_default_backend(args):
+            leaves, structure = jax.tree.flatten(args)
+            types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(_type_of, leaves))
+            if run := self._stored(cache.settings(), structure, types, options, *kwargs.items()):
+                return run, leaves, {}
+        return self._jitted(options), args, kwargs
+
+    def _jit(self, options: Options) -> Function:
+        @functools.wraps(self._function)
         def with_room(*args: Any, **kwargs: Any) -> Any:
             mappings.make_room()  # This runs only while tracing, so before each compilation.
+            return self._function(*args, **kwargs)
+
+        return jax.jit(with_room, static_argnames=self._statics, compiler_options=_known(options))
+
+    def _load(
+        self, settings: str, structure: Any, types: Any, options: Options, *statics: Any
+    ) -> Function | None:
+        if not cache.is_our_own((structure, statics)):
+            return None
+        function = self._function
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
+
+        mappings.make_room()
+        name = function.__module__, function.__name__, settings, structure, types, statics
+        if (program := cache.stored_trace(name, lambda: _export(flat, types))) is None:
+            return None
+        exported, results = program
+
+        def call(*leaves: Any) -> Any:
+            return jax.tree.unflatten(results, exported.call(*leaves))
+
+        return jax.jit(call, compiler_options=_known(options))
+
+
+def compiled(*statics: str, options: Options | None = None) -> Callable[[Function], Compiled]:
+    """Make a function `Compiled`, with more static arguments and perhaps options of its own."""
+    return functools.partial(Compiled, statics, options)
+
+
+def is_untransformed() -> bool:
+    """Whether no transformation is running. A user's function can close over its tracers."""
+    return get_opaque_trace_state() == _UNTRANSFORMED
+
+
+def in_this_mode(function: Function) -> Function:
+    """Make a function run with the caller's precision and device, which no new thread inherits."""
+    wide, device = (jax.config.values[x] for x in ("jax_enable_x64", "jax_default_device"))
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(wide), jax.default_device(device), standard_modes():
             return function(*args, **kwargs)
 
-        @functools.cache
-        def jitted(options: tuple[tuple[str, Any], ...]) -> Function:
-            names = "method", "cpu_only", *static_argnames
-            return jax.jit(with_room, static_argnames=names, compiler_options=_known(options))
+    return call
 
-        @functools.cache
-        def stored(
-            settings: str, structure: Any, types: Any, options: Any, *statics: Any
-        ) -> Function | None:
-            if not cache.is_our_own((structure, statics)):
-                return None
 
-            def flat(*leaves: Any) -> Any:
-                return function(*jax.tree.unflatten(structure, leaves), **dict(statics))
-
-            mappings.make_room()
-            name = function.__module__, function.__name__, settings, structure, types, statics
-            if (program := cache.stored_trace(name, lambda: _export(flat, types))) is None:
-                return None
-            exported, results = program
-            run = jax.jit(exported.call, compiler_options=_known(options))
-            return lambda *leaves: jax.tree.unflatten(results, run(*leaves))
-
-        @functools.wraps(function)
-        @collector.paused()  # Collections would take a tenth of a first call, and find little.
-        def call(*args: Any, method: Any, **kwargs: Any) -> Any:
-            cpu_only = surely_on_cpu()
-            # A user's function can close over tracers that no argument shows.
-            plain = get_opaque_trace_state() == _UNTRANSFORMED
-            options = method.cpu_options if plain and cpu_only else ()
-            kwargs |= {"method": method, "cpu_only": cpu_only}
-            if plain and cache.keeps_traces() and on_default_backend(args):
-                leaves, structure = jax.tree.flatten(args)
-                types = tuple(
-                    jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)
-                )
-                if run := stored(cache.settings(), structure, types, options, *kwargs.items()):
-                    return run(*leaves)
-            return jitted(options)(*args, **kwargs)
-
-        return call
-
-    return decorate
+def _type_of(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
 
 
 def quick_jit(function: Function) -> Function:
@@ -115,7 +152,7 @@ def _export(function: Function, types: Any) -> tuple[Any, Any]:
 
 
 @functools.cache
-def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+def _known(options: Options) -> dict[str, Any]:
     """Leave out the options that this version of XLA refuses by name."""
     try:
         if options:

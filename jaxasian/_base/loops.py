@@ -5,6 +5,7 @@ type. A state that starts as a constant, such as a sum that starts at zero, has 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -58,6 +59,25 @@ def sum_over(first: Any, stop: Any, term: Callable[[Any], Any]) -> Any:
     shapes = jax.eval_shape(term, jnp.asarray(first))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     return fori_loop(first, stop, lambda i, sums: jax.tree.map(jnp.add, sums, term(i)), zeros)
+
+
+def map_first(function: Callable[..., Any], rows: Any, count: Array) -> Any:
+    """Map over the first `count` rows in turn, so that none depends on another. The rest give 0."""
+
+    @partial(jax.jit, inline=True)  # It is traced once.
+    def row(index: Array) -> Any:
+        return function(*jax.tree.map(lambda x: x[index], rows))
+
+    def fill(index: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, index, 0),
+            results,
+            row(index),
+        )
+
+    size, start = len(jax.tree.leaves(rows)[0]), jnp.zeros((), jnp.int32)
+    zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(row, start))
+    return fori_loop(start, jnp.asarray(count, jnp.int32), fill, zeros)
 
 
 def vary_alike(tree: Any) -> Any:

@@ -38,6 +38,15 @@ def constant(table: np.ndarray) -> np.ndarray:
     return table.astype(jnp.result_type(float))
 
 
+def block_product(blocks: Array, tables: Array) -> Array:
+    """Multiply matrices `(S, D, D)` by tables `(S, D, P)`. Tiny ones are quicker written out."""
+    if blocks.shape[2] > 2:
+        return einsum("sab,sbp->sap", blocks, tables)
+    return jnp.asarray(
+        sum(blocks[..., i, None] * tables[:, i, None] for i in range(blocks.shape[2]))
+    )
+
+
 def normal_cdf(x: Array) -> Array:
     """The standard normal distribution function; six times faster than `ndtr` on the CPU."""
     return 0.5 * lax.erfc(-math.sqrt(0.5) * x)

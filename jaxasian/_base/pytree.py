@@ -16,7 +16,7 @@ from jaxasian._base.names import NamedStatics, Tag, Tags
 
 T = TypeVar("T")
 
-_RECORDS: weakref.WeakSet[type] = weakref.WeakSet()
+_RECORDS: weakref.WeakKeyDictionary[type, tuple[str, ...]] = weakref.WeakKeyDictionary()
 _CHOICES: weakref.WeakSet[type] = weakref.WeakSet()
 
 
@@ -108,7 +108,12 @@ def assemble(cls: type[T], **fields: Any) -> T:
 def evolve(instance: Any, **changes: Any) -> Any:
     """Copy a record with some fields changed. The copy is unchecked and has no asset names."""
     cls, values = type(instance), vars(instance)
-    return assemble(cls, **{x.name: values[x.name] for x in dataclasses.fields(cls)} | changes)
+    return assemble(cls, **{x: values[x] for x in field_names(cls)} | changes)
+
+
+def field_names(cls: type) -> tuple[str, ...]:
+    """The names of a record's fields. This is far quicker than `dataclasses.fields`."""
+    return _RECORDS.get(cls) or tuple(x.name for x in dataclasses.fields(cls))
 
 
 def is_record(value: Any) -> bool:
@@ -211,7 +216,7 @@ def _register_record(cls: type) -> None:
         return set_tags(assemble(cls, **values), getattr(statics, "tags", ()))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    _RECORDS.add(cls)
+    _RECORDS[cls] = tuple(field.name for field in fields)
     # Stored exports hold this name, so it leaves out the module, which may move. A notebook cell
     # that is run again defines a second class of the same name, which gets a number.
     name = f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}"

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 def squeeze(x: Array) -> Array:
     """Map the real line onto the interval from -1 to 1, with slope 1 at 0."""
-    return x * lax.rsqrt(1 + x * x)
+    return x * jnp.sqrt(1 / (1 + x * x))  # XLA does not vectorize `rsqrt` in float64.
 
 
 def stretch(u: Array) -> Array:

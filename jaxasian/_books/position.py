@@ -113,7 +113,7 @@ def value_position(
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
     errors, sorter = {}, Sorter(market, method, quantity)
     for place, (option, tolerance) in enumerate(
-        zip(holdings.options, holdings.tolerances, strict=True)
+        zip(holdings.options, holdings.tolerances.tolist(), strict=True)
     ):
         try:
             sorter.add(place, option, tolerance)

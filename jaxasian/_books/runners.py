@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jaxasian._base import extras
+from jaxasian._base.compilation import in_this_mode
 from jaxasian._books.tasks import Outcome, Setting, price_batch
 from jaxasian._books.trades import Batch
 
@@ -23,12 +24,7 @@ def run(setting: Setting, batches: list[Batch], client: Any) -> Iterator[tuple[i
 
 
 def _run_here(setting: Setting, batches: list[Batch]) -> Iterator[tuple[int, Outcome]]:
-    device = jax.config.values["jax_default_device"]
-
-    def price(batch: Batch) -> Outcome:
-        with jax.default_device(device):  # A new thread does not inherit the caller's choice.
-            return price_batch(setting, batch)
-
+    price = in_this_mode(functools.partial(price_batch, setting))
     pool = concurrent.futures.ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1))
     try:
         yield from enumerate(pool.map(price, batches))

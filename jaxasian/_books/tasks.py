@@ -1,6 +1,5 @@
 """Pricing a batch of trades, with one call of a compiled program for each stage."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +15,13 @@ from jaxasian._books.trades import Batch, Entry, batch_size
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Quantity
+from jaxasian._estimators.shared.estimator import Pool
+from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats
-from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, climb
-from jaxasian._pricing.stages import ReducedStage, Stage
+from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, attempt_together, climb
+from jaxasian._pricing.stages import CommonStage, ReducedStage, Stage
+from jaxasian._problems.grid import common_horizon
 from jaxasian._results.estimate import Estimate
 
 _SPOTS = 12
@@ -45,7 +47,7 @@ def price_batch(setting: Setting, batch: Batch) -> Outcome:
     """Price payments of one shape. Each goes through only as many stages as it needs."""
 
     def run(stage: Stage, needed: np.ndarray) -> Attempt:
-        (chosen,), size = np.nonzero(needed), batch_size(stage)
+        (chosen,), size = np.nonzero(needed), batch_size(stage, batch.entries)
         parts = np.split(chosen, range(size, len(chosen), size))
         found = [_run(setting, stage, _take(batch.entries, x), batch.tolerant) for x in parts]
         return jax.tree.map(lambda *x: np.concatenate(x)[np.cumsum(needed) - 1], *found)
@@ -58,20 +60,21 @@ def price_batch(setting: Setting, batch: Batch) -> Outcome:
 
 
 def _run(setting: Setting, stage: Stage, entries: Entry, tolerant: bool) -> Attempt:
-    market, count, options = (
-        setting.market,
-        len(entries.place),
-        {"method": stage.method, "stage": stage},
-    )
-    entries = _take(entries, np.arange(batch_size(stage)) % count)
+    market, count = setting.market, len(entries.place)
+    options = {"method": stage.method, "stage": stage}
+    entries = _take(entries, np.arange(batch_size(stage, entries)) % count)
     aims = entries.tolerance if tolerant else None
-    if not isinstance(stage, ReducedStage):
+    if isinstance(stage, CommonStage):
+        job = Job(setting.quantity, stage.method, entries.terms, entries.assets[0])
+        pool = Pool(job, count, np.float64(common_horizon(job.terms.times[0, -1])))
+        found = _together(market, pool, aims, setting.seeds, **options)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], found)
+    if type(stage) is not ReducedStage:
         found = _evaluate(setting.quantity, market, entries, aims, count, setting.seeds, **options)
         return jax.tree.map(lambda x: np.asarray(x)[:count], found)
     terms, digital = entries.terms, np.asarray(entries.terms.digital)
-    if not (
-        market.needs_quadrature() or terms.continuous
-    ):  # One program serves calls and digitals.
+    if not (market.needs_quadrature() or terms.continuous):
+        # One program then serves calls and digitals.
         entries = entries._replace(terms=evolve(terms, digital=False))
     reduced = _reduce(setting.quantity, market, entries, digital, count, **options)
     results, wanted = jax.device_get(_sample(reduced, aims, count, setting.seeds, **options))
@@ -99,7 +102,24 @@ def _evaluate(
         prepared, draws = Prepared.of(stage, job, as_floats(market)), Draw(seeds, cpu_only=cpu_only)
         return attempt(stage, prepared, draws, None if aim is None else Tolerance(*aim))
 
-    return _map_first(one, (entries, aims), count)
+    return loops.map_first(one, (entries, aims), count)
+
+
+@compiled("stage")
+def _together(
+    market: Composed,
+    pool: Pool,
+    aims: Array | None,
+    seeds: Array,
+    *,
+    method: Method,
+    stage: Stage,
+    cpu_only: bool,
+) -> Attempt:
+    job, horizon = pool.job._replace(terms=as_floats(pool.job.terms)), as_floats(pool.horizon)
+    aim = None if aims is None else Tolerance(aims[:, 0], aims[:, 1], np.ones(len(aims), bool))
+    pool, draws = Pool(job, pool.size, horizon), Draw(seeds, cpu_only=cpu_only)
+    return attempt_together(stage, as_floats(market), pool, draws, aim)
 
 
 @compiled("stage")
@@ -125,7 +145,7 @@ def _reduce(
         slopes, errors = jax.tree.map(pad, (reduced.slopes, errors))
         return Prepared(reduced._replace(slopes=slopes, digital=digital), errors)
 
-    return _map_first(one, (entries,), count)
+    return loops.map_first(one, (entries,), count)
 
 
 @compiled("stage")
@@ -140,25 +160,9 @@ def _sample(
     cpu_only: bool,
 ) -> Attempt:
     draws = Draw(seeds, cpu_only=cpu_only)
-    return _map_first(
+    return loops.map_first(
         lambda x, aim: attempt(stage, x, draws, Tolerance(*aim)), (reduced, aims), count
     )
-
-
-def _map_first(function: Callable[..., Any], rows: Any, count: Array) -> Any:
-    """Map over the first `count` rows, in turn, so that no result depends on another row."""
-    row = jax.jit(lambda index: function(*_take(rows, index)), inline=True)  # It is traced once.
-    size, start = len(jax.tree.leaves(rows)[0]), jnp.zeros((), jnp.int32)
-    zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(row, start))
-
-    def fill(index: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda all_, new: jax.lax.dynamic_update_index_in_dim(all_, new, index, 0),
-            results,
-            row(index),
-        )
-
-    return loops.fori_loop(start, jnp.asarray(count, jnp.int32), fill, zeros)
 
 
 def _take(rows: Any, index: Any) -> Any:

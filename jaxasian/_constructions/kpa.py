@@ -6,7 +6,7 @@ from jax import Array
 from jaxasian import boomerang
 from jaxasian._base import linalg
 from jaxasian._base.checks import require_dense
-from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide
+from jaxasian._base.numerics import block_product, einsum, matmul, running_sum, safe_divide
 from jaxasian._base.pytree import choice
 from jaxasian._constructions.construction import Construction, Rotation
 from jaxasian._problems.problem import Problem
@@ -30,32 +30,42 @@ class KPA(Construction):
     """
 
     def rotation(self, problem: Problem, blocks: Array) -> Rotation:
-        dates = len(blocks)
-        require_dense(dates, "KPA", "use LT or BrownianBridge")
-        times = problem.times
-        # Date j fills 2 (N - j) - 1 blocks of a boomerang matrix, which weighs it in the fit.
-        weights = (2 * jnp.arange(dates, 0, -1) - 1) * times
-        fitted = einsum("j,jab->ab", weights, running_sum(problem.increments))
-        across = boomerang.cholesky(safe_divide(fitted, (weights * times).sum())[None])
-        along = jnp.sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
-        (time_values, in_time), (asset_values, in_assets) = map(principal_axes, (along, across))
-        rank = jnp.argsort(jnp.argsort(-jnp.outer(time_values, asset_values).ravel()))
-        return Rotation(_rotate, rank, in_time, in_assets)
+        require_dense(len(blocks), "KPA", "use LT or BrownianBridge")
+        return kronecker_rotation(problem, jnp.arange(len(blocks), 0, -1))
+
+
+def kronecker_rotation(problem: Problem, later: Array) -> Rotation:
+    """Make KPA's rotation, where `later` is the weight of all dates from each date on."""
+    times = problem.times
+    # Date j fills 2 (N - j) - 1 blocks of a boomerang matrix, which weighs it in the fit.
+    weights = (2 * jnp.arange(len(times), 0, -1) - 1) * times
+    fitted = einsum("j,jab->ab", weights, running_sum(problem.increments))
+    across = boomerang.cholesky(safe_divide(fitted, (weights * times).sum())[None])
+    along = jnp.sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
+    (time_values, in_time), (asset_values, in_assets) = (
+        principal_axes(along, later),
+        principal_axes(across),
+    )
+    rank = jnp.argsort(jnp.argsort(-jnp.outer(time_values, asset_values).ravel()))
+    return Rotation(_rotate, rank, in_time, in_assets)
 
 
 def _rotate(rank: Array, in_time: Array, in_assets: Array, normals: Array) -> Array:
     table = normals[rank].reshape(len(in_time), len(in_assets), -1)
-    table = einsum("ab,jbp->jap", in_assets.astype(table.dtype), table)
-    return matmul(in_time.astype(table.dtype), table.reshape(len(table), -1)).reshape(normals.shape)
+    mixed = matmul(in_time.astype(table.dtype), table.reshape(len(table), -1))
+    # A copy for each date spares XLA a slow transposition, and the zeros keep it from being fused.
+    copies = (in_assets + 0 * in_time[:, :1, None]).astype(table.dtype)
+    return block_product(copies, mixed.reshape(table.shape)).reshape(normals.shape)
 
 
-def principal_axes(blocks: Array) -> tuple[Array, Array]:
+def principal_axes(blocks: Array, later: Array | None = None) -> tuple[Array, Array]:
     """The eigenvalues of `C C'`, largest first, and the rotation that makes `C` its PCA factor.
 
-    The rotation holds the eigenvectors of `C' C`, so it exists even if `C` is singular.
+    The rotation holds the eigenvectors of `C' C`, so it exists even if `C` is singular. By default
+    all dates weigh the same.
     """
     dates, assets, _ = blocks.shape
-    later = jnp.arange(dates, 0, -1)
+    later = jnp.arange(dates, 0, -1) if later is None else later
     gram = einsum("jai,lak->jilk", blocks, blocks)
     gram *= jnp.minimum(later[:, None], later)[:, None, :, None]
     values, vectors = linalg.eigh(gram.reshape(dates * assets, -1))

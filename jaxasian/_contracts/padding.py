@@ -35,6 +35,12 @@ def used_fixings(terms: Terms, assets: int) -> Any:
     return sum(abs(x) for x in jax.tree.leaves(terms.underlying) if np.ndim(x) == 2) != 0
 
 
+def table_shape(terms: Terms) -> tuple[int, ...]:
+    """The numbers of dates and of assets of a contract that is made of averages."""
+    custom = isinstance(terms.underlying, Custom)
+    return (used_fixings(terms, 0) if custom else terms.underlying.weights).shape  # type: ignore[union-attr]
+
+
 def pad_dates(terms: Terms, dates: int) -> Terms:
     """Lengthen a contract to this many dates, by repeating its last date with no weight."""
     if not is_averages(terms.underlying):
@@ -56,8 +62,11 @@ def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarra
     """
     if not is_averages(terms.underlying):
         return terms, None
+    if table_shape(terms)[1] == 1:
+        return terms, np.zeros(1, int)
     unused = ~np.asarray(used_fixings(terms, 0)).any(axis=0)
     used = np.count_nonzero(~unused)
     assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
+    assets.sort()  # More contracts then have the same ones, and can share their paths.
     underlying = map_tables(lambda x: np.asarray(x)[:, assets], terms.underlying)
     return evolve(terms, underlying=underlying), assets

@@ -11,6 +11,7 @@ price at which the step starts, and are tabulated once as splines, so that a ste
 for every smile.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -26,6 +27,7 @@ from jaxasian._base.autodiff import moving, some_leaves, with_leaves
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import constant, safe_divide, safe_sqrt
 from jaxasian._base.pytree import record
+from jaxasian._dynamics.staircase import Staircase
 
 _CELLS = 96
 """The cells of the finest grid's tables. Coarser grids get fewer, so that their error shows."""
@@ -113,6 +115,19 @@ class Cubic:
         place = middle + self.half[:, None] * splines.squeeze(logs * self.per_width[:, None])
         return logs + step + _look_up(self.tables, place, step * self.per_deviation[:, None])
 
+    def sampled(self) -> Staircase:
+        """The same steps in a quicker form, which only forward mode should differentiate."""
+        *shape, rows, _ = self.tables.shape
+        middle, half = (rows - 3) // 2, lax.stop_gradient(self.half)
+
+        def coefficients(scaled: Array) -> Array:
+            place = middle + half[..., None] * splines.squeeze(scaled)
+            flat = self.tables.reshape(-1, rows, 4), place.reshape(math.prod(shape), -1)
+            return jnp.stack(_coefficients(*flat), axis=-1).reshape(*place.shape, 4)
+
+        scales = {"per_width": self.per_width, "per_deviation": self.per_deviation}
+        return Staircase.of(coefficients, 1 << (6 * middle).bit_length(), half / middle, **scales)
+
     def after(self, logs: Array, normals: Array) -> Array:
         """Move one asset's log prices by standard normals. This is called on a single row."""
         step = normals * safe_divide(1.0, self.per_deviation)
@@ -164,12 +179,16 @@ def _first_entries(tables: Array, place: Array) -> tuple[Array, Array]:
     return (cell + rows * np.arange(assets, dtype=np.int32)[:, None])[..., None], share
 
 
-def _evaluate(tables: Array, place: Array, z: Array) -> Array:
+def _coefficients(tables: Array, place: Array) -> list[Any]:
     first, share = _first_entries(tables, place)
     axes = lax.GatherDimensionNumbers((2, 3), (), (0,))
     found = lax.gather(tables.reshape(-1, 4), first, axes, (4, 4), mode="promise_in_bounds")
     weights = splines.weights(share)
-    a, b, c, d = (sum(w * found[..., i, n] for i, w in enumerate(weights)) for n in range(4))
+    return [sum(w * found[..., i, n] for i, w in enumerate(weights)) for n in range(4)]
+
+
+def _evaluate(tables: Array, place: Array, z: Array) -> Array:
+    a, b, c, d = _coefficients(tables, place)
     return a + z * (b + z * (c + z * d))
 
 

@@ -21,7 +21,7 @@ from jaxasian._contracts.terms import Terms
 from jaxasian._curves.integrals import integrate
 from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
 from jaxasian._forwards.forwards import Forwards
-from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
 from jaxasian._problems.scheme import RICHARDSON, Scheme, strides, take_steps
 from jaxasian._problems.stepped import Stepped
@@ -120,7 +120,9 @@ class Diffusions(Dynamics):
         rows = edges[:, :-1], jnp.diff(edges)
         vols = scheme.vols(grid.edges)
         lognormal = partial(forwards.lognormal, terms, view)
-        return Stepped.on(grid, increments, scheme, rows, vols, lognormal)
+        deviations = jnp.broadcast_to(safe_sqrt(spans)[:, None], vols.shape)
+        cells = Cells(grid.edges, deviations, own, jnp.arange(len(spans)), len(spans))
+        return Stepped.on(grid, increments, scheme, rows, vols, lognormal, cells=cells)
 
     def outside_covariances(
         self, terms: Terms, forwards: Forwards, view: View, integral: Integral

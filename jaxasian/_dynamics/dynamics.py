@@ -61,6 +61,10 @@ class Dynamics(abc.ABC):
         """Whether the `checks` are incomplete without a horizon."""
         return self.needs_quadrature()
 
+    def follows_forwards(self) -> bool:
+        """Whether the martingales are the same whatever the forwards are."""
+        return True
+
     def splits_by_asset(self) -> bool:
         """Whether some assets can be simulated without the others."""
         return True

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, inspectable
 from jaxasian._base.names import Names
-from jaxasian._base.numerics import safe_divide, safe_sqrt
+from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import NEGATIVE, Geometric
@@ -22,7 +22,7 @@ from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
 from jaxasian._dynamics.european_check import EuropeanMisses
 from jaxasian._dynamics.smile_checks import variance_checks
 from jaxasian._forwards.carry import Carry
-from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.scheme import LogScheme, merge_steps, strides
 from jaxasian._problems.stepped import Stepped
@@ -40,26 +40,6 @@ _LOWEST_LOG = -30.0
 """This floor keeps the vega of a shifted price finite in float32."""
 
 
-class Cells(NamedTuple):
-    """Short periods that make up the steps.
-
-    Attributes:
-        edges: Today, and then the end of each of `K` cells.
-        deviations: Each log price's standard deviation over each cell at the forward, `(K, M)`.
-        owners: The step that each cell belongs to.
-        steps: The number of steps.
-    """
-
-    edges: Array
-    deviations: Array
-    owners: Array
-    steps: int
-
-    def by_step(self, values: Array) -> Array:
-        """Add up the cells of each step."""
-        return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
-
-
 @record
 class Smiles(Dynamics):
     """Each asset's volatility depends on time and on its own price.
@@ -74,7 +54,8 @@ class Smiles(Dynamics):
 
     def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
         grid, smiles = TimeGrid.of(terms, view, Cubic.order), Tabulation(self, forwards, view)
-        increments, at_edges = smiles.increments(grid), forwards.at(grid.edges, view)
+        cells, at_edges = smiles.cells(grid), forwards.at(grid.edges, view)
+        increments = cells.by_step(cells.covariances)
         variances = jnp.diagonal(increments, axis1=1, axis2=2)
         rows, valid = smiles.schemes(grid, at_edges, variances)
 
@@ -91,9 +72,9 @@ class Smiles(Dynamics):
         tables = lax.stop_gradient((self.smiles, grid.edges, at_edges, variances, rows))
         misses = EuropeanMisses(*tables, view.assets, view.refinement)
         vols, positive = jnp.broadcast_to(1 - shifts, variances.shape), (shifts >= 0).all()
-        return Stepped.on(
-            grid, increments, scheme, rows, vols, lognormal, positive=positive, misses=misses
-        )
+        wings = Wings(*lax.stop_gradient((self.smiles, cells, grid.edges, at_edges)), view.assets)
+        fields = {"positive": positive, "misses": misses, "cells": cells, "wings": wings}
+        return Stepped.on(grid, increments, scheme, rows, vols, lognormal, **fields)
 
     def outside_covariances(
         self, terms: Terms, forwards: Carry, view: View, integral: Integral
@@ -120,6 +101,9 @@ class Smiles(Dynamics):
 
     def needs_quadrature(self) -> bool:
         return any(smile.needs_quadrature() for smile in self.listed)
+
+    def follows_forwards(self) -> bool:
+        return all(smile.follows_forward() for smile in self.listed)
 
     def needs_horizon(self) -> bool:
         return self.needs_quadrature() or not all(smile.surely_valid() for smile in self.listed)
@@ -156,17 +140,12 @@ class Tabulation(NamedTuple):
             return safe_sqrt(_shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0])
 
         sizes = self._each(deviations, self.forwards.at(edges, self.view).T, self.view.shift.vol).T
-        return Cells(edges, sizes, part // parts, len(left))
-
-    def increments(self, grid: TimeGrid) -> Array:
-        """Compute each step's covariance of the log prices, were they to stay at the forwards."""
-        cells = self.cells(grid)
-        covariances = cells.deviations[:, :, None] * cells.deviations[:, None]
+        covariances = sizes[:, :, None] * sizes[:, None]
         if (assets := self.forwards.assets) > 1:
             pairs = correlation_factor(self.dynamics.correlation, assets, self.view)
-            total = integrate([pairs], cells.edges[0], cells.edges[1:], rough=self.view.rough)
-            covariances *= safe_divide(total, jnp.diff(cells.edges)[:, None, None])
-        return cells.by_step(covariances)
+            total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
+            covariances *= safe_divide(total, jnp.diff(edges)[:, None, None])
+        return Cells(edges, sizes, covariances, part // parts, len(left))
 
     def schemes(self, grid: TimeGrid, forwards: Array, variances: Array) -> tuple[Cubic, Array]:
         """Tabulate the scheme on each grid, and say whether every local variance is valid."""
@@ -184,6 +163,31 @@ class Tabulation(NamedTuple):
 
     def _each(self, function: Callable[..., Any], *rows: Any) -> Any:
         return map_smiles(function, self.dynamics.smiles, self.view.assets, *rows)
+
+
+@record
+class Wings:
+    """The function that finds each cell's variances one deviation either side of the forward.
+
+    The `forwards` are those at the `edges` of the steps, and `assets` are the indices in view.
+    """
+
+    smiles: Any
+    cells: Cells
+    edges: Array
+    forwards: Array
+    assets: Array | None
+
+    def __call__(self) -> Array:
+        """The variances, of shape `(2, K, M)`."""
+
+        def variances(smile: Smile, forwards: Array, deviations: Array) -> Array:
+            steps = Steps(self.cells.edges, jnp.interp(self.cells.edges, self.edges, forwards))
+            logs = safe_sqrt(running_sum(deviations**2))[:, None] * np.array([-1, 1])
+            return smile.variance(steps, logs)
+
+        rows = self.forwards.T, self.cells.deviations.T
+        return map_smiles(variances, self.smiles, self.assets, *rows).T
 
 
 def _tabulate(

@@ -56,16 +56,23 @@ class SharedErrors(NamedTuple):
 
         Each Greek has a first axis for the replications, and a second for the extrapolations.
         """
-        price, scales = self.of_price(price), _natural_scales(self.problem, self.family)
-        for name, x in greeks.items():
-            scale = jnp.broadcast_to(scales[name], x.shape[2:])
-            floors[name] = einsum("r,...->r...", price.floor, scale) + floors.get(name, 0)
-        values, bias = {name: x[:, 0] for name, x in greeks.items()}, None
-        if price.bias is not None:
-            bias = {name: (x[:, 0] - x[:, -1])[..., None] for name, x in greeks.items()}
-            bias["price"] = price.bias
-        values["price"], floors["price"] = price.value, price.floor
-        return Sample(values, floors, bias, price.lost)
+        scales = natural_scales(self.problem, self.family)
+        return with_greeks(self.of_price(price), greeks, scales, floors)
+
+
+def with_greeks(
+    price: Sample, greeks: dict[str, Array], scales: dict[str, Array], floors: dict[str, Array]
+) -> Sample:
+    """Do the work of `SharedErrors.of_greeks`, given the `natural_scales`."""
+    for name, x in greeks.items():
+        scale = jnp.broadcast_to(scales[name], x.shape[2:])
+        floors[name] = einsum("r,...->r...", price.floor, scale) + floors.get(name, 0)
+    values, bias = {name: x[:, 0] for name, x in greeks.items()}, None
+    if price.bias is not None:
+        bias = {name: (x[:, 0] - x[:, -1])[..., None] for name, x in greeks.items()}
+        bias["price"] = price.bias
+    values["price"], floors["price"] = price.value, price.floor
+    return Sample(values, floors, bias, price.lost)
 
 
 def bias_size(bias: Array) -> Array:
@@ -102,7 +109,7 @@ def quadrature_error(market: Market, job: Job) -> Any:
     return jax.tree.map(lambda *x: 2 * abs(jnp.stack(x)).max(axis=0), *errors)
 
 
-def _natural_scales(problem: Lognormal, family: Family) -> dict[str, Array]:
+def natural_scales(problem: Lognormal, family: Family) -> dict[str, Array]:
     """Estimate by what factor an error in the price can grow in each Greek.
 
     The price bends over one standard deviation of the underlying, so a derivative multiplies an

@@ -3,11 +3,8 @@
 import dataclasses
 from functools import partial
 
-import jax
-import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from jaxasian._base.pytree import evolve
 from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.terms import Terms
@@ -15,7 +12,7 @@ from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geom
 from jaxasian._estimators import mixtures
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.job import Job, family_of
-from jaxasian._estimators.method import Draw, Estimator, Method, Sample
+from jaxasian._estimators.method import Draw, Estimator, Method, Sample, on_devices
 from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market, overridable
@@ -71,7 +68,7 @@ def _best_method(market: Market, weighted: bool) -> Method:
 def estimator(market: Market, job: Job, mesh: Mesh | None = None) -> Estimator:
     """Make the function that samples a job. Where it can, this does the work that draws share."""
     if mesh is not None:
-        return partial(_on_devices, mesh, market, job)
+        return partial(on_devices, mesh, _replicate, (market, job))
     if isinstance(market, Scenarios) or type(market).replicate is not _replicate.__wrapped__:  # type: ignore[attr-defined]
         return partial(_replicate, market, job)
     return job.quantity.estimator(job.method, family_of(market, job))
@@ -83,17 +80,3 @@ def _replicate(market: Market, job: Job, draws: Draw) -> Sample:
     if isinstance(market, Scenarios):
         return mixtures.replicate(market, job, draws)
     return job.quantity.replicate(job.method, family_of(market, job), draws)
-
-
-def _on_devices(mesh: Mesh, market: Market, job: Job, draws: Draw) -> Sample:
-    """Share the replications among the devices; each is the same wherever it runs."""
-    count, shared = len(draws.seed), PartitionSpec(mesh.axis_names)
-    seeds = jnp.pad(draws.seed, ((0, -count % mesh.size), (0, 0)), mode="wrap")
-    samples = jax.shard_map(
-        lambda market, job, draws, seeds: _replicate(market, job, evolve(draws, seed=seeds)),
-        mesh=Mesh(mesh.devices, mesh.axis_names),
-        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(), shared),
-        out_specs=shared,
-        check_vma=False,
-    )(market, job, draws, seeds)
-    return jax.tree.map(lambda x: x[:count], samples)

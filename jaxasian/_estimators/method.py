@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxasian._base import devices, loops
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
@@ -165,6 +166,22 @@ def _in_groups(replication: Callable[[Array], Any], seeds: Array) -> Any:
     seeds = jnp.pad(seeds, ((0, -count % groups), (0, 0)), mode="wrap").reshape(groups, -1, 2)
     results = lax.map(jax.vmap(replication), seeds)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+def on_devices(mesh: Mesh | None, replicate: Callable[..., Any], inputs: Any, draws: Draw) -> Any:
+    """Call `replicate(*inputs, draws)`, with the replications shared among any mesh's devices."""
+    if mesh is None:
+        return replicate(*inputs, draws)
+    count, shared = len(draws.seed), PartitionSpec(mesh.axis_names)
+    seeds = jnp.pad(draws.seed, ((0, -count % mesh.size), (0, 0)), mode="wrap")
+    samples = jax.shard_map(
+        lambda inputs, draws, seeds: replicate(*inputs, evolve(draws, seed=seeds)),
+        mesh=Mesh(mesh.devices, mesh.axis_names),
+        in_specs=(PartitionSpec(), PartitionSpec(), shared),
+        out_specs=shared,
+        check_vma=False,
+    )(inputs, draws, seeds)
+    return jax.tree.map(lambda x: x[:count], samples)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -35,21 +35,31 @@ class Profits(Quantity):
 
         def sample(draws: Draw) -> Sample:
             def price(shift: Shift) -> Sample:
-                found = errors.of_price(prices(method, method.prepare(family(shift)), draws))
-                possible = _possible(family, errors.problem, shift)
-                return found._replace(value=jnp.where(possible, found.value, jnp.nan))
+                return errors.of_price(prices(method, method.prepare(family(shift)), draws))
 
-            value, floor, bias, lost = self._each(price, family)
-            floor = (floor[1:] + floor[0]) * self.moves.any(axis=1, keepdims=True)
-            changes = value[1:] - value[0], floor, None if bias is None else bias[1:] - bias[0]
-            named = jax.tree.map(lambda x: {"scenarios": x.swapaxes(0, 1)}, changes)
-            return Sample(*named)._replace(lost=None if lost is None else lost[0])
+            return self.changes(self.prices(price, family))
 
         return sample
 
-    def _each(self, price: Callable[[Shift], Any], family: Family) -> Any:
-        """Stack the price with no move, and then under each of the moves."""
+    def prices(self, price: Callable[[Shift], Sample], family: Family) -> Sample:
+        """Stack the samples with no move, and then under each of the moves."""
+        unmoved = lognormal_like(family(Shift()))
 
+        def if_possible(shift: Shift) -> Sample:
+            found, possible = price(shift), _possible(family, unmoved, shift)
+            return found._replace(value=jnp.where(possible, found.value, jnp.nan))
+
+        return self._each(if_possible, family)
+
+    def changes(self, prices: Sample) -> Sample:
+        """Turn those `prices` into a sample of the profits."""
+        value, floor, bias, lost = prices
+        floor = (floor[1:] + floor[0]) * self.moves.any(axis=1, keepdims=True)
+        changes = value[1:] - value[0], floor, None if bias is None else bias[1:] - bias[0]
+        named = jax.tree.map(lambda x: {"scenarios": x.swapaxes(0, 1)}, changes)
+        return Sample(*named)._replace(lost=None if lost is None else lost[0])
+
+    def _each(self, price: Callable[[Shift], Any], family: Family) -> Any:
         def moved(move: Array) -> Any:
             return price(Shift(spot=move[0] * family.stress.spot, vol=move[1] * family.stress.vol))
 

@@ -29,6 +29,7 @@ from jaxasian._estimators.singular import Singular, completed
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 from jaxasian._problems.problem import Problem
+from jaxasian._problems.scheme import STRIKES
 from jaxasian._samplers.hashing import derive, noise
 from jaxasian._samplers.sampler import Sampler, to_normal
 
@@ -39,14 +40,11 @@ NO_SECOND_DERIVATIVE = (
 )
 _BLOCK_BUDGET = 2**18
 """The most normals in one block of paths, so that a block stays in a CPU's cache."""
-_UNSEEN_PATHS = 1.5
+UNSEEN_PATHS = 1.5
 """An event that no path shows may have the chance of three paths, which is two of these errors."""
 _PROBE = 0.02
 """The noise that probes a singular correlation, as a share of each step's. It biases a derivative
 by about its square, and leaves a far larger sampling error."""
-_STRIKES = 0.0, -0.6, 0.6
-"""The bias of time steps can vanish by chance at one strike. So it is also sampled so many standard
-deviations either side, which is about half way to where it next changes sign."""
 _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 """The peak of the standard normal density, which bounds that of the underlying at the strike."""
 
@@ -143,7 +141,7 @@ class Simulation(Method):
         one_sided = abs(exercised[0] - jnp.round(exercised[0])) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
         unit *= 1.0 if plan.line is None else one_sided | ~plan.line.monotone
-        resolution = _UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
+        resolution = UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
         density = safe_divide(_PEAK_DENSITY, plan.spread)
         rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
         bias = values[0] - values[-1] if plan.takes_steps else None
@@ -235,7 +233,7 @@ class SimulationPlan:
         if isinstance(weights.paths.underlying, Contingent):
             return self._contingent(weights, normals)
         paths, exposures = weights.paths, jnp.ones(normals.shape[-1], normals.dtype)
-        strikes = jnp.array(_STRIKES if self.takes_steps else _STRIKES[:1], normals.dtype)[:, None]
+        strikes = jnp.array(STRIKES if self.takes_steps else STRIKES[:1], normals.dtype)[:, None]
         reduction = None if self.digital else paths.variance_reduction()
         tilted = normals if reduction is None else normals + reduction.tilt[..., None]
         excess = paths.excess(tilted) - self.spread * strikes

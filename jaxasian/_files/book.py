@@ -14,7 +14,7 @@ from jaxasian._base.spelling import looks_like_value
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._files.book_columns import DETAIL_VALUES, Columns, is_header, letters, read_columns
-from jaxasian._files.book_rows import Cells, RowReader
+from jaxasian._files.book_rows import RowCells, RowReader
 from jaxasian._files.contracts import Paid, on_device
 from jaxasian._files.market import MarketFile
 from jaxasian._files.sheets import Row, Sheet, read_sheet
@@ -117,13 +117,13 @@ class _Reader:
                     name,
                     place,
                     details,
-                    *self._trade(Cells(cells, place, self._rows.assets), place),
+                    *self._trade(RowCells(cells, place, self._rows.assets), place),
                 )
         except FileError as error:
             return BookRow(name, place, details, 0.0, error)
 
     def _trade(
-        self, cells: Cells, place: str
+        self, cells: RowCells, place: str
     ) -> tuple[float, Payoff, tuple[float | None, float | None]]:
         try:
             option, slips = self._rows.structure(cells).contract(self._file, in_book=True)

@@ -28,7 +28,7 @@ _SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), -1)
 _OPTION_WORDS = {"asian", "apo", "average", "price", "avg", "option", "opt", "commodity", "strip"}
 
 
-class Cells:
+class RowCells:
     """The cells of a row by the names of their columns."""
 
     def __init__(self, cells: dict[str, str], place: str, assets: Any) -> None:
@@ -61,7 +61,7 @@ class RowReader:
         self._period = functools.cache(lambda cell: read_period(cell, self._moment))
         self._usual_settlement = functools.cache(usual_settlement)
 
-    def structure(self, row: Cells) -> Structure:
+    def structure(self, row: RowCells) -> Structure:
         """Read what one unit of the trade is."""
         (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
         kind, cells = self._kind(row), row.cells
@@ -92,7 +92,7 @@ class RowReader:
         lag, shared = row.optional("payment_lag", self._number), self._in_total(row)
         return Structure(legs, settlement, lag, self._barrier(row, span), shared)
 
-    def quantity(self, row: Cells) -> float:
+    def quantity(self, row: RowCells) -> float:
         """Read the units that are held, which are negative if the trade was sold."""
         column = "total_quantity" if self._in_total(row) else "quantity"
         quantity = row.get(column, self._number) if column in row.cells else 1.0
@@ -102,21 +102,21 @@ class RowReader:
             raise ValueError(f"it is bought, but its {column} is negative")
         return side * abs(quantity)
 
-    def tolerance(self, row: Cells) -> tuple[float | None, float | None]:
+    def tolerance(self, row: RowCells) -> tuple[float | None, float | None]:
         """Read any `atol` and `rtol`."""
         return row.optional("atol", self._positive), row.optional("rtol", self._positive)
 
-    def _in_total(self, row: Cells) -> bool:
+    def _in_total(self, row: RowCells) -> bool:
         return "total_quantity" in row.cells and not row.cells.get("quantity")
 
-    def _kind(self, row: Cells) -> str:
+    def _kind(self, row: RowCells) -> str:
         if (product := row.optional("product", _product)) is None:
             return row.get("kind", _product_or_kind, *self._default_kind)
         if (kind := row.get("kind", _product_or_kind, product)) != (product or kind) or not kind:
             raise ValueError(f"the product is {row.cells['product']!r}, but the kind is {kind!r}")
         return kind
 
-    def _span(self, row: Cells) -> tuple[Span, str]:
+    def _span(self, row: RowCells) -> tuple[Span, str]:
         """The schedule of the whole term, and how it is settled unless the row says otherwise."""
         start = row.get("start", self._days, None)
         if (term := row.optional("period", self._term)) is None:
@@ -151,7 +151,7 @@ class RowReader:
                 return (first[0], last[1]), "monthly"
         raise ValueError(f"{cell!r} is not a period such as Mar-27, Q1-27, Cal-27 or Jan27-Jun27")
 
-    def _weights(self, row: Cells) -> np.ndarray | None:
+    def _weights(self, row: RowCells) -> np.ndarray | None:
         named = "underlying" in row.cells and "underlying" not in self.assets
         nearby = row.optional("nearby", self._number)
         if not (self._weighted or named or nearby):
@@ -179,7 +179,7 @@ class RowReader:
                 return [self.assets[canonical(name)] for name in names]
         raise ValueError(f"{cell!r} is not an asset; {suggestion(cell, self._file.assets)}")
 
-    def _barrier(self, row: Cells, span: Span) -> WrittenBarrier | None:
+    def _barrier(self, row: RowCells, span: Span) -> WrittenBarrier | None:
         frequency, rebate = (
             row.optional("barrier_frequency", read_frequency),
             row.optional("rebate", self._number),

@@ -36,7 +36,7 @@ class Carry(Forwards):
 
     @property
     def assets(self) -> int:
-        return int(np.prod(np.shape(self.spot)))
+        return int(np.size(self.spot))
 
     @property
     def spots(self) -> Array:

@@ -110,6 +110,9 @@ class BlackScholes(SpotMarket):
 class SteppedMarket(SpotMarket):
     """A market of spots whose dynamics are simulated in steps."""
 
+    def shares_paths(self) -> bool:
+        return self.takes_steps() and self.splits_by_asset()
+
     def same_forwards(self) -> BlackScholes:
         fields = {name: getattr(self, name) for name in ("spot", "correlation", "rate", "dividend")}
         return assemble(BlackScholes, vol=np.zeros(()), **fields)

@@ -78,6 +78,10 @@ class Market(Checked, abc.ABC):
         """Whether `problem` is `Stepped`, so that a tolerance may have to refine its steps."""
         return False
 
+    def shares_paths(self) -> bool:
+        """Whether it takes steps in which each asset moves by its own parameters alone."""
+        return False
+
     def same_forwards(self) -> "Market | None":
         """A market without steps that has the same forwards, or None if they are not known."""
         return self if self.is_lognormal() else None

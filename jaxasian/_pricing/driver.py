@@ -18,6 +18,8 @@ from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.errors import bias_size, quadrature_error
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
+from jaxasian._estimators.shared import estimator as shared_paths
+from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import Market
 from jaxasian._pricing.stages import Stage
 from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
@@ -26,6 +28,7 @@ _NOISE_SHARE = 0.05
 """Once sampling is below this share of the error, the rest is bias and more points cannot help."""
 _STEADY = 0.5**0.5
 """An error that falls less than Monte Carlo's at twice the points does not depend on them."""
+_FIRST_ROUND = 0, 1
 
 
 class Tolerance(NamedTuple):
@@ -123,17 +126,52 @@ def attempt(
     draw = jax.jit(lambda span: sample(evolve(draws, span=span)), inline=True)  # It is traced once.
 
     def more(state: _State) -> _State:
-        new, share = draw((state.rounds, state.stop)), state.rounds / state.stop
-        samples = jax.tree.map(lambda old, x: x + share * (old - x), state.samples, new)
-        samples = samples._replace(floor=new.floor)
-        return _next(state, samples, price_in(summarize(samples)), stage, aim)
+        span = state.rounds, state.stop
+        return _next(stage, summarize, aim, state, span, draw(span))
 
-    first = jnp.asarray(0), jnp.asarray(1)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw, first))
-    unknown = jnp.asarray(jnp.finfo(jnp.result_type(float)).max)
-    start = _State(*first, zeros, unknown, jnp.zeros(()), ~jnp.asarray(aim.needed))
-    end = loops.while_loop(lambda state: ~state.done & (state.rounds < stage.rounds), more, start)
+    start = _State.first(jax.eval_shape(draw, _FIRST_ROUND), aim.needed)
+    end = loops.while_loop(partial(_State.goes_on, stage=stage), more, start)
     return aim.judged(summarize(end.samples)), end.growth * stage.method.refinement
+
+
+def attempt_together(
+    stage: Stage, market: Composed, pool: shared_paths.Pool, draws: Draw, aims: Tolerance | None
+) -> Attempt:
+    """Do the same for all payments of a pool, on one set of paths.
+
+    The rounds always double, and each payment stops when it would on its own. So its result does
+    not depend on the others.
+    """
+    plan, draws = shared_paths.prepare(market, pool), evolve(draws, rounds=stage.rounds)
+    errors = pool.each(partial(quadrature_error, market))
+    wanted = np.arange(len(pool.job.terms.times)) < jnp.asarray(pool.size)
+    summarize = jax.vmap(lambda error, samples: _summarize(error, 1.0, samples))
+    if aims is None:
+        results, growth = summarize(errors, plan.sample(draws, wanted)), 1.0 * plan.blurred
+    else:
+        draw = jax.jit(lambda span, x: plan.sample(evolve(draws, span=span), x), inline=True)
+
+        def take_in(span: Any, state: _State, new: Sample, error: Any, aim: Tolerance) -> _State:
+            judged = _next(stage, partial(_summarize, error, 1.0), aim, state, span, new)
+            later = state._replace(rounds=span[1], samples=judged.samples)
+            return _either(state.done, state, _either(span[1] == state.stop, judged, later))
+
+        def more(states: _State) -> _State:
+            span = states.rounds.max(), jnp.maximum(2 * states.rounds.max(), 1)
+            return jax.vmap(partial(take_in, span))(states, draw(span, ~states.done), errors, aims)
+
+        shapes = jax.eval_shape(draw, _FIRST_ROUND, wanted)
+        start = jax.vmap(_State.first)(jax.tree.map(jnp.zeros_like, shapes), wanted)
+        end = loops.while_loop(lambda states: states.goes_on(stage).any(), more, start)
+        results = jax.vmap(Tolerance.judged)(aims, summarize(errors, end.samples))
+        growth = end.growth
+    # The common grid outlasts a payment, and the market may be invalid by its end.
+    sums = sum(x.value.reshape(len(wanted), -1).sum(axis=1) for x in results.values())
+    return results, jnp.where(jnp.isfinite(sums), growth, 2.0) * stage.method.refinement
+
+
+def _either(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 class _State(NamedTuple):
@@ -150,9 +188,31 @@ class _State(NamedTuple):
     growth: Array
     done: Array
 
+    @classmethod
+    def first(cls, like: Sample, needed: Any) -> "_State":
+        """The state before any draw of samples that are `like` these."""
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+        unknown = jnp.asarray(jnp.finfo(jnp.result_type(float)).max)
+        rounds, stop = map(jnp.asarray, _FIRST_ROUND)
+        return cls(rounds, stop, zeros, unknown, jnp.zeros(()), ~jnp.asarray(needed))
 
-def _next(state: _State, samples: Sample, price: Estimate, stage: Stage, aim: Tolerance) -> _State:
-    """Decide whether to stop, to draw more rounds, or to leave the work to a later stage."""
+    def goes_on(self, stage: Stage) -> Array:
+        """Whether to draw again."""
+        return ~self.done & (self.rounds < stage.rounds)
+
+
+def _next(
+    stage: Stage,
+    summarize: Callable[[Sample], Any],
+    aim: Tolerance,
+    state: _State,
+    span: tuple[Array, Array],
+    new: Sample,
+) -> _State:
+    """Add the rounds of a `span`. Then stop, ask for more, or leave the work to a later stage."""
+    samples = jax.tree.map(lambda old, x: x + span[0] / span[1] * (old - x), state.samples, new)
+    samples = samples._replace(floor=new.floor)
+    price = price_in(summarize(samples))
     allowed, noise = aim.allowed(price), sampling_error(price.samples)
     shared = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0))
     done = (price.stderr <= allowed) | ~jnp.isfinite(price.value + price.stderr)

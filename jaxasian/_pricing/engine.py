@@ -28,7 +28,8 @@ from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, checked_payoff, checked_terms
 from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, climb
 from jaxasian._pricing.jumps import warn_of_jumps, watched
-from jaxasian._pricing.stages import Stage, plan_stages, regular_first
+from jaxasian._pricing.stages import SharedStage, Stage, plan_stages, regular_first, usual_stages
+from jaxasian._pricing.two_programs import in_two_programs
 from jaxasian._results.estimate import Estimate, from_samples, sampling_error
 from jaxasian._results.greeks import greek_axes
 from jaxasian._samplers.sampler import require_key, seeds_from
@@ -69,7 +70,7 @@ def estimate(
             terms, valid = checked_terms(payment, market), np.float32(1)
         jumps = not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
         job = job_of(quantity, method, terms, plain, summed=not alone)
-        stages = [Stage(job.method)]
+        stages = usual_stages(job, market, by_default=method is None)
         if tolerance is not None:
             stages = plan_stages(job, market, max_points, by_default=method is None)
         if not (is_traced((terms, market, tolerance, key)) or devices.is_staging()):
@@ -82,8 +83,12 @@ def estimate(
 
         def attempt(stage: Stage, needed: Any) -> Attempt:
             own = aim and aim._replace(needed=needed)
-            arguments = quantity, stage.padded(terms, market), watched_market, key, own, plan.valid
-            return _estimate(*arguments, method=stage.method, stage=stage, **fixed)
+            inputs = quantity, stage.padded(terms, market), watched_market
+            if isinstance(stage, SharedStage) and stage.regular and mesh is None:
+                return in_two_programs(stage, inputs, key)
+            return _estimate(
+                *inputs, key, own, plan.valid, method=stage.method, stage=stage, **fixed
+            )
 
         result = climb(attempt, plan.stages)
         for name in result.keys() - {"price"} if plan.jumps else ():

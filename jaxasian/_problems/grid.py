@@ -1,12 +1,15 @@
 """The time steps of a contract, and how its fixings are read off them."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.numerics import matmul, safe_divide
+from jaxasian._base.pytree import record, static
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._problems.scheme import strides
@@ -16,6 +19,9 @@ _STEPS = 32
 """The steps of the coarsest grid before any refinement, unless the fixings need more."""
 _SPARE = 8
 """The fewest steps beyond one for each fixing. Nearly all go before the first fixing."""
+_HORIZON, _SHORTEST = 2.1, 1e-3
+"""Common grids end at a little over two years, or at that times a power of 8. So a payment lasts
+for at least half of the steps, unless it ends within these few hours."""
 
 
 class TimeGrid(NamedTuple):
@@ -66,6 +72,40 @@ class TimeGrid(NamedTuple):
             return total.reshape(-1, *increments.shape[1:])
         period = jnp.searchsorted(self.rows, np.arange(1, len(self.edges)), method="compare_all")
         return jnp.zeros((len(self.rows), *increments.shape[1:])).at[period].add(increments)
+
+
+@record
+class Cells:
+    """Short periods that make up the steps, over each of which the volatilities hardly change.
+
+    Attributes:
+        edges: Today, and then the end of each of `K` cells.
+        deviations: The standard deviation of each asset's Gaussian step over each cell, `(K, M)`.
+        covariances: Their covariances, of shape `(K, M, M)`.
+        owners: The step that each cell belongs to.
+        steps: The number of steps.
+    """
+
+    edges: Array
+    deviations: Array
+    covariances: Array
+    owners: Array
+    steps: int = static()
+
+    def by_step(self, values: Array) -> Array:
+        """Add up the cells of each step."""
+        return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
+
+
+def spanning(refinement: float) -> np.ndarray:
+    """The dates that pin the last seven eighths of a grid, as shares of its horizon."""
+    steps = round(_STEPS * refinement)
+    return (np.arange(steps // 2, steps + 1) / steps) ** 3
+
+
+def common_horizon(last: Any) -> float:
+    """The horizon of the grid that is shared by the payments whose fixings end about then."""
+    return _HORIZON * 8.0 ** math.ceil(math.log(max(last, _SHORTEST) / _HORIZON, 8))
 
 
 def _anchors(times: Array, sizes: Array, count: int) -> Array:

@@ -19,6 +19,9 @@ RICHARDSON = {
 """For a scheme of each weak order, two weighted sums of its results on nested grids, finest first.
 The first is Richardson's extrapolation. The second is one order lower, and the difference between
 the two is reported as the bias of the steps."""
+STRIKES = 0.0, -0.6, 0.6
+"""The bias of time steps can vanish by chance at one strike. So it is also sampled so many standard
+deviations either side, which is about half way to where it next changes sign."""
 
 
 class Scheme(abc.ABC):
@@ -42,6 +45,10 @@ class Scheme(abc.ABC):
     def read(self, state: Any) -> Array:
         """The martingales, of shape `(M, P)`."""
 
+    def quick(self, rows: Any) -> Any:
+        """Any quicker form of some rows, for paths that only forward mode differentiates."""
+        return rows
+
 
 @record
 class LogScheme(Scheme):
@@ -59,6 +66,9 @@ class LogScheme(Scheme):
 
     def read(self, state: Array) -> Array:
         return self.shifts[:, None] + (1 - self.shifts[:, None]) * jnp.exp(state)
+
+    def quick(self, rows: Any) -> Any:
+        return rows.sampled()
 
 
 def strides(order: int) -> Any:

@@ -12,7 +12,7 @@ from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, sa
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
 from jaxasian._problems.exchange_rates import ExchangeRates
-from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.paths import Paths, VarianceReduction
 from jaxasian._problems.problem import Problem
@@ -53,6 +53,8 @@ class Stepped(Problem):
         positive: Whether the martingales are sure to stay positive.
         misses: A function that finds how far each asset's European options are off after each
             coarse step, as a share of the forward and beyond what the grids' difference shows.
+        cells: The covariances within the steps, if each asset moves by its own components alone.
+        wings: A function that finds the cells' variances away from the forward, if those differ.
         drift: What is added to each Gaussian step, of shape `(S, D)`, or None.
         conversion: 1 where a column is multiplied by an exchange rate, `(C, F)`, or None.
         adjustment: The factor by which a quanto's drift has raised the approximation's forwards,
@@ -66,6 +68,8 @@ class Stepped(Problem):
     lognormal: Lognormal
     positive: Array | bool = False
     misses: Callable[[], Array] | None = None
+    cells: Cells | None = None
+    wings: Callable[[], Array] | None = None
     drift: Array | None = None
     conversion: Array | None = None
     adjustment: Array | None = None

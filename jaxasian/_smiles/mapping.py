@@ -15,6 +15,7 @@ from jaxasian._smiles.smile import Smile
 
 def map_smiles(function: Callable[..., Any], smiles: Any, chosen: Array | None, *rows: Any) -> Any:
     """Stack `function(smile, *row)` for each `chosen` asset. Smiles of one form share code."""
+    function = jax.jit(function, inline=True)  # Transforming one trace is quicker than each step.
     if isinstance(smiles, Smile):
         return jax.vmap(partial(function, smiles))(*rows)
     forms = defaultdict(list)

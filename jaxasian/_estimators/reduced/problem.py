@@ -54,6 +54,7 @@ class Reduced(NamedTuple):
         volatility: That variance before merging, summed over the fixings by their sizes.
         scale: The total size of the amounts.
         strike_weight: The strike less any past fixings, signed like the amounts.
+        rising: Whether all fixings move the average the same way along the integrated direction.
         digital: Whether the option is a digital.
         outcome: The discounting, and the exact price if nothing is uncertain.
         slopes: The derivatives in the spots, or None if no deltas are wanted.
@@ -67,16 +68,20 @@ class Reduced(NamedTuple):
     volatility: Array
     scale: Array
     strike_weight: Array
+    rising: Array
     digital: Array
     outcome: KnownOutcome
     slopes: Slopes | None
 
     @classmethod
-    def of(cls, problem: Lognormal, digital: Array, moves: Array | None = None) -> "Reduced":
+    def of(
+        cls, problem: Lognormal, digital: Array, moves: Array | None = None, *, legs: bool = True
+    ) -> "Reduced":
         """Reduce the call or put of a problem, or the `digital` on it.
 
         `moves` are the derivatives of the forwards in each spot, of shape `(spots, N, M)`. If each
         asset has a spot that moves it alone, they can be one table `(N, M)`, which is far quicker.
+        Without `legs`, all dates are merged into one, and only the moments are of any use.
         """
         assert isinstance(problem.underlying, Arithmetic)
         weights, readout, increments = (
@@ -99,7 +104,7 @@ class Reduced(NamedTuple):
 
         by_driver = min(_SHARED_GROUPS, _LEGS // increments.shape[1])
         count = max(directions.FEWEST_GROUPS, _LEGS // amounts.shape[1], by_driver)
-        groups = directions.merge_dates(problem.times, weights, count)
+        groups = directions.merge_dates(problem.times, weights, count if legs else 1)
         sizes, members = directions.group_members(groups, amounts)
         first = einsum("jag,ja->ag", members, loadings).ravel()
         grown = readout.growth_product(increments, amounts[..., None] * spread)
@@ -132,6 +137,7 @@ class Reduced(NamedTuple):
             volatility=(abs(amounts) * variance).sum(),
             scale=scale,
             strike_weight=strike_weight,
+            rising=((amounts >= 0).all() | (amounts <= 0).all()) & (loadings * leaning >= 0).all(),
             digital=digital,
             outcome=outcome,
             slopes=None if moves is None else Slopes(*(x[1:] for x in slopes)),

@@ -17,7 +17,7 @@ POINTS, MOST_ROUNDS = 16, 16
 _UNSEEN = 0.08
 """Few points tend to miss the tail of the remainder. This share of its size makes up for that in
 the first round, and falls with the square root of the rounds."""
-_RARE = 3e-7
+RARE = 3e-7
 """Paths too rare to be drawn at all count for this share of the variance that is left to sample."""
 _LARGEST_COVARIANCE = 12.0
 
@@ -60,7 +60,7 @@ def _with_errors(
     short = abs(exact - matmul(axis, matmul(merged, axis))) / (abs(exact) + 100 * epsilon())
     # Components that have lost most of the variance show no remainder, however large it is.
     blind = short**2 * jnp.sqrt(abs(reduced.controls.covariance.sum())) / 10
-    unseen = (blind + _RARE * abs(reduced.volatility)) * jnp.where(
+    unseen = (blind + RARE * abs(reduced.volatility)) * jnp.where(
         reduced.digital, 1 + call.density, 1
     )
     errors = (tail + 2 * short + components.lost**2) * abs(remainder.missed)
