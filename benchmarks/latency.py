@@ -1,31 +1,21 @@
-"""Cold starts, small trades and whole books, beside release 0.1 and QuantLib.
+"""Cold starts and mixed books of lognormal trades, beside the last release.
 
-Each task runs in a fresh process with no cache. The release is taken from this repository's
-history. Name some tasks to run only those.
+Each task runs in a fresh process with no cache. Name some groups of rows to run only those.
 """
 
-import compileall
-import io
-import json
-import os
-import resource
-import subprocess
-import sys
-import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from common import KEY, duration, paper, print_table, timed, warm
+from common import KEY, duration, paper, timed, warm
+from processes import ROOT, fresh, in_turn, main, python
 
 import jaxasian as ja
 
-ROOT, RELEASE = Path(__file__).parent.parent, "2c2a4d6"
-TOLERANT = {"atol": 1e-3} if hasattr(ja, "use_cache") else {}  # The release's books take none.
 PAIR = ja.BlackScholes([100, 90], [0.3, 0.2], 0.4, 0.03)
 
 
@@ -39,6 +29,10 @@ def first_price_to_tolerance() -> float:
 
 def first_greeks() -> float:
     return timed(lambda: ja.greeks(*paper(), key=KEY))[1]
+
+
+def later_prices() -> list[float]:
+    return warm(*(partial(ja.price, *paper(), key=KEY, atol=x) for x in (None, 2e-4)), repeats=25)
 
 
 def mixed_book(size: int = 1000) -> float:
@@ -55,14 +49,10 @@ def mixed_book(size: int = 1000) -> float:
         )
 
     book, seconds = timed(
-        lambda: ja.price_book([trade() for _ in range(size)], paper()[1], key=KEY, **TOLERANT)
+        lambda: ja.price_book([trade() for _ in range(size)], paper()[1], key=KEY, atol=1e-3)
     )
     assert not book.errors and book.price.converged.all()
     return seconds
-
-
-def large_book() -> list[float]:
-    return [mixed_book(10_000), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
 
 
 def month() -> float:
@@ -91,99 +81,46 @@ def digital_greeks() -> float:
     return greeks / price
 
 
-def small_trades() -> list[float]:
-    """Seconds for each of 10,000 one-asset trades here and in QuantLib, and both largest errors."""
-    from peers import turnbull_wakeman
-
-    rng, market = np.random.default_rng(0), ja.BlackScholes(100, 0.3, rate=0.04)
-    terms = [
-        (rng.integers(1, 300) + np.arange(rng.integers(21, 64)), rng.uniform(85, 115))
-        for _ in range(10_000)
-    ]
-    options = [ja.AsianBasket(days / 365, strike) for days, strike in terms]
-    ja.price_book(options[:1], market, key=KEY, atol=1e-3)
-    book, ours = timed(lambda: ja.price_book(options, market, key=KEY, atol=1e-3))
-    formula, theirs = timed(lambda: turnbull_wakeman(terms, 0.3, 0.04))
-    truth = np.asarray(ja.price_book(options[:500], market, key=jax.random.key(1)).price.value)
-    errors = (float(abs(x[:500] - truth).max()) for x in (book.price.value, formula))
-    return [ours / len(terms), theirs / len(terms), *errors]
+def beside(name: str, ours: float, released: float) -> list[Any]:
+    return [name, duration(ours), f"{duration(released)} in the release", f"{ours / released:.2f}"]
 
 
-def python(source: Path, home: str, *arguments: str) -> bytes:
-    """Run Python on one version of the package, with its cache in `home`."""
-    environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": home}
-    return subprocess.check_output([sys.executable, *arguments], env=environment, cwd=home)
+def first_calls(release: Path) -> Iterator[list[Any]]:
+    yield beside("First `price` of the paper's contract", *in_turn(first_price, release))
+    yield beside("The same with `atol=2e-4`", *in_turn(first_price_to_tolerance, release))
+    yield beside("First `greeks`", *in_turn(first_greeks, release))
 
 
-def command_line(release: Path) -> list[float]:
-    """Later runs of `jaxasian price` now and in the release, beyond what importing JAX takes."""
+def warm_calls(release: Path) -> Iterator[list[Any]]:
+    ours, released = in_turn(later_prices, release)
+    yield beside("Later `price` of the paper's contract", ours[0], released[0])
+    yield beside("The same with `atol=2e-4`", ours[1], released[1])
+
+
+def command_line(release: Path) -> Iterator[list[Any]]:
     command = "-m", "jaxasian", "price", str(ROOT / "examples/paper.toml")
     with tempfile.TemporaryDirectory() as home:
         runs = (ROOT, home, *command), (release, home, *command), (ROOT, home, "-c", "import jax")
         *both, bare = warm(*(partial(python, *run) for run in runs))
-    return [seconds - bare for seconds in both]
+    yield beside("`jaxasian price`, second run, beyond `import jax`", *(x - bare for x in both))
 
 
-def fresh(task: Callable[[], Any], source: Path = ROOT) -> Any:
-    with tempfile.TemporaryDirectory() as home:
-        return json.loads(python(source, home, os.path.abspath(__file__), "--task", task.__name__))
+def books(release: Path) -> Iterator[list[Any]]:
+    ours, released = in_turn(mixed_book, release)
+    yield beside("Mixed book of 1,000 trades, `atol=1e-3`, with compilation", ours, released)
+    large, memory = fresh(mixed_book, ROOT, 10_000)
+    name = f"10,000 such trades, in {memory:.1f} GB"
+    yield [name, duration(large), "1,000 trades", f"{large / ours:.1f}"]
 
 
-def in_turn(task: Callable[[], float], release: Path) -> list[float]:
-    """The median seconds now and in the release, over three fresh processes each."""
-    return np.median([[fresh(task), fresh(task, release)] for _ in range(3)], axis=0).tolist()
-
-
-def rows(release: Path, wanted: Callable[[Any], bool]) -> Any:
-    for name, task in {
-        "First `price` of the paper's contract": first_price,
-        "The same with `atol=2e-4`": first_price_to_tolerance,
-        "First `greeks`": first_greeks,
-        "`jaxasian price`, second run, beyond `import jax`": command_line,
-        "Mixed book of 1,000 trades, `atol=1e-3`, with compilation": mixed_book,
-    }.items():
-        if wanted(task):
-            ours, old = command_line(release) if task is command_line else in_turn(task, release)
-            yield [name, duration(ours), f"{duration(old)} in 0.1", f"{ours / old:.2f}"]
-            if task is mixed_book:
-                large, memory = fresh(large_book)
-                yield [
-                    f"10,000 such trades, in {memory:.1f} GB",
-                    duration(large),
-                    "1,000 trades",
-                    f"{large / ours:.1f}",
-                ]
-    if wanted(small_trades):
-        ours, theirs, *errors = fresh(small_trades)
-        ours_text, peer = (
-            f"{duration(x)}, off by {e:.0e}" for x, e in zip((ours, theirs), errors, strict=True)
-        )
-        yield [
-            "Each of 10,000 one-asset trades with deltas, warm",
-            ours_text,
-            f"QuantLib: {peer}",
-            f"{ours / theirs:.1f}",
-        ]
+def compilations(_: Path) -> Iterator[list[Any]]:
     for name, unit, task in (
         ("One trade on each of its 21 days", "its first call", month),
         ("Every count of dates from 1 to 250", "one compilation", every_count),
         ("`greeks` of a two-asset digital, warm", "its price", digital_greeks),
     ):
-        if wanted(task):
-            yield [name, "", unit, f"{fresh(task):.2g}"]
+        yield [name, "", unit, f"{fresh(task)[0]:.2g}"]
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--task"]:
-        print(json.dumps(globals()[sys.argv[2]]()))
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            archive = subprocess.check_output(["git", "archive", RELEASE, "jaxasian"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
-            for source in (ROOT, Path(folder)):  # An installed package comes with its bytecode.
-                compileall.compile_dir(source / "jaxasian", quiet=1)
-            table = list(
-                rows(Path(folder), lambda task: task.__name__ in sys.argv or not sys.argv[1:])
-            )
-        print_table(["task", "jaxasian", "compared with", "ratio"], table)
+    main(first_calls, warm_calls, command_line, books, compilations)

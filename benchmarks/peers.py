@@ -123,20 +123,19 @@ def quantlib_basket_ladder(basket: Basket) -> Ladder:
             yield f"ChoiBasketEngine, lambda={fineness}", partial(price, fineness)
 
 
-def turnbull_wakeman(trades: list[tuple[np.ndarray, float]], vol: float, rate: float) -> np.ndarray:
-    """QuantLib's formula for calls on fixing days and a strike, with each delta computed too."""
-    engine, prices = ql.TurnbullWakemanAsianEngine(_process(100.0, rate, vol)), []
+def turnbull_wakeman_options(
+    trades: list[tuple[np.ndarray, float]], vol: float, rate: float
+) -> list[Any]:
+    """Calls on fixing days and a strike, which QuantLib prices by that formula when asked."""
+    engine, options = ql.TurnbullWakemanAsianEngine(_process(100.0, rate, vol)), []
     for days, strike in trades:
-        fixings, call = (
-            [_TODAY + day for day in days.tolist()],
-            ql.PlainVanillaPayoff(ql.Option.Call, strike),
+        fixings = [_TODAY + day for day in days.tolist()]
+        terms = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(fixings[-1])
+        options.append(
+            ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, fixings, *terms)
         )
-        option = ql.DiscreteAveragingAsianOption(
-            ql.Average.Arithmetic, 0.0, 0, fixings, call, ql.EuropeanExercise(fixings[-1])
-        )
-        option.setPricingEngine(engine)
-        prices.append((option.NPV(), option.delta()))
-    return np.array(prices)[:, 0]
+        options[-1].setPricingEngine(engine)
+    return options
 
 
 def quantlib_continuous(spot: float, vol: float, rate: float, life: int) -> float:
