@@ -1,4 +1,4 @@
-"""A desk's day: books and Greeks under smiles beside the last release, small trades beside QuantLib.
+"""A desk's day: smile books and Greeks beside the last release, and small trades beside QuantLib.
 
 Each task runs in a fresh process with no cache. Name some groups of rows to run only those.
 """
