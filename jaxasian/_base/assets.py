@@ -258,7 +258,8 @@ def _records(tree: Any) -> Iterator[Any]:
     for record in _outermost(tree):
         yield record
         for name in field_names(type(record)):
-            yield from _records(getattr(record, name))
+            if (value := getattr(record, name)) is not None:
+                yield from _records(value)
 
 
 def _asset_tags(tree: Any) -> Iterator[Tag]:
@@ -266,5 +267,6 @@ def _asset_tags(tree: Any) -> Iterator[Tag]:
     for record in _outermost(tree):
         tags = tags_of(record) if getattr(record, "labelled_by", "") == "assets" else ()
         for name in field_names(type(record)):
-            yield from (tag for tag in tags if tag.field == name)
-            yield from _asset_tags(getattr(record, name))
+            if (value := getattr(record, name)) is not None:
+                yield from [tag for tag in tags if tag.field == name]
+                yield from _asset_tags(value)

@@ -228,10 +228,10 @@ class AsianBasket(Option):
     def _weights(self, assets: int) -> Array:
         xp, dates = self._namespace(), len(self.times)
         weights = xp.asarray(1 / assets if self.weights is None else self.weights)
-        if weights.ndim < 2:
-            time_weights = xp.asarray(1 / dates if self.time_weights is None else self.time_weights)
-            weights = xp.broadcast_to(time_weights, (dates,))[:, None] * weights
-        return xp.broadcast_to(weights, (dates, assets))
+        if weights.ndim == 2:
+            return xp.broadcast_to(weights, (dates, assets))
+        time_weights = xp.asarray(1 / dates if self.time_weights is None else self.time_weights)
+        return xp.full((dates, assets), time_weights.reshape(-1, 1) * weights)
 
     def _read(self, rows: Rows) -> None:
         require_one_of("average", self.average, AVERAGES)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.checks import Check
-from jaxasian._base.names import Names
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import Factor, integrate
@@ -59,10 +58,6 @@ class Forwards(abc.ABC):
 
     def checks(self) -> Iterator[Check]:
         """Yield the conditions on the values that are not among the `curves`."""
-        yield from ()
-
-    def contract_checks(self, terms: Terms, names: Names | None) -> Iterator[Check]:
-        """Yield the conditions under which a contract's prices exist."""
         yield from ()
 
     def lognormal(self, terms: Terms, view: View, increments: Array, **fields: Any) -> Lognormal:

@@ -70,6 +70,7 @@ class Roll(Forwards):
             yield from curve.checks()
 
     def contract_checks(self, terms: Terms, names: Names | None) -> Iterator[Check]:
+        """Yield the conditions under which a contract's prices exist."""
         weights = used_fixings(terms, self.assets * self.nearby)
         for column in range(self.assets * self.nearby):
             (asset, later), curve = divmod(column, self.nearby), self.futures[column // self.nearby]

@@ -59,8 +59,7 @@ class Composed(Market):
         yield from self.dynamics.checks(self.forwards, horizon, self.names)
 
     def contract_checks(self, terms: Terms) -> Iterator[Check]:
-        yield from self.forwards.contract_checks(terms, self.fronts().names)
-        yield from self.dynamics.contract_checks(terms)
+        return self.dynamics.contract_checks(terms)
 
     def is_lognormal(self) -> bool:
         return not self.takes_steps()

@@ -1,7 +1,7 @@
 """Commodities whose price is that of the front futures contract."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from jaxasian._base.array_labels import attached
 from jaxasian._base.assets import ALL, ITEMS, Named
-from jaxasian._base.checks import Numbers, require_count, require_type
+from jaxasian._base.checks import Check, Numbers, require_count, require_type
 from jaxasian._base.labels import Labelled, meaningful, split_items
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.pytree import added_static, assemble, record
+from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._dynamics.two_factor import TwoFactor
@@ -92,6 +93,10 @@ class Futures(Composed, Named):
 
     def fronts(self) -> "Futures":
         return assemble(Futures, **vars(self) | {"nearby": 1})
+
+    def contract_checks(self, terms: Terms) -> Iterator[Check]:
+        yield from self.forwards.contract_checks(terms, self.fronts().names)
+        yield from super().contract_checks(terms)
 
     def asset_labels(self) -> Names | None:
         names = super().asset_labels()

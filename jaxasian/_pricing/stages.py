@@ -158,6 +158,9 @@ class FormulaStage(ReducedStage):
     def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
         return formula.estimator(prepared)
 
+    def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
+        return [_QUARTER]  # Its cost is nearly all by date.
+
 
 @choice
 class SharedStage(Stage):
