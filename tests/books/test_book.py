@@ -168,3 +168,23 @@ def test_a_raw_key_of_another_generator():
         )
     assert not raw.errors
     assert_array_equal(raw.price.samples, typed.price.samples)
+
+
+@pytest.mark.slow
+def test_one_asset_needs_no_paths_until_the_tolerance_is_tight():
+    times, strikes, alone = np.array([0.5, 1.0, 2.0]), [90, 130, 200], np.eye(6)[5]
+    options = [ja.AsianBasket(times, strike, weights=alone) for strike in strikes]
+
+    def true(spot):
+        forwards, covariance = oracle.moments(times, [spot], VOL[5:], 0.0, 0.02, 0.0)
+        prices = [oracle.by_quadrature(forwards / 3, covariance, x, order=21) for x in strikes]
+        return np.exp(-0.04) * np.array(prices)
+
+    loose, tight = (ja.price_book(options, MARKET, key=KEY, atol=x) for x in (0.1, 1e-4))
+    assert not np.ptp(loose.price.samples, axis=1).any() and np.ptp(tight.price.samples, 1).all()
+    assert np.all(abs(loose.price.value - true(130)) <= loose.price.stderr)
+    deltas = np.outer(oracle.slope(lambda h: true(130 + h)), alone)
+    for book in loose, tight:
+        assert book.price.converged.all()
+        assert_agrees(book.price, true(130))
+        assert_agrees(book.delta, deltas, 1e-8)

@@ -12,6 +12,7 @@ import jaxasian as ja
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimized")]
 
 SMALL = ja.Simulation(ja.LT(4), ja.Sobol(None), 1024, 16, refinement=0.5)
+each_method = pytest.mark.parametrize("method", [None, SMALL], ids=["default", "simulation"])
 
 
 @pytest.fixture(scope="module")
@@ -33,11 +34,12 @@ def flat_pair():
     return markets
 
 
+@each_method
 @pytest.mark.parametrize("correlation", [(0.6, -0.2), (1.0, 1.0)], ids=["regular", "singular"])
-def test_flat_smiles_give_the_greeks_of_black_scholes(correlation, flat_pair):
+def test_flat_smiles_give_the_greeks_of_black_scholes(correlation, method, flat_pair):
     smiling, flat = flat_pair(correlation)
     ours, expected = (
-        ja.greeks(basket(), smiling, SMALL, key=KEY),
+        ja.greeks(basket(), smiling, method, key=KEY),
         ja.greeks(basket(), flat, key=KEY),
     )
     for name, estimate in vars(ours).items():
@@ -46,7 +48,8 @@ def test_flat_smiles_give_the_greeks_of_black_scholes(correlation, flat_pair):
         assert_agrees(estimate, true, 1e-5, within=share * abs(true).max())
 
 
-def test_the_greeks_of_cev():
+@each_method
+def test_the_greeks_of_cev(method):
     def price(spot, vol, correlation, rate, dividend, time):
         return cev_call(
             (100 + spot[0]) * np.exp(-dividend[0] * (1 - time)), 95, 1 - time, 0.03 + rate
@@ -54,7 +57,7 @@ def test_the_greeks_of_cev():
 
     market = ja.LocalVolatility(100, ja.FunctionSmile(power_law, [0.25, -0.5]), rate=0.03)
     greeks, expected = (
-        ja.greeks(ja.AsianBasket([1.0], 95), market, SMALL, key=KEY),
+        ja.greeks(ja.AsianBasket([1.0], 95), market, method, key=KEY),
         oracle.greeks(price, 1),
     )
     for name in ("price", "delta", "gamma", "rho", "theta"):
@@ -77,6 +80,9 @@ def test_a_digital_under_ssvi_has_the_price_and_delta_of_the_surface():
     price, delta = ja.price_and_delta(option, market, SMALL, key=KEY)
     assert_agrees(price, digital(100), within=3e-3)
     assert_agrees(delta, oracle.slope(lambda h: digital(100 + h), 0.1), within=1e-3)
+    found = ja.greeks(option, market, key=KEY)
+    assert_agrees(found.delta, oracle.slope(lambda h: digital(100 + h), 0.1), within=2e-4)
+    assert_agrees(found.gamma, digital(101) - 2 * digital(100) + digital(99), within=5e-5)
 
 
 def test_the_gradient_in_a_shifted_mixture():
@@ -93,7 +99,8 @@ def test_the_gradient_in_a_shifted_mixture():
     np.testing.assert_allclose(jax.jit(jax.grad(value))(point), expected, rtol=5e-3, atol=5e-3)
 
 
-def test_vega_shifts_the_volatility_of_the_whole_price():
+@each_method
+def test_vega_shifts_the_volatility_of_the_whole_price(method):
     """Displaced diffusion, written once as a shifted mixture and once as a function."""
 
     def displaced(bump, t, price):
@@ -107,7 +114,7 @@ def test_vega_shifts_the_volatility_of_the_whole_price():
     )
     slopes = (up.samples - down.samples) / 2e-3
     expected = ja.Estimate(slopes.mean(), slopes.std() / 4)
-    assert_same(ja.greeks(option, market, SMALL, key=KEY).vega, expected)
+    assert_same(ja.greeks(option, market, method, key=KEY).vega, expected)
 
 
 def test_all_estimators_of_the_deltas_agree():
