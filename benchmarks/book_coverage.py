@@ -1,6 +1,6 @@
 """How often a book's 95% intervals hold the truth, for its trades and for its totals.
 
-Each book is priced with many keys, by default and under tolerances that are shares of each average's
+Each book is priced with many keys, by default and under tolerances that are shares of each trade's
 standard deviation. The truth of a European is the surface's own formula. That of an average comes
 from another estimator on many more paths, and two of its own errors are allowed for.
 """
@@ -27,7 +27,12 @@ Case = tuple[list[ja.AsianBasket], np.ndarray, Any, Truth]
 
 
 def random_book(
-    rng: np.random.Generator, vols: Any, count: int, dates: list[int], kinds: list[str], years: float
+    rng: np.random.Generator,
+    vols: Any,
+    count: int,
+    dates: list[int],
+    kinds: list[str],
+    years: float,
 ) -> tuple[list[ja.AsianBasket], np.ndarray]:
     """Trades on one asset each, with strikes up to 2.5 deviations from the forward."""
     trades, scales = [], []

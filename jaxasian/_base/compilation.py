@@ -118,16 +118,21 @@ def _type_of(leaf: Any) -> Any:
 
 
 def quick_jit(function: Function) -> Function:
-    """`jax.jit`, with `QUICK_COMPILER` wherever a call is the outermost one and is on the CPU."""
+    """`jax.jit`, which is `Compiled` with `QUICK_COMPILER` for concrete arguments on the CPU."""
     plain = jax.jit(function)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=_known(QUICK_COMPILER)))
+
+    def bare(*args: Any, method: None, cpu_only: bool) -> Any:
+        return function(*args)
+
+    bare.__module__, bare.__name__ = function.__module__, function.__name__  # These name its trace.
+    quick = Compiled((), QUICK_COMPILER, bare)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if is_traced(args) or not surely_on_cpu():
             return plain(*args)
         with jax.core.eval_context():
-            return quick()(*args)
+            return quick(*args, method=None)
 
     return call
 

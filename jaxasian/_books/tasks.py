@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import loops
-from jaxasian._base.compilation import compiled
+from jaxasian._base.compilation import UNOPTIMIZED, compiled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import evolve
 from jaxasian._books.trades import Batch, Entry, batch_size
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method
 from jaxasian._estimators.quantities import Quantity
-from jaxasian._estimators.shared.estimator import Pool
+from jaxasian._estimators.shared.averages import Reader
+from jaxasian._estimators.shared.estimator import Pool, reader_of
 from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats
@@ -67,7 +68,8 @@ def _run(setting: Setting, stage: Stage, entries: Entry, tolerant: bool) -> Atte
     if isinstance(stage, CommonStage):
         job = Job(setting.quantity, stage.method, entries.terms, entries.assets[0])
         pool = Pool(job, count, np.float64(common_horizon(job.terms.times[0, -1])))
-        found = _together(market, pool, aims, setting.seeds, **options)
+        read = _reader(market, pool.without_payments(), method=stage.method)
+        found = _together(read, pool, aims, setting.seeds, **options)
         return jax.tree.map(lambda x: np.asarray(x)[:count], found)
     if type(stage) is not ReducedStage:
         found = _evaluate(setting.quantity, market, entries, aims, count, setting.seeds, **options)
@@ -105,9 +107,15 @@ def _evaluate(
     return loops.map_first(one, (entries, aims), count)
 
 
+@compiled(options=UNOPTIMIZED)
+def _reader(market: Composed, pool: Pool, *, method: Method, cpu_only: bool) -> Reader:
+    """Prepare a common grid. This is most of the code, and serves payments of every shape."""
+    return reader_of(as_floats(market), pool._replace(horizon=as_floats(pool.horizon)))
+
+
 @compiled("stage")
 def _together(
-    market: Composed,
+    read: Reader,
     pool: Pool,
     aims: Array | None,
     seeds: Array,
@@ -119,7 +127,7 @@ def _together(
     job, horizon = pool.job._replace(terms=as_floats(pool.job.terms)), as_floats(pool.horizon)
     aim = None if aims is None else Tolerance(aims[:, 0], aims[:, 1], np.ones(len(aims), bool))
     pool, draws = Pool(job, pool.size, horizon), Draw(seeds, cpu_only=cpu_only)
-    return attempt_together(stage, as_floats(market), pool, draws, aim)
+    return attempt_together(stage, read, pool, draws, aim)
 
 
 @compiled("stage")

@@ -44,7 +44,7 @@ def screen(chain: Chain) -> tuple[Array, Array]:
         (stale[chain.period], Reason.CALENDAR),
     ):
         reasons = jnp.where(usable & marks, reason, reasons)
-    return reasons, consistent
+    return reasons.astype(np.int32), consistent  # A weak type would compile the solver twice.
 
 
 def noise_variances(chain: Chain, kept: Array) -> Array:

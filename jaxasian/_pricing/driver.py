@@ -19,7 +19,7 @@ from jaxasian._estimators.errors import bias_size, quadrature_error
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._estimators.shared import estimator as shared_paths
-from jaxasian._markets.composed import Composed
+from jaxasian._estimators.shared.averages import Reader
 from jaxasian._markets.market import Market
 from jaxasian._pricing.stages import Stage
 from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
@@ -120,7 +120,7 @@ def attempt(
     """
     sample = stage.estimator(prepared.inputs, mesh)
     draws = evolve(draws, rounds=stage.rounds, regular=stage.regular)
-    summarize = partial(_summarize, prepared.quadrature, valid)
+    summarize = partial(summarized, prepared.quadrature, valid)
     if aim is None:
         return summarize(sample(draws)), jnp.zeros(())
     draw = jax.jit(lambda span: sample(evolve(draws, span=span)), inline=True)  # It is traced once.
@@ -135,24 +135,24 @@ def attempt(
 
 
 def attempt_together(
-    stage: Stage, market: Composed, pool: shared_paths.Pool, draws: Draw, aims: Tolerance | None
+    stage: Stage, read: Reader, pool: shared_paths.Pool, draws: Draw, aims: Tolerance | None
 ) -> Attempt:
     """Do the same for all payments of a pool, on one set of paths.
 
     The rounds always double, and each payment stops when it would on its own. So its result does
     not depend on the others.
     """
-    plan, draws = shared_paths.prepare(market, pool), evolve(draws, rounds=stage.rounds)
-    errors = pool.each(partial(quadrature_error, market))
+    plan, draws = shared_paths.prepare(read.market, pool, read), evolve(draws, rounds=stage.rounds)
+    errors = pool.each(partial(quadrature_error, read.market))
     wanted = np.arange(len(pool.job.terms.times)) < jnp.asarray(pool.size)
-    summarize = jax.vmap(lambda error, samples: _summarize(error, 1.0, samples))
+    summarize = jax.vmap(lambda error, samples: summarized(error, 1.0, samples))
     if aims is None:
         results, growth = summarize(errors, plan.sample(draws, wanted)), 1.0 * plan.blurred
     else:
         draw = jax.jit(lambda span, x: plan.sample(evolve(draws, span=span), x), inline=True)
 
         def take_in(span: Any, state: _State, new: Sample, error: Any, aim: Tolerance) -> _State:
-            judged = _next(stage, partial(_summarize, error, 1.0), aim, state, span, new)
+            judged = _next(stage, partial(summarized, error, 1.0), aim, state, span, new)
             later = state._replace(rounds=span[1], samples=judged.samples)
             return _either(state.done, state, _either(span[1] == state.stop, judged, later))
 
@@ -236,7 +236,7 @@ def _next(
     return _State(state.stop, stop, samples, shared, growth, done | stuck | (growth > 0))
 
 
-def _summarize(quadrature: Any, valid: Array | float, samples: Sample) -> Any:
+def summarized(quadrature: Any, valid: Array | float, samples: Sample) -> Any:
     """Make an `Estimate` of each quantity, with every kind of error in its `stderr`."""
     floors = jax.tree.map(lambda x: x.mean(axis=0), samples.floor)
     if quadrature is not None:

@@ -15,7 +15,7 @@ from jaxasian._base import devices, loops
 from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import forbid_derivative, taint_derivatives
 from jaxasian._base.checks import Check, require_type, validity
-from jaxasian._base.compilation import compiled
+from jaxasian._base.compilation import compiled, is_untransformed
 from jaxasian._base.numerics import einsum, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced, record, static
 from jaxasian._contracts.payoff import Payment, Payoff
@@ -27,9 +27,9 @@ from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, checked_payoff, checked_terms
 from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, climb
+from jaxasian._pricing.in_parts import in_parts
 from jaxasian._pricing.jumps import warn_of_jumps, watched
 from jaxasian._pricing.stages import SharedStage, Stage, plan_stages, regular_first, usual_stages
-from jaxasian._pricing.two_programs import in_two_programs
 from jaxasian._results.estimate import Estimate, from_samples, sampling_error
 from jaxasian._results.greeks import greek_axes
 from jaxasian._samplers.sampler import require_key, seeds_from
@@ -84,8 +84,9 @@ def estimate(
         def attempt(stage: Stage, needed: Any) -> Attempt:
             own = aim and aim._replace(needed=needed)
             inputs = quantity, stage.padded(terms, market), watched_market
-            if isinstance(stage, SharedStage) and stage.regular and mesh is None:
-                return in_two_programs(stage, inputs, key)
+            plain_call = mesh is None and is_untransformed() and devices.surely_on_cpu()
+            if isinstance(stage, SharedStage) and aim is None and plain_call:
+                return in_parts(stage, inputs, key)
             return _estimate(
                 *inputs, key, own, plan.valid, method=stage.method, stage=stage, **fixed
             )

@@ -24,8 +24,8 @@ def greeks(
     """Estimate the price and all its Greeks from one set of paths, each with its own error.
 
     The arguments are those of `price`. If the method is a `Simulation`, gamma and all Greeks of a
-    digital come from Malliavin weights. By default under a smile they come from a kernel estimate of
-    the average's density at the strike, whose bias is part of their errors.
+    digital come from Malliavin weights. By default under a smile they come from a kernel estimate
+    of the average's density at the strike, whose bias is part of their errors.
 
     Example:
         >>> import jax, jaxasian as ja

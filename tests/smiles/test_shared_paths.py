@@ -85,7 +85,9 @@ def test_a_ladder_under_ssvi_keeps_the_smile_in_moneyness():
     moves = np.array([-0.1, 0, 0.05])
     trades = [ja.AsianBasket([0.8], 95), ja.AsianBasket([1.5], 110)]
     found = ja.ladder(trades, SSVI, key=KEY, quantities=[1, -2], spot_moves=moves, vol_moves=[0])
-    values = [on_the_surface(0.8, 95, x) - 2 * on_the_surface(1.5, 110, x) for x in 100 * (1 + moves)]
+    values = [
+        on_the_surface(0.8, 95, x) - 2 * on_the_surface(1.5, 110, x) for x in 100 * (1 + moves)
+    ]
     expected = np.reshape(values - values[1], found.profit.value.shape)
     assert_agrees(found.profit, expected, 1e-12, within=0.01)
 

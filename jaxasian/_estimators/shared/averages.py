@@ -5,7 +5,6 @@ Where fixings lie within a step, the step gets the root mean square of that expo
 is then right on every path, at that path's own volatility.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record, static
@@ -102,7 +100,6 @@ class Reader(NamedTuple):
         shift: How it has been moved.
         martingales: Its paths.
         setup: What those were made from.
-        misses: A function that returns how far European options are off on them, or None.
         wings: Each cell's variance one deviation either side of the forward, `(2, K, M)`, or None.
     """
 
@@ -110,21 +107,15 @@ class Reader(NamedTuple):
     shift: Shift
     martingales: Martingales
     setup: Setup
-    misses: Callable[[], Array] | None
     wings: Array | None
 
     @classmethod
     def of(cls, market: Composed, shift: Shift, martingales: Martingales, setup: Setup) -> "Reader":
         """Do the work that all payments share."""
         misses, wings = (x and x() for x in (setup.problem.misses, setup.problem.wings))
-        return cls(
-            market,
-            shift,
-            martingales,
-            setup,
-            None if misses is None else Partial(jnp.asarray, misses),
-            wings,
-        )
+        known = None if misses is None else _Known(misses)
+        problem = evolve(setup.problem, rows=None, misses=known, wings=None)
+        return cls(market, shift, martingales, setup._replace(problem=problem), wings)
 
     def __call__(self, job: Job) -> tuple[Average, Focus]:
         """Read a call, a put or a digital."""
@@ -141,7 +132,7 @@ class Reader(NamedTuple):
             point, directions = (jnp.zeros(len(MOVES)), clock), (jnp.eye(len(MOVES)), moves)
             loadings, changes, (like, reading) = along_each(read, point, directions, has_aux=True)
 
-        problem = evolve(self.setup.problem, lognormal=like, misses=self.misses)
+        problem = evolve(self.setup.problem, lognormal=like)
         size, deviation = like.scales()
         finest = like.sign * reading.tails[: len(problem.times)] * problem.vols
         steepest = einsum("jab,ja->jb", paths.inputs.blocks[:, : finest.shape[1]], finest)
@@ -214,6 +205,16 @@ class Reader(NamedTuple):
             surplus = einsum("l,lka->ka", rule, used**2) - true
             amiss += abs((self.wings * surplus).sum(axis=1)).max(axis=0)
         return abs(kept - deviation**2) + deviation * safe_divide(amiss, own).sum()
+
+
+@record
+class _Known:
+    """A function whose result has been worked out already."""
+
+    result: Array
+
+    def __call__(self) -> Array:
+        return self.result
 
 
 class _Tails(NamedTuple):

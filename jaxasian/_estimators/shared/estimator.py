@@ -62,6 +62,10 @@ class Pool(NamedTuple):
         """The one payment of an ordinary job."""
         return cls(job._replace(terms=jax.tree.map(lambda x: x[None], job.terms)))
 
+    def without_payments(self) -> "Pool":
+        """All that a common grid depends on."""
+        return Pool(self.job._replace(terms=None), horizon=self.horizon)  # type: ignore[arg-type]
+
     def leader(self) -> Job:
         """The job whose grid the paths are simulated on."""
         job = self.job
@@ -70,7 +74,7 @@ class Pool(NamedTuple):
         # A payment may end after half of the steps, so there are twice as many.
         method = job.method.resized(refinement=2 * job.method.refinement)
         dates, zero = self.horizon * spanning(method.refinement), jnp.zeros(())
-        weights = jnp.ones((len(dates), job.terms.underlying.weights.shape[-1]))  # type: ignore[union-attr]
+        weights = jnp.ones((len(dates), len(job.assets)))  # type: ignore[arg-type]
         terms = Terms(dates, Arithmetic(weights, zero), zero, zero + 1, dates[-1], digital=False)
         return job._replace(terms=terms, method=method)
 
@@ -81,10 +85,17 @@ class Pool(NamedTuple):
         )
 
 
-def prepare(market: Composed, pool: Pool) -> "SharedPlan | ProfitsPlan":
-    """Do the work that all draws share."""
+def reader_of(market: Composed, pool: Pool, shift: Shift = Shift()) -> Reader:  # noqa: B008
+    """Prepare the paths. On a common grid this needs none of the payments' terms."""
+    moves = 2 if market.dynamics.follows_forwards() else len(MOVES)
+    moves *= isinstance(pool.job.quantity, AllGreeks)
+    return Reader.of(market, shift, *Martingales.of(family_of(market, pool.leader()), shift, moves))
+
+
+def prepare(market: Composed, pool: Pool, read: Reader | None = None) -> "SharedPlan | ProfitsPlan":
+    """Do the work that all draws share, of which the reader may have been made already."""
     guarded_market, guarded_pool = forbid_derivative((market, pool), NO_SECOND_DERIVATIVE)
-    plan = SharedPlan.of(guarded_market, guarded_pool, Shift())
+    plan = SharedPlan.of(read or reader_of(guarded_market, guarded_pool), guarded_pool)
     if isinstance(pool.job.quantity, Profits):
         return ProfitsPlan(market, pool, plan.averages.errors, plan.blurred)
     return plan
@@ -105,7 +116,7 @@ class ProfitsPlan(NamedTuple):
         """See `SharedPlan.sample`."""
 
         def price(shift: Shift) -> Sample:
-            plan = SharedPlan.of(self.market, self.pool, shift)
+            plan = SharedPlan.of(reader_of(self.market, self.pool, shift), self.pool)
             plan = evolve(plan, averages=evolve(plan.averages, errors=self.errors))
             return plan.sample(draws, wanted, mesh)
 
@@ -124,18 +135,17 @@ class SharedPlan:
     order: int = static()
 
     @classmethod
-    def of(cls, market: Composed, pool: Pool, shift: Shift) -> "SharedPlan":
-        """Prepare the paths, and read each payment as a weighted sum of them."""
+    def of(cls, read: Reader, pool: Pool) -> "SharedPlan":
+        """Read each payment as a weighted sum of the paths."""
         leader, order = pool.leader(), _ORDERS.get(type(pool.job.quantity), 0)
-        moves = (2 if market.dynamics.follows_forwards() else len(MOVES)) * (order == 2)
-        martingales, setup = Martingales.of(family_of(market, leader), shift, moves)
-        read = Reader.of(market, shift, martingales, setup)
         if pool.horizon is None:
             average, focus = read(leader)
             averages = jax.tree.map(lambda x: x[None], average)
         else:
             averages, focus = pool.each(lambda job: read(job)[0]), None
-        return cls(martingales, Turn.of(setup.problem, focus), averages, leader.method, order)
+        return cls(
+            read.martingales, Turn.of(read.setup.problem, focus), averages, leader.method, order
+        )
 
     @property
     def blurred(self) -> Array:
@@ -144,6 +154,10 @@ class SharedPlan:
 
     def sample(self, draws: Draw, wanted: Any, mesh: Mesh | None = None) -> Sample:
         """Sample the `wanted` payments, with axes for the payments and the replications."""
+        return self.finished(draws.stop, self.means(draws, wanted, mesh))
+
+    def means(self, draws: Draw, wanted: Any, mesh: Mesh | None = None) -> dict[str, Array]:
+        """Average over the paths, with axes for the replications and the payments."""
         # The wanted averages go first, so that the others cost nothing.
         size = min(GROUP, len(wanted))
         first = jnp.argsort(~wanted, stable=True) if size > 1 else np.zeros(1, int)
@@ -156,7 +170,11 @@ class SharedPlan:
         means = on_devices(mesh, replicate, inputs, draws)
         if size > 1:
             means = jax.tree.map(lambda x: jnp.zeros_like(x).at[:, first].set(x), means)
-        return jax.vmap(partial(self._finished, draws.stop), (0, 1))(self.averages, means)
+        return means
+
+    def finished(self, rounds: Any, means: dict[str, Array]) -> Sample:
+        """Turn the means of all replications, after so many rounds, into samples."""
+        return jax.vmap(partial(self._finished, rounds), (0, 1))(self.averages, means)
 
     def _means(self, count: Array, draw: Draw) -> dict[str, Array]:
         """One replication of the first `count` groups of averages."""
