@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxasian import boomerang
 from jaxasian._base import linalg, loops
-from jaxasian._base.numerics import block_product, matmul, safe_divide, safe_sqrt
+from jaxasian._base.numerics import block_product, einsum, epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import record, static
 from jaxasian._estimators.job import Family
 from jaxasian._problems.grid import Cells
@@ -169,11 +169,11 @@ class Martingales:
             changes = changes._replace(rows=jax.tree.map(lambda x: x.swapaxes(0, 1), changes.rows))
         if changes is not None and assets > 1:
             # The factor's own derivative would carry one asset's move over to the others.
-            blocks, pairs = inputs.blocks, Pairs.of(problem, cells, inputs.blocks)
-            growth = safe_divide((blocks * changes.blocks).sum(axis=3), (blocks**2).sum(axis=2))
+            assert clock_changes is not None
+            own = _own_changes(problem, cells, inputs.blocks, clock_changes.variances)
             by_asset = _BY_ASSET[:moves, None, None, None]
-            own = jnp.where(by_asset, growth[..., None] * blocks, changes.blocks)
-            changes = changes._replace(blocks=own)
+            changes = changes._replace(blocks=jnp.where(by_asset, own, changes.blocks))
+            pairs = Pairs.of(problem, cells, inputs.blocks)
         made = cls(inputs, changes, pairs, jnp.diff(problem.grid.edges), assets)
         return made, Setup(problem, cells, clock, clock_changes)
 
@@ -227,6 +227,23 @@ class Martingales:
             return Gains(values, (slopes,))
         values, *others = _take_steps(scheme, origin, lasting, rows, schemes, directions)
         return Gains(values, jax.jvp(with_slope, (ones,), (ones,))[1], *others)
+
+
+def _own_changes(problem: Stepped, cells: Cells, blocks: Array, variances: Array) -> Array:
+    """Find how each asset's row of the factor moves as its own cells' `variances` do, `(K, ...)`.
+
+    Mostly the row just grows. But where volatilities vary within a step, so do its correlations.
+    """
+    assets = cells.deviations.shape[1]
+    rates = safe_divide(variances, 2 * cells.deviations**2)[..., None]
+    wanted = jax.vmap(cells.by_step)(rates * cells.covariances)
+    own = problem.increments[:, :assets, :assets]
+    diagonal = jnp.diagonal(own, axis1=1, axis2=2)
+    growth = safe_divide(jnp.diagonal(wanted, axis1=2, axis2=3), diagonal)[..., None]
+    ridge = jnp.where(diagonal > 0, epsilon() ** 0.5 * diagonal, 1.0)[..., None] * np.eye(assets)
+    whitening = matmul(linalg.small_inverse(own + ridge), blocks[:, :assets])
+    rows = growth * blocks[:, :assets] + einsum("ksab,sbd->ksad", wanted - growth * own, whitening)
+    return jnp.pad(rows, ((0, 0), (0, 0), (0, blocks.shape[1] - assets), (0, 0)))
 
 
 def _take_steps(
