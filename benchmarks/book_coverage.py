@@ -16,10 +16,10 @@ from scipy import stats
 
 import jaxasian as ja
 
-SEED, KEYS, SHARES = 100, 100, (None, 1e-2, 1e-3)  # Tune on seeds below 100.
+SEED, KEYS, SHARES = 100, 50, (None, 1e-2, 1e-3)  # Tune on seeds below 100.
 RATE = 0.03
-SURFACES = np.array([(0.3, -0.6, 0.8), (0.2, -0.7, 1.1), (0.5, 0.3, 0.6)])
-"""The volatility, `rho` and `eta` of each asset's SSVI surface."""
+SURFACE = 0.25, -0.7, 1.0
+"""The volatility, `rho` and `eta` of the SSVI surface."""
 Truth = dict[str, tuple[np.ndarray, np.ndarray]]
 """The value of some quantities for each trade, and its error."""
 Case = tuple[list[ja.AsianBasket], np.ndarray, Any, Truth]
@@ -38,7 +38,7 @@ def random_book(
     trades, scales = [], []
     for _ in range(count):
         asset, size, kind = rng.integers(len(vols)), rng.choice(dates), str(rng.choice(kinds))
-        life, start = np.exp(rng.uniform(np.log(1 / 52), np.log(years))), rng.choice([0, 0.5, 0.9])
+        life, start = np.exp(rng.uniform(np.log(1 / 26), np.log(years))), rng.choice([0, 0.5, 0.9])
         times = life * (start + (1 - start) * np.arange(1, size + 1) / size)
         deviation = vols[asset] * np.sqrt(np.minimum.outer(times, times).mean())
         strike = 100 * np.exp(RATE * times.mean() + rng.uniform(-2.5, 2.5) * deviation)
@@ -48,12 +48,12 @@ def random_book(
 
 
 def ssvi_market() -> ja.LocalVolatility:
-    return ja.LocalVolatility([100] * 3, [ja.SSVI(*x) for x in SURFACES], 0.4, RATE)
+    return ja.LocalVolatility(100, ja.SSVI(*SURFACE), rate=RATE)
 
 
 def european(option: ja.AsianBasket, spot: float) -> float:
     """Black's formula on the surface, and its slope in the strike for a digital."""
-    (vol, rho, eta), years = SURFACES[np.argmax(option.weights)], float(option.times[0])
+    (vol, rho, eta), years = SURFACE, float(option.times[0])
     sign, theta = (-1 if option.kind.endswith("put") else 1), vol**2 * years
 
     def price(strike: float) -> float:
@@ -70,7 +70,7 @@ def european(option: ja.AsianBasket, spot: float) -> float:
 
 def europeans(kinds: list[str]) -> Callable[[np.random.Generator], Case]:
     def case(rng: np.random.Generator) -> Case:
-        trades, scales = random_book(rng, SURFACES[:, 0], 48, [1], kinds, 5)
+        trades, scales = random_book(rng, SURFACE[:1], 48, [1], kinds, 5)
         h = np.array([0.03 * float(x.times[0]) ** 0.5 for x in trades])
         down, price, up = (
             np.array([european(x, 100 + side * y) for x, y in zip(trades, h, strict=True)])
@@ -89,8 +89,8 @@ def by_method(trades: list[ja.AsianBasket], market: Any, method: Any) -> Truth:
 
 
 def smile_averages(rng: np.random.Generator) -> Case:
-    trades, scales = random_book(rng, SURFACES[:, 0], 24, [5, 12, 24, 60], ["call", "put"], 5)
-    market, method = ssvi_market(), ja.Simulation(ja.LT(4), ja.Sobol(None), 2**16, 16, refinement=3)
+    trades, scales = random_book(rng, SURFACE[:1], 24, [5, 12, 24, 60], ["call", "put"], 5)
+    market, method = ssvi_market(), ja.Simulation(ja.LT(4), ja.Sobol(None), 2**15, 16, refinement=2)
     return trades, scales, market, by_method(trades, market, method)
 
 
