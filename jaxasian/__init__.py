@@ -11,6 +11,7 @@ from jaxasian._books.ladder import ladder
 from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.fair_strike import fair_strike
+from jaxasian._calibration.heston_fit import fit_heston
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._calibration.smile_fit import fit_smile
 from jaxasian._constructions.brownian_bridge import BrownianBridge
@@ -38,6 +39,7 @@ from jaxasian._files.readers import Trade, Trades, read_book, read_market, read_
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.futures import Futures
+from jaxasian._markets.heston import Heston
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency
@@ -51,6 +53,7 @@ from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.greeks import Greeks
+from jaxasian._results.heston_fit import HestonFit
 from jaxasian._results.ladder import Ladder
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._results.smile_risk import SmileRisk
@@ -87,6 +90,8 @@ __all__ = [
     "FuturesCurve",
     "FuturesFit",
     "Greeks",
+    "Heston",
+    "HestonFit",
     "Ladder",
     "LatinHypercube",
     "LocalVolatility",
@@ -118,6 +123,7 @@ __all__ = [
     "extend",
     "factor",
     "fair_strike",
+    "fit_heston",
     "fit_smile",
     "greeks",
     "implied_correlation",

@@ -10,7 +10,7 @@ import numpy as np
 from jaxasian._contracts.padding import select_assets, table_shape
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic
+from jaxasian._contracts.underlyings import Custom
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
@@ -112,8 +112,9 @@ class Sorter:
 
     def _plan(self, terms: Terms, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
         """The job and the stages of the first payment of this kind."""
-        single = isinstance(terms.underlying, Arithmetic) and table_shape(terms)[1] == 1
-        kind = type(terms.underlying), terms.linear, terms.digital, single, tolerant
+        single = not isinstance(terms.underlying, Custom) and table_shape(terms)[1] == 1
+        european = single and len(terms.times) == 1
+        kind = type(terms.underlying), terms.linear, terms.digital, single, european, tolerant
         if kind not in self._plans:
             market, given = self._market, self._method
             job = job_of(self._quantity, given, terms, market, summed=True)

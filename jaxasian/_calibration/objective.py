@@ -17,6 +17,8 @@ _PULL, _LEAST_PULL = 0.1, 4.0
 """A quote pulls no harder once it is missed by the first share of its volatility, times its vega
 over that at the money, plus the second number of standard errors. So a cheap option cannot bend the
 smile, and those near the money are fitted by least squares."""
+_OUT_OF_REACH, _VISIBLE = 2.0, 0.01
+"""A quote is given up once it is missed by so many knees, plus this share of its volatility."""
 
 
 @record
@@ -75,6 +77,10 @@ class Objective(abc.ABC):
     def weights(self, kept: Array, misses: Array) -> Array:
         """The weights with which least squares are like the loss near these misses."""
         return kept / self.errors / self._excess(misses)
+
+    def out_of_reach(self, misses: Array, kept: Array) -> Array:
+        """Mark the quotes that should be given up, if these are the misses of the best fit."""
+        return abs(misses) > _OUT_OF_REACH * self.knees + _VISIBLE * self.chain.vols
 
     def _excess(self, misses: Array) -> Array:
         return jnp.sqrt(1 + (misses / self.knees) ** 2)

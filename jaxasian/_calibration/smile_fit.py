@@ -1,24 +1,16 @@
 """Fitting a local volatility to the implied volatilities of European options."""
 
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from jaxasian._base.assets import without_names
-from jaxasian._base.checks import Numbers, as_labelled, require_type
-from jaxasian._base.labels import Labelled
+from jaxasian._base.checks import Numbers
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.pytree import assemble, is_traced
+from jaxasian._base.pytree import assemble
 from jaxasian._calibration import robust_fit
-from jaxasian._calibration.chain import Chain, read_chain
 from jaxasian._calibration.dupire_objective import DupireObjective
-from jaxasian._markets.composed import SpotMarket
-from jaxasian._markets.market import Market
+from jaxasian._calibration.one_asset import fit_one_asset, with_forwards
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._smiles.spline_smile import FailedSmile
 
@@ -65,42 +57,16 @@ def fit_smile(
     """
     given = {"expiries": expiries, "strikes": strikes, "implied_vols": implied_vols}
     given |= {"forwards": forwards, "weights": weights, "spreads": spreads}
-    if isinstance(forwards, Market) and not is_traced(expiries):
-        given |= _forwards_of(forwards, as_labelled("expiries", expiries, 0, 1))
-    return fit_vectors(given, progress)
+    return fit_vectors(with_forwards(given), progress)
 
 
 @standard_modes()
 @expecting_non_finite()
 def fit_vectors(given: dict[str, Numbers], progress: bool | None) -> SmileFit:
     """Fit the arguments of `fit_smile` by name, and any `dividends` as a `SmileFit` has them."""
-    chain, quotes = read_chain(given)
-    objective_of = Partial(DupireObjective.of)
-    if "dividends" in quotes:
-        shares = quotes["dividends"] / quotes["forwards"]
-        shares = jnp.pad(shares, (0, len(chain.k) - len(shares)), mode="edge")
-        pure = chain.less_offsets(shares)
-        found = robust_fit.fit(objective_of, pure, progress)
-        found = found._replace(misses=_whole_vols(pure, found.misses, shares) - chain.vols)
-    else:
-        found = robust_fit.fit(objective_of, chain, progress)
+    found, quotes = fit_one_asset(DupireObjective.of, given, progress)
     periods = len(np.unique(np.asarray(quotes["expiries"])))
     smile = jax.tree.map(partial(robust_fit.first, periods), found.model)
     if why := found.explanation("fit_smile"):
         smile = assemble(FailedSmile, **vars(smile), explanation=why)
     return SmileFit(smile, **found.fields(quotes), dividends=quotes.get("dividends"))
-
-
-def _forwards_of(market: Any, expiries: Labelled) -> dict[str, Labelled]:
-    require_type("forwards", market, SpotMarket, "numbers, or a market such as BlackScholes")
-    if market.assets > 1:
-        raise ValueError(f"forwards is a market of {market.assets} assets: give that of one")
-    tables = without_names(market).forwards.at_expiries(np.ravel(expiries.values))
-    forwards, dividends = (Labelled(x[:, 0], expiries.axes or (None,)) for x in tables)
-    return {"forwards": forwards} | ({"dividends": dividends} if market.has_offsets() else {})
-
-
-@jax.jit
-def _whole_vols(pure: Chain, misses: Array, shares: Array) -> Array:
-    """Turn the model's volatilities back into those of the price with its dividends."""
-    return pure._replace(vols=pure.vols + misses).less_offsets(shares / (shares - 1)).vols

@@ -22,8 +22,6 @@ second it is as good as converged, and its misses can be judged. Within the thir
 something of its curvature."""
 _MEMORY = 4
 """So many earlier steps correct the Hessian for what Gauss-Newton leaves out."""
-_OUT_OF_REACH, _VISIBLE = 2.0, 0.01
-"""A quote is given up once it is missed by so many knees, plus this share of its volatility."""
 
 
 class Iterate(NamedTuple):
@@ -92,7 +90,7 @@ def step(objective: Objective, state: State) -> State:
         return old, search._replace(move=jnp.clip(share, 0.2, 0.5) * search.move)
 
     point, search = loops.switch(better, [shorten, accept])
-    far = abs(point.misses) > _OUT_OF_REACH * objective.knees + _VISIBLE * vols
+    far = objective.out_of_reach(point.misses, point.kept)
     lost = point.kept & far & (search.distance < _SETTLED + rounding)
     # Without those quotes the loss is another, so the next step only evaluates it.
     point = point._replace(kept=point.kept & ~lost, loss=jnp.where(lost.any(), np.inf, point.loss))

@@ -3,12 +3,10 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxasian._base.assets import ALL, Named
@@ -17,14 +15,9 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.terms import Terms
-from jaxasian._curves.integrals import integrate
-from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
-from jaxasian._forwards.forwards import Forwards
-from jaxasian._problems.grid import Cells, TimeGrid
+from jaxasian._dynamics.driven import Driven, Stepping, require_per_asset
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
-from jaxasian._problems.scheme import RICHARDSON, Scheme, strides, take_steps
-from jaxasian._problems.stepped import Stepped
+from jaxasian._problems.scheme import Scheme, take_steps
 from jaxasian._problems.view import View
 
 
@@ -99,44 +92,27 @@ class Diffusion(Named, abc.ABC):
 
 
 @record
-class Diffusions(Dynamics):
-    """One `Diffusion` for all assets. Component `d` of the path drives asset `d % M`."""
+class Diffusions(Driven):
+    """One `Diffusion` for all assets."""
 
     diffusion: Diffusion
     correlation: Any
 
-    def problem(self, terms: Terms, forwards: Forwards, view: View) -> Stepped:
-        each = jax.tree.map(lambda x: view.per_asset(x, forwards.assets), self.diffusion)
+    drivers = property(lambda self: self.diffusion.drivers)
+    order = property(lambda self: self.diffusion.order)
+
+    def stepping(self, assets: int, view: View, edges: Array) -> Stepping:
+        each = jax.tree.map(lambda x: view.per_asset(x, assets), self.diffusion)
         if view.shift.vol is not None:
             each = jax.vmap(type(each).bumped)(each, view.shift.vol)
-        scheme, grid = EachAsset(each), TimeGrid.of(terms, view, each.order)
-        pairs = correlation_factor(self.correlation, forwards.assets, view)
-        own = integrate([pairs], grid.edges[0], grid.edges[1:], rough=view.rough)
-        spans, assets = jnp.diff(grid.edges), own.shape[1]
-        extra = assets * (each.drivers - 1)
-        increments = jnp.pad(own, ((0, 0), (0, extra), (0, extra)))
-        increments += spans[:, None, None] * np.diag(np.arange(assets + extra) >= assets)
-        edges = grid.edges[jax.vmap(grid.kept)(strides(each.order))]
-        rows = edges[:, :-1], jnp.diff(edges)
-        vols = scheme.vols(grid.edges)
-        lognormal = partial(forwards.lognormal, terms, view)
-        deviations = jnp.broadcast_to(safe_sqrt(spans)[:, None], vols.shape)
-        cells = Cells(grid.edges, deviations, own, jnp.arange(len(spans)), len(spans))
-        return Stepped.on(grid, increments, scheme, rows, vols, lognormal, cells=cells)
-
-    def outside_covariances(
-        self, terms: Terms, forwards: Forwards, view: View, integral: Integral
-    ) -> Array:
-        own = integral([], TimeGrid.of(terms, view, self.diffusion.order).edges[1:])
-        return jnp.pad(own, ((0, 0), (0, forwards.assets * (self.diffusion.drivers - 1)), (0, 0)))
+        scheme = EachAsset(each)
+        return Stepping(scheme, (edges[:, :-1], jnp.diff(edges)), scheme.vols(edges[0]))
 
     def checks(self, forwards: Any, horizon: Array | None, names: Names | None) -> Iterator[Check]:
-        if self.diffusion.order not in RICHARDSON:
+        if self.diffusion.order not in (1, 2):
             raise ValueError(f"order is {self.diffusion.order!r}: give 1 or 2")
         for name in self.diffusion.asset_axes:
-            if (shape := np.shape(getattr(self.diffusion, name))) not in ((), (forwards.assets,)):
-                wanted = f"give one number, or one for each of {forwards.assets} assets"
-                raise ValueError(f"{name} has shape {shape}: {wanted}")
+            require_per_asset(name, getattr(self.diffusion, name), forwards.assets)
         yield from self.diffusion.checks()
 
 

@@ -7,10 +7,12 @@ from jax.sharding import Mesh
 
 from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
+from jaxasian._contracts.padding import table_shape
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geometric
 from jaxasian._estimators import mixtures
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.job import Job, family_of
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, on_devices
 from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
@@ -49,6 +51,9 @@ def default_method(
     general = Custom if market.is_multiplicative() else Custom | Geometric
     # Malliavin weights need whole paths.
     weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
+    log_linear = isinstance(terms.underlying, Geometric) or len(terms.times) == 1
+    if weighted and log_linear and market.has_laws() and table_shape(terms)[1] == 1:
+        return Fourier(replications=REPLICATIONS)
     method = _best_method(market, weighted)
     if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
         # No one gradient suits LT, and the conditions keep every dimension in play.

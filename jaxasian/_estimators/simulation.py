@@ -42,6 +42,8 @@ _BLOCK_BUDGET = 2**18
 """The most normals in one block of paths, so that a block stays in a CPU's cache."""
 UNSEEN_PATHS = 1.5
 """An event that no path shows may have the chance of three paths, which is two of these errors."""
+_RARE_GAPS = 2.0
+"""A rare path on which a control misjudges the exercise is worth so many of its usual gaps."""
 _PROBE = 0.02
 """The noise that probes a singular correlation, as a share of each step's. It biases a derivative
 by about its square, and leaves a far larger sampling error."""
@@ -141,6 +143,8 @@ class Simulation(Method):
         one_sided = abs(exercised[0] - jnp.round(exercised[0])) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
         unit *= 1.0 if plan.line is None else one_sided | ~plan.line.monotone
+        if (reduction := plan.paths.variance_reduction()) and reduction.control:
+            unit += reduction.control.usable * _RARE_GAPS * reduction.control.gap
         resolution = UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
         density = safe_divide(_PEAK_DENSITY, plan.spread)
         rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
@@ -225,7 +229,7 @@ class SimulationPlan:
     takes_steps: bool = static()
 
     def payoffs(self, weights: Weights, normals: Array) -> tuple[Array, ...]:
-        """Add up the payoffs by strike, the exercises, the exposures and what smoothing missed.
+        """Add up the payoffs by strike, the exercises, the exposures and any error of their own.
 
         A path's exposure bounds the share of its excess's rounding error that reaches the price.
         It is 1 except on paths that were moved toward a far strike, which count for little.
@@ -235,19 +239,25 @@ class SimulationPlan:
         paths, exposures = weights.paths, jnp.ones(normals.shape[-1], normals.dtype)
         strikes = jnp.array(STRIKES if self.takes_steps else STRIKES[:1], normals.dtype)[:, None]
         reduction = None if self.digital else paths.variance_reduction()
-        tilted = normals if reduction is None else normals + reduction.tilt[..., None]
-        excess = paths.excess(tilted) - self.spread * strikes
-        exercised = (excess > 0).astype(excess.dtype)
-        if self.digital:
-            totals = _with_jumps(True, exercised.sum(axis=1), weights, normals)
-        elif reduction is None:
-            totals = _hinge(excess).sum(axis=1)
-        else:
-            hedge, mean, tilt = reduction
-            likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
-            totals = ((_hinge(excess) - hedge * excess) * likelihoods + hedge * mean).sum(axis=1)
-            exposures = hedge + likelihoods * abs(exercised[0] - hedge)
-        return totals, exercised[0].sum(), exposures.sum(), jnp.zeros(())
+        if reduction is None:
+            excess = paths.excess(normals) - self.spread * strikes
+            exercised = (excess > 0).astype(excess.dtype)
+            totals = (exercised if self.digital else _hinge(excess)).sum(axis=1)
+            totals = _with_jumps(True, totals, weights, normals) if self.digital else totals
+            return totals, exercised[0].sum(), exposures.sum(), jnp.zeros(())
+
+        hedge, mean, tilt, control = reduction
+        known, missed = hedge * mean, jnp.zeros(())
+        if control is not None:  # What it leaves is positive, and its bias does not change sign.
+            known, missed = jnp.where(control.usable, control.mean, known), control.error
+            strikes *= ~control.usable
+        excess, hedges = paths.hedged(normals + tilt[..., None], reduction)
+        excess -= self.spread * strikes
+        exercised = (excess[0] > 0).astype(excess.dtype)
+        likelihoods = jnp.exp(-einsum("sd,sdp->p", tilt, normals) - (tilt**2).sum() / 2)
+        totals = ((_hinge(excess) - hedges * excess) * likelihoods + known).sum(axis=1)
+        exposures = hedge + likelihoods * abs(exercised - hedge)
+        return totals, exercised.sum(), exposures.sum(), missed * len(exposures)
 
     def _contingent(self, weights: Weights, normals: Array) -> tuple[Array, ...]:
         """The `payoffs` of a payment with an amount and conditions of its own."""

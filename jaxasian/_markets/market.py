@@ -82,6 +82,10 @@ class Market(Checked, abc.ABC):
         """Whether it takes steps in which each asset moves by its own parameters alone."""
         return False
 
+    def has_laws(self) -> bool:
+        """Whether a `Stepped` problem on one of its assets has a `law`."""
+        return False
+
     def same_forwards(self) -> "Market | None":
         """A market without steps that has the same forwards, or None if they are not known."""
         return self if self.is_lognormal() else None

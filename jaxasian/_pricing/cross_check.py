@@ -14,7 +14,9 @@ from jaxasian._constructions.lt import LT
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.markets import job_of
+from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
@@ -62,12 +64,14 @@ def cross_check(
     simulation = simulation or DEFAULT_SIMULATION
     require_type("simulation", simulation, Simulation, "a Simulation")
 
-    def by(quantity: Delta, method: Simulation | Conditional = simulation) -> DeltaFunction:
+    def by(quantity: Delta, method: Method = simulation) -> DeltaFunction:
         return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
     chosen = {}
-    if all(isinstance(job_of(Pathwise(), None, x, market).method, Conditional) for x in terms):
-        chosen["conditional"] = by(Pathwise(), Conditional(replications=simulation.replications))
+    usual = [job_of(Pathwise(), None, x, market).method for x in terms]
+    for name, kind in ("conditional", Conditional), ("Fourier", Fourier):
+        if all(isinstance(method, kind) for method in usual):
+            chosen[name] = by(Pathwise(), kind(replications=simulation.replications))
     contingent = [isinstance(x.underlying, Contingent) for x in terms]
     if all(own or not x.digital for own, x in zip(contingent, terms, strict=True)):
         chosen["pathwise"] = by(Pathwise())

@@ -17,6 +17,7 @@ from jaxasian._contracts.underlyings import Arithmetic, Custom, is_averages
 from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.job import Job, family_of
 from jaxasian._estimators.method import Estimator, Method
@@ -93,6 +94,8 @@ class Stage:
         return pad_dates(terms, min(sizes or [round_up(dates, _YEAR, 2)]))
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
+        if isinstance(self.method, Fourier):
+            return [1, _MONTH, _QUARTER]
         if market.takes_steps():
             return [_MONTH // 2, _MONTH]
         if isinstance(self.method, Conditional):
@@ -190,7 +193,7 @@ class CommonStage(Stage):
 
 def usual_stages(job: Job, market: Market, *, by_default: bool, alone: bool = True) -> list[Stage]:
     """Plan the work without a tolerance. Only a price or a delta `alone` can be differentiated."""
-    if not (by_default and _reads_paths(job, market)):
+    if not (by_default and _reads_paths(job, market, alone)):
         return [Stage(job.method)]
     method = job.method.resized(points=max(job.method.points, _SHARED_POINTS), refinement=_SHARED)
     if alone:
@@ -212,16 +215,17 @@ def plan_stages(
         max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
     require_count("max_points", max_points, 1)
     max_points = min(max_points, MAX_POINTS)
-    if job.terms.linear:
+    if job.terms.linear or isinstance(method, Fourier):
         return [Stage(method)]
     if by_default:
-        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
+        few = isinstance(method, Conditional) or (alone and _is_controlled(job, market))
+        first = _FIRST_POINTS if few else _FIRST_WHOLE_PATHS
         method = method.resized(points=min(first, _power_of_two_within(max_points)))
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     rounds = _power_of_two_within(max_points // method.points)
     if market.takes_steps() and isinstance(method, Simulation):
-        kinds = [SharedStage if by_default and _reads_paths(job, market) else Stage] * 4
+        kinds = [SharedStage if by_default and _reads_paths(job, market, alone) else Stage] * 4
         if kinds[0] is SharedStage and not alone and _has_common_grid(market):
             kinds[:2] = CommonStage, CommonStage
         first_steps = _FIRST_REFINEMENT if by_default else method.refinement
@@ -243,9 +247,22 @@ def regular_first(stages: list[Stage], quantity: Quantity) -> list[Stage]:
     return [dataclasses.replace(x, regular=isinstance(quantity, AllGreeks | Vegas)) for x in stages]
 
 
-def _reads_paths(job: Job, market: Market) -> bool:
+def _reads_paths(job: Job, market: Market, alone: bool) -> bool:
+    if isinstance(job.method, Fourier) or (alone and _is_controlled(job, market)):
+        return False
     weighted = isinstance(job.terms.underlying, Arithmetic) and not job.terms.linear
     return weighted and market.shares_paths() and not isinstance(job.quantity, Vegas)
+
+
+def _is_controlled(job: Job, market: Market) -> bool:
+    """Whether a `Simulation` has a control variate that gains more than shared paths would."""
+    plain = isinstance(job.terms.underlying, Arithmetic) and not job.terms.digital
+    return (
+        plain
+        and market.has_laws()
+        and market.assets == 1
+        and not isinstance(job.quantity, AllGreeks)
+    )
 
 
 def _has_common_grid(market: Any) -> bool:

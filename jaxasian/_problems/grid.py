@@ -42,17 +42,17 @@ class TimeGrid(NamedTuple):
     rows: Array | None
 
     @classmethod
-    def of(cls, terms: Terms, view: View, order: int) -> "TimeGrid":
-        """Make the finest grid of a scheme of this weak order."""
+    def of(cls, terms: Terms, view: View, order: float, *, graded: bool = True) -> "TimeGrid":
+        """Make the finest grid of a scheme of this weak order, with even steps unless `graded`."""
         start, times = view.span(terms.times)
         steps, spare = (round(x * view.refinement) for x in (_STEPS, _SPARE))
         parts = int(strides(order)[-1])
         if isinstance(terms.underlying, Custom) or len(times) + spare <= steps:
-            edges, rows = _graded(start, times, max(steps, len(times) + spare), parts)
+            edges, rows = _graded(start, times, max(steps, len(times) + spare), parts, graded)
             return cls(edges, times, rows)
         sizes = abs(terms.underlying.weights).sum(axis=1)
         anchors = _anchors(*lax.stop_gradient((times, sizes)), steps // 2)
-        return cls(_graded(start, times[anchors], steps, parts)[0], times, None)
+        return cls(_graded(start, times[anchors], steps, parts, graded)[0], times, None)
 
     def kept(self, stride: Array) -> Array:
         """Number the edges of a coarser grid. The last repeats, so that all have one shape."""
@@ -116,7 +116,9 @@ def _anchors(times: Array, sizes: Array, count: int) -> Array:
     return jnp.append((cost < targets[:, None]).sum(axis=1), len(times) - 1)
 
 
-def _graded(start: Array, dates: Array, steps: int, parts: int) -> tuple[Array, Array]:
+def _graded(
+    start: Array, dates: Array, steps: int, parts: int, graded: bool
+) -> tuple[Array, Array]:
     """Cut time into `steps * parts` steps, and return their edges and the edge of each date.
 
     Every period of any length gets at least `parts` steps. Which period gets how many is held
@@ -124,7 +126,7 @@ def _graded(start: Array, dates: Array, steps: int, parts: int) -> tuple[Array, 
     """
     ends = jnp.append(start, dates)
     lives = lax.stop_gradient(ends - start)
-    clock = jnp.cbrt(safe_divide(lives, lives[-1]))
+    clock = (jnp.cbrt if graded else jnp.asarray)(safe_divide(lives, lives[-1]))
     lengths, used = jnp.diff(clock), jnp.diff(lives) > 0
     wanted = jnp.cumsum(jnp.maximum(steps * lengths - 1, 1e-3 * lengths).at[-1].add(1e-9))
     extra = jnp.round((steps - used.sum()) * wanted / wanted[-1]).astype(int)
@@ -136,6 +138,6 @@ def _graded(start: Array, dates: Array, steps: int, parts: int) -> tuple[Array, 
     done = (edge - first) / (rows[period] - first)
     a, c = clock[period], clock[period + 1]
     b = a + done * (c - a)
-    share = done * safe_divide(a * a + a * b + b * b, a * a + a * c + c * c)
+    share = done * safe_divide(a * a + a * b + b * b, a * a + a * c + c * c) if graded else done
     inner = ends[period] + share * (ends[period + 1] - ends[period])
     return jnp.append(start, jnp.where(done == 1, ends[period + 1], inner)), rows

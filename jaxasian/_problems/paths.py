@@ -13,6 +13,7 @@ from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.pytree import record
 from jaxasian._contracts.underlyings import Contingent, Underlying
+from jaxasian._problems.geometric_control import Control
 from jaxasian._samplers.hashing import noise
 from jaxasian._samplers.sampler import to_normal
 
@@ -29,11 +30,13 @@ class VarianceReduction(NamedTuple):
         hedge: The multiple of the excess that is taken out of each path's payoff.
         mean: The exact mean of the excess, which is put back in its place.
         tilt: What is added to the normals to bring paths nearer to the strike, of shape `(S, D)`.
+        control: A closer control variate that takes the place of the hedge where it can, or None.
     """
 
     hedge: Array
     mean: Array
     tilt: Array
+    control: Control | None = None
 
 
 @record
@@ -111,6 +114,10 @@ class Paths(abc.ABC):
     def excess(self, normals: Array) -> Array:
         """Compute `excess_at` from the normals."""
         return self.excess_at(self.returns(normals))
+
+    def hedged(self, normals: Array, reduction: VarianceReduction) -> tuple[Array, Array]:
+        """The `excess`, and the multiple of it that the `reduction` takes out on each path."""
+        return self.excess(normals), reduction.hedge
 
     def values(self, normals: Array) -> Array:
         """The amount of a contingent payment on each path, and then its conditions."""

@@ -14,11 +14,13 @@ from jaxasian._base.pytree import record, static
 
 RICHARDSON = {
     1: ((8 / 3, -2.0, 1 / 3), (2.0, -1.0, 0.0)),
+    1.5: ((1 + 1 / (8**0.5 - 1), -1 / (8**0.5 - 1)), (1.0, 0.0)),
     2: ((4 / 3, -1 / 3), (1.0, 0.0)),
 }
 """For a scheme of each weak order, two weighted sums of its results on nested grids, finest first.
 The first is Richardson's extrapolation. The second is one order lower, and the difference between
-the two is reported as the bias of the steps."""
+the two is reported as the bias of the steps. Order 1.5 is for a scheme that is of second order only
+at best. Its reported bias covers what is left at any order from 1 up."""
 STRIKES = 0.0, -0.6, 0.6
 """The bias of time steps can vanish by chance at one strike. So it is also sampled so many standard
 deviations either side, which is about half way to where it next changes sign."""
@@ -27,7 +29,7 @@ deviations either side, which is about half way to where it next changes sign.""
 class Scheme(abc.ABC):
     """A rule that moves the state of `M` assets on `P` paths, and reads martingales off it."""
 
-    order: int
+    order: float
     """Its weak order."""
     absolute: Array | None = None
     """For each asset, 1 if its volatility depends on the price itself, so that a move of the spot
@@ -71,7 +73,7 @@ class LogScheme(Scheme):
         return rows.sampled()
 
 
-def strides(order: int) -> Any:
+def strides(order: float) -> Any:
     """How many steps of the finest grid make one step of each grid of a scheme of this order."""
     return 2 ** np.arange(len(RICHARDSON[order][0]))
 

@@ -1,6 +1,7 @@
 """The problem of a market that is simulated in steps, on several grids at once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,31 +11,26 @@ from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
+from jaxasian._problems import fourier
 from jaxasian._problems.exchange_rates import ExchangeRates
+from jaxasian._problems.geometric_control import Control
 from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.lognormal import Lognormal
-from jaxasian._problems.paths import Paths, VarianceReduction
 from jaxasian._problems.problem import Problem
-from jaxasian._problems.scheme import RICHARDSON, Scheme, strides, take_steps
+from jaxasian._problems.scheme import Scheme, strides
+from jaxasian._problems.stepped_paths import Level, SteppedPaths
 from jaxasian._problems.variance_reduction import variance_reduction
 
 _NARROWEST = 0.5
 """A miss of the steps is taken to vary with the strike over at least so many deviations."""
 
 
-class Level(NamedTuple):
-    """One grid, with an entry for each of the `S` periods of the finest.
+class Twin(NamedTuple):
+    """An `option` with a formula, on a multiple of a geometric `average` of the prices."""
 
-    Attributes:
-        rows: What the scheme needs for the step that each period is part of.
-        active: Whether a step ends with the period.
-        underlying: The underlying as a function of this grid's table of prices.
-    """
-
-    rows: Any
-    active: Array
-    underlying: Underlying
+    option: fourier.Option
+    average: Geometric
 
 
 @record
@@ -55,6 +51,9 @@ class Stepped(Problem):
             coarse step, as a share of the forward and beyond what the grids' difference shows.
         cells: The covariances within the steps, if each asset moves by its own components alone.
         wings: A function that finds the cells' variances away from the forward, if those differ.
+        law: The law of a weighted sum of the one log martingale at the fixings, whose `weights` are
+            still to be set, or None if it is not known.
+        fat_tails: Whether prices may rise so far that a call's payoff hides its own variance.
         drift: What is added to each Gaussian step, of shape `(S, D)`, or None.
         conversion: 1 where a column is multiplied by an exchange rate, `(C, F)`, or None.
         adjustment: The factor by which a quanto's drift has raised the approximation's forwards,
@@ -70,6 +69,8 @@ class Stepped(Problem):
     misses: Callable[[], Array] | None = None
     cells: Cells | None = None
     wings: Callable[[], Array] | None = None
+    law: fourier.Law | None = None
+    fat_tails: Array | bool = False
     drift: Array | None = None
     conversion: Array | None = None
     adjustment: Array | None = None
@@ -118,7 +119,7 @@ class Stepped(Problem):
     def quanto(self, drift: Array, rates: int) -> "Stepped":
         between = self._between_fixings(drift[..., None])[..., 0]
         like, adjustment = self.lognormal.quanto(between, rates), jnp.exp(running_sum(between))
-        return evolve(self, drift=drift, lognormal=like, adjustment=adjustment)
+        return evolve(self, drift=drift, lognormal=like, adjustment=adjustment, law=None)
 
     def converted(self, rates: ExchangeRates) -> "Stepped":
         between = rates._replace(
@@ -132,16 +133,37 @@ class Stepped(Problem):
             lognormal=self.lognormal.converted(between),
             drift=jnp.hstack([own, -jnp.diagonal(rates.increments, axis1=1, axis2=2) / 2]),
             conversion=jnp.asarray(rates.conversion, float),
+            law=None,
         )
 
-    def paths(self, blocks: Array) -> "SteppedPaths":
-        levels = jax.vmap(self._level)(self.rows, strides(self.scheme.order))
-        finest = lax.stop_gradient(jax.tree.map(lambda x: x[0], levels))
-        like, linear = self.lognormal, isinstance(self.underlying, Arithmetic)
-        reduction = None
-        if linear and self.adjustment is None:
+    def twin(self) -> Twin:
+        """Find the option on a geometric average that is most like this one, given the `law`.
+
+        For a geometric average or a single date it is the same option. An arithmetic average whose
+        weights have both signs gets one on a constant.
+        """
+        underlying, forwards = self.underlying, self.lognormal.forwards
+        assert not isinstance(underlying, Custom)
+        weights, scale, strike = underlying.weights, underlying(forwards), self.strike
+        if isinstance(underlying, Arithmetic):
+            amounts, strike = weights * forwards, strike - underlying.accrued
+            scale = amounts.sum() * ((amounts >= 0).all() | (amounts <= 0).all())
+            weights = lax.stop_gradient(safe_divide(amounts, scale))
+        law = evolve(self.law, weights=weights[:, 0])
+        average = Geometric(weights, -(weights * jnp.log(forwards)).sum())
+        return Twin(fourier.Option(law, scale, strike, self.sign), average)
+
+    def paths(self, blocks: Array) -> SteppedPaths:
+        like, reduction, twin = self.lognormal, None, None
+        if isinstance(self.underlying, Arithmetic) and self.adjustment is None:
             steepest = self._pull(matmul(self.grid.elapsed(), like.exposures()[1]))
-            reduction = variance_reduction(like, einsum("jab,ja->jb", blocks, steepest))
+            steepest = einsum("jab,ja->jb", blocks, steepest)
+            reduction = variance_reduction(like, steepest, self.fat_tails)
+            if self.law is not None and not self.digital:
+                twin = self.twin()
+                reduction = reduction._replace(control=Control.of(twin.option))
+        levels = jax.vmap(partial(self._level, twin))(self.rows, strides(self.scheme.order))
+        finest = lax.stop_gradient(jax.tree.map(lambda x: x[0], levels))
         return SteppedPaths(
             blocks=blocks,
             underlying=finest.underlying,
@@ -165,23 +187,23 @@ class Stepped(Problem):
         assets, rates = jnp.split(self.lognormal.forwards, [self.adjustment.shape[1]], axis=1)
         return jnp.hstack([assets / self.adjustment, rates])
 
-    def _level(self, rows: Any, stride: Array) -> Level:
+    def _level(self, twin: Twin | None, rows: Any, stride: Array) -> Level:
         step, edges = np.arange(len(self.times)) // stride, self.grid.edges[self.grid.kept(stride)]
         ends = (np.arange(1, len(self.times) + 1) % stride == 0) & (jnp.diff(edges)[step] > 0)
-        underlying = self.underlying
+        averages: Any = self.underlying, twin and twin.average
         if self.grid.rows is None:
-            underlying = self._interpolated(self.grid._replace(edges=edges).elapsed()[step], stride)
-        return Level(jax.tree.map(lambda x: x[step], rows), ends, underlying)
+            elapsed = self.grid._replace(edges=edges).elapsed()[step]
+            averages = (x and self._interpolated(x, elapsed, stride) for x in averages)
+        return Level(jax.tree.map(lambda x: x[step], rows), ends, *averages)
 
-    def _interpolated(self, elapsed: Array, stride: Array) -> Arithmetic | Geometric:
+    def _interpolated(self, underlying: Any, elapsed: Array, stride: Array) -> Any:
         """Rewrite an average over the fixings as one over the martingales at a grid's edges.
 
         Interpolation loses the variance within each step, so the average is stretched about its
         forward to make up for it. Only the finest grid is stretched in full. The others are
         stretched to first order, so that the error shows wherever much variance is lost.
         """
-        underlying, forwards = self.underlying, self._coefficients()
-        assert not isinstance(underlying, Custom)
+        forwards = self._coefficients()
         amounts, accrued = underlying.weights * forwards, underlying.accrued
         if isinstance(underlying, Geometric):
             amounts = underlying.weights
@@ -206,82 +228,3 @@ class Stepped(Problem):
     def _between_fixings(self, table: Array) -> Array:
         """Turn a table by step and component into one by period between fixings and log price."""
         return self.grid.between_fixings(table[:, : self.vols.shape[1]] * self.vols[..., None])
-
-
-@record
-class SteppedPaths(Paths):
-    """The paths on one `level`, which is the finest outside `blend`.
-
-    Attributes:
-        level: The grid that `prices` uses.
-        levels: All grids, stacked.
-        drift: What is added to the Gaussian path, or None.
-        fixings: The edge at which each fixing lies. If it is None, the fixings are interpolated,
-            and the table of prices holds the martingales at every edge.
-        forwards: The forwards at the fixings, of shape `(N, C)`.
-        drivers: The derivative of each column's log price in each log spot, or None for one each.
-        reduction: The variance reduction, for an arithmetic average whose mean is known.
-
-    The other fields are those of the `Stepped` problem.
-    """
-
-    level: Level
-    levels: Level
-    scheme: Scheme
-    drift: Array | None
-    conversion: Array | None
-    fixings: Array | None
-    forwards: Array
-    drivers: Array | None
-    reduction: VarianceReduction | None
-
-    @property
-    def spots(self) -> int:
-        return (self.forwards if self.drivers is None else self.drivers).shape[1]
-
-    @property
-    def linear_in_spots(self) -> bool:
-        plain = self.scheme.absolute is None and self.conversion is None
-        return plain and isinstance(self.underlying, Arithmetic)
-
-    def prices(self, returns: Array, moves: Array | None = None) -> Array:
-        returns = returns if self.drift is None else returns + self.drift[..., None]
-        rates = 0 if self.conversion is None else self.conversion.shape[1]
-        (path, rate_path), columns = (
-            jnp.split(returns, [returns.shape[1] - rates], 1),
-            self.forwards.shape[1],
-        )
-        assets = self.spots - rates if rates else columns
-        start, logs = jnp.zeros((assets, returns.shape[-1])), None
-        if moves is not None:
-            logs = moves if self.drivers is None else matmul(self.drivers, moves)
-            if self.scheme.absolute is not None:
-                start += self.scheme.absolute[:, None] * moves[:assets]
-                logs -= jnp.pad(start, ((0, columns - assets), (0, 0)))
-
-        states = take_steps(
-            self.scheme, self.scheme.start(start), self.level.rows, self.level.active, path
-        )
-        kept = states, jnp.pad(rate_path, ((1, 0), (0, 0), (0, 0)))
-        if self.fixings is not None:
-            kept = jax.tree.map(lambda x: x[self.fixings], kept)
-        growth = jax.vmap(self.scheme.read)(kept[0])
-        if self.conversion is not None:
-            growth = jnp.pad(growth, ((0, 0), (0, columns - assets), (0, 0)), constant_values=1.0)
-            growth *= jnp.exp(einsum("cf,jfp->jcp", self.conversion, kept[1]))
-        growth = growth if logs is None else growth * jnp.exp(logs)
-        return growth if self.fixings is None else self.forwards[..., None] * growth
-
-    def variance_reduction(self) -> VarianceReduction | None:
-        return self.reduction
-
-    def finest(self) -> "SteppedPaths":
-        return evolve(self, levels=jax.tree.map(lambda x: x[:1], self.levels))
-
-    def blend(self, function: Callable[[Paths], Any]) -> Any:
-        """Compute `function` on each grid, and stack its two extrapolations."""
-        results = lax.map(
-            lambda x: function(evolve(self, level=x, underlying=x.underlying)), self.levels
-        )
-        rules = np.array(RICHARDSON[self.scheme.order] if len(self.levels.active) > 1 else [[1.0]])
-        return jax.tree.map(lambda x: einsum("rl,l...->r...", rules.astype(x.dtype), x), results)

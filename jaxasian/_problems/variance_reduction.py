@@ -14,12 +14,14 @@ _FULL_HEDGE = 0.3
 """From this tilt on the hedge is 0 or 1, so that only the rare side of the strike is sampled."""
 
 
-def variance_reduction(problem: Lognormal, gradient: Array) -> VarianceReduction:
+def variance_reduction(
+    problem: Lognormal, gradient: Array, fat_tails: Array | bool
+) -> VarianceReduction:
     """Choose both from a lognormal approximation and the average's `gradient` in the normals.
 
     The hedge is the slope of the regression of the payoff on the excess. For a normal average that
     is the chance of exercise. An average of one sign is nearer to lognormal, and there the long
-    tail decides the slope.
+    tail decides the slope. With `fat_tails`, only the bounded side of the payoff is sampled.
     """
     mean = problem.sign * (problem.underlying(problem.forwards) - problem.strike)
     problem, gradient = lax.stop_gradient((problem, gradient))
@@ -38,4 +40,6 @@ def variance_reduction(problem: Lognormal, gradient: Array) -> VarianceReduction
     length = skewed * jnp.clip(nearest - _NEAR, 0, _LONGEST_TILT)
     tilt = -side * length * safe_divide(gradient, jnp.linalg.norm(gradient))
     hedge = chance + (jnp.round(chance) - chance) * jnp.minimum(length / _FULL_HEDGE, 1)
-    return VarianceReduction(hedge, mean, tilt)
+    bounded = fat_tails & skewed
+    hedge = jnp.where(bounded, problem.sign * forward > 0, hedge)
+    return VarianceReduction(hedge, mean, tilt * ~(bounded & (side * forward < 0)))

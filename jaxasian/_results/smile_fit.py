@@ -11,8 +11,27 @@ from jaxasian._smiles import black
 from jaxasian._smiles.spline_smile import SplineSmile
 
 
+class OneAssetFit(QuoteFit):
+    """The fit of a model of one asset's price, less any cash `dividends`."""
+
+    dividends: Array | None
+
+    def _model_vols(self, times: np.ndarray, k: Any) -> Any:
+        """The model's own implied volatilities, for a column of times and rows of log strikes."""
+        raise NotImplementedError
+
+    def _fitted(self, quotes: np.ndarray, strikes: np.ndarray) -> Any:
+        times, forwards = np.asarray(self.expiries)[quotes], np.asarray(self.forwards)[quotes]
+        if self.dividends is None:
+            return self._model_vols(times, np.log(strikes / forwards))
+        shares = np.asarray(self.dividends)[quotes] / forwards
+        k = black.less_offset(np.log(strikes / forwards), shares)
+        deviations = self._model_vols(times, k) * np.sqrt(times)
+        return black.deviation_less_offset(k, deviations, shares / (shares - 1)) / np.sqrt(times)
+
+
 @record
-class SmileFit(QuoteFit):
+class SmileFit(OneAssetFit):
     """The result of `fit_smile`. Printing it lists the misses, and the quotes that it set aside.
 
     Attributes:
@@ -47,11 +66,5 @@ class SmileFit(QuoteFit):
     failure_code: Array | None = None
     dividends: Array | None = None
 
-    def _fitted(self, quotes: np.ndarray, strikes: np.ndarray) -> Any:
-        times, forwards = np.asarray(self.expiries)[quotes], np.asarray(self.forwards)[quotes]
-        if self.dividends is None:
-            return self.smile.implied_vol(times, np.log(strikes / forwards))
-        shares = np.asarray(self.dividends)[quotes] / forwards
-        k = black.less_offset(np.log(strikes / forwards), shares)
-        deviations = self.smile.implied_vol(times, k) * np.sqrt(times)
-        return black.deviation_less_offset(k, deviations, shares / (shares - 1)) / np.sqrt(times)
+    def _model_vols(self, times: np.ndarray, k: Any) -> Any:
+        return self.smile.implied_vol(times, k)

@@ -136,7 +136,7 @@ class Reader(NamedTuple):
         size, deviation = like.scales()
         finest = like.sign * reading.tails[: len(problem.times)] * problem.vols
         steepest = einsum("jab,ja->jb", paths.inputs.blocks[:, : finest.shape[1]], finest)
-        hedge, mean, tilt = variance_reduction(like, steepest)
+        hedge, mean, tilt, _ = variance_reduction(like, steepest, problem.fat_tails)
         certain = KnownOutcome.of(problem).certain
         focus = Focus(abs(finest).sum(axis=1), steepest, ~certain * tilt)
         average = Average(
