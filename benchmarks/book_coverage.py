@@ -43,7 +43,7 @@ def random_book(
         deviation = vols[asset] * np.sqrt(np.minimum.outer(times, times).mean())
         strike = 100 * np.exp(RATE * times.mean() + rng.uniform(-2.5, 2.5) * deviation)
         trades.append(ja.AsianBasket(times, strike, weights=np.eye(len(vols))[asset], kind=kind))
-        scales.append(1.0 if kind.startswith("digital") else 100 * deviation)
+        scales.append(5.0 if kind.startswith("digital") else 100 * deviation)
     return trades, np.array(scales)
 
 

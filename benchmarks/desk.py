@@ -52,7 +52,6 @@ def smile_book(count: int, greeks: bool) -> list[float]:
     """The warm seconds, and the root mean square of the prices' and the deltas' errors."""
     market, trades = ja.LocalVolatility([100] * 3, SMILES, 0.4, 0.03), smile_trades(count)
     price = partial(ja.price_book, market=market, key=KEY, atol=1e-2, greeks=greeks)
-    price(trades[:40])
     book, seconds = settled(lambda: price(trades))
     assert not book.errors and book.price.converged.all()
     errors = book.price.stderr, book.delta.stderr.max(axis=1)
@@ -97,7 +96,12 @@ def faster(name: str, ours: float, released: float) -> list[Any]:
 
 def smile_books(release: Path) -> Iterator[list[Any]]:
     for greeks, name in (False, "deltas"), (True, "all Greeks"):
-        ours, old = (fresh(smile_book, x, 1000, greeks)[0] for x in (ROOT, release))
+        # The release prices each trade by itself, so its time for a tenth of them is scaled up.
+        ours, old = (
+            fresh(smile_book, ROOT, 1000, greeks)[0],
+            fresh(smile_book, release, 100, greeks)[0],
+        )
+        old[0] *= 10
         errors = f"errors {ours[1] / old[1]:.2f} and {ours[2] / old[2]:.2f} of the release's"
         yield faster(f"1,000 trades under smiles with {name}, warm; {errors}", ours[0], old[0])
 

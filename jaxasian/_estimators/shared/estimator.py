@@ -41,6 +41,9 @@ _BLOCK_BUDGET = 2**11
 """The normals of one step of a block of paths: enough to outweigh a kernel's start, and no more."""
 _BLURRED = 5e-4
 """A grid is too coarse for an average if it may miss this share of the variance."""
+_UNSEEN_BIAS = 4e-3
+"""At some strikes both kernels agree by chance. Under one asset's steep skew they can then miss
+about twice this share of gamma. A basket is nearer to normal, and gets less."""
 _ORDERS = {Pathwise: 1, AllGreeks: 2}
 
 
@@ -246,4 +249,8 @@ class SharedPlan:
             # This is twice the narrow kernel's bias, since its fourth power need not be all of it.
             gap = (x[:, 0, 1] - x[:, 0, 0]).mean(axis=0) / ((WIDTHS[1] / WIDTHS[0]) ** 4 - 1)
             floors[name] = 2 * loadings.discount * abs(gap)
+        if "gamma" in narrow:
+            shares = safe_divide(loadings.sizes, abs(loadings.sizes).sum())
+            least = _UNSEEN_BIAS * (shares**2).sum() * abs(narrow["gamma"][:, 0].mean(axis=0))
+            floors["gamma"] = jnp.maximum(floors["gamma"], least * (average.deviation > 0))
         return with_greeks(price, narrow, average.scales, floors)
