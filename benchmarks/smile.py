@@ -86,18 +86,19 @@ def race() -> None:
     truth = ja.price(*basket(), key=jax.random.key(2), atol=5e-4)
     found, memory = in_fresh_process(ours)
     error = np.sqrt(np.mean((found["values"] - truth.value) ** 2))
-    rows = [[f"jaxasian, `atol={2 * TARGET:g}`", duration(found["seconds"]), f"{error:.1e}", 1]]
+    rows = [[f"jaxasian, `atol={2 * TARGET:g}`", duration(found["seconds"]), f"{error:.1e}", 1, 1]]
     for name, peer, size, seeds in (
         ("ORE", by_ore, 4000, 6),
-        ("ORE", by_ore, 16000, 4),
-        ("NumPy", by_numpy, 4096, 8),
-        ("NumPy", by_numpy, 16384, 8),
+        ("ORE", by_ore, 16000, 3),
+        ("NumPy", by_numpy, 2048, 16),
+        ("NumPy", by_numpy, 4096, 16),
     ):
         values, seconds = np.array([timed(partial(peer, size, 1 + x)) for x in range(seeds)]).T
         error, ratio = np.sqrt(np.mean((values - truth.value) ** 2)), seconds / found["seconds"]
         label = f"{name}, {size:,} paths"
-        rows.append([label, duration(seconds.mean()), f"{error:.1e}", f"{ratio.mean():.0f}"])
-    print_table(["pricer", "time", "error", "times slower"], rows)
+        ratios = (f"{x * ratio.mean():,.0f}" for x in (1, max(1, error / TARGET) ** 2))
+        rows.append([label, duration(seconds.mean()), f"{error:.1e}", *ratios])
+    print_table(["pricer", "time", "error", "times slower", "scaled to the target"], rows)
     print(f"The true price is {truth}. The first call takes {duration(found['first'])},")
     print(
         f"in {memory:.2f} GB. The gradient in the whole market costs {gradient_cost():.1f} prices."

@@ -21,7 +21,7 @@ _SERIES_BELOW, _TERMS = 0.1, np.arange(14)
 """Below this size, so many terms of either series are exact in float64."""
 _EXP_SERIES = 1 / np.cumprod(_TERMS + 2.0)
 _LOG_SERIES = 1 / (_TERMS + 2.0)
-_FAR = 6.0
+_FAR = 4.0
 """For a strike so many deviations out, the integrand dies before a fat tail can steer it."""
 _FOR_SMILES, _RESOLVED = (128, 2e3), 1e-12
 """So many nodes, with this reach, give the options of a smile to this share of the forward."""
@@ -127,7 +127,7 @@ class HestonLaw(Law):
         distance = k + (tails * self._variances()).sum() / 2
         # Far from the real axis the price acts as a function of the variance, which ends at 0.
         room = v0 * tails[(self.spans > 0).argmax()] + kappa * theta * (tails * self.spans).sum()
-        return xi * distance + rho * room * (distance**2 < _FAR**2 * self.variance()) > 0
+        return jnp.where(distance**2 < _FAR**2 * self.variance(), xi * k + rho * room, distance) > 0
 
     def _tails(self) -> Array:
         return running_sum(self.weights, reverse=True)

@@ -101,17 +101,17 @@ class Contour(NamedTuple):
 
         chance = normal_cdf(distance)
         put = chance - jnp.exp(mean + variance / 2 - k) * normal_cdf(distance - jnp.sqrt(variance))
-        errors = _errors(*lax.stop_gradient((u + 0 * terms, terms, own * weights, used, self.step)))
+        errors = _errors(*lax.stop_gradient((u + 0 * terms, terms, abs(own) + abs(normal), used, self.step)))
         put += (terms * (1 / (u - 1))).imag.sum(axis=-1)
         return Inverted(chance - terms.imag.sum(axis=-1), put, errors)
 
 
-def _errors(u: Array, terms: Array, wholes: Array, used: Array, step: Array) -> Array:
+def _errors(u: Array, terms: Array, sizes: Array, used: Array, step: Array) -> Array:
     """Add up the change under every other node, the rounding, and what the last node leaves out."""
     kernels, places = jnp.stack([1 / (u - 1), 1 + 0 * u, u, u * (u + 1)]), np.arange(u.shape[-1])
     halved = (kernels * terms * (-1.0) ** places).imag.sum(axis=-1)
     last = places == used.sum(axis=-1, keepdims=True) - 1
-    return abs(halved) + (abs(kernels) * abs(wholes) * (4 * epsilon() + last / step)).sum(axis=-1)
+    return abs(halved) + (abs(kernels) * sizes * (2 * epsilon() * step + last)).sum(axis=-1)
 
 
 class Option(NamedTuple):
