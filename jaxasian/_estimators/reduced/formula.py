@@ -23,4 +23,8 @@ def estimator(reduced: Reduced) -> Estimator:
     trusted = reduced.rising & (controls.quadratic > 0.5)
     floor = remainder.floor + jnp.where(trusted, error, 1.0)
     sample = remainder._replace(floor=floor).in_money(reduced, 0 * remainder.missed)
+    if reduced.slopes is not None:
+        # Deltas leave out how the density changes, which it does faster the further out the strike.
+        distance = jnp.sqrt(-2 * jnp.log(jnp.clip(call.chance * (1 - call.chance), 1e-12)))
+        sample = sample._replace(floor=sample.floor | {"delta": distance * sample.floor["delta"]})
     return lambda draws: jax.tree.map(lambda x: x.repeat(len(draws.seed), axis=0), sample)
