@@ -16,7 +16,9 @@ def log_moments(powers, times, weights, v0, kappa, theta, xi, rho):
             b = x[count:]
             return np.append(b, z * (z - 1) / 2 + (rho * xi * z - kappa) * b + xi**2 * b**2 / 2)
 
-        state = integrate.solve_ivp(slope, (0, span), state, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
+        state = integrate.solve_ivp(slope, (0, span), state, "DOP853", rtol=1e-11, atol=1e-12).y[
+            :, -1
+        ]
     return kappa * theta * state[:count] + v0 * state[count:]
 
 
@@ -25,7 +27,9 @@ def put(forward, strike, times, weights, reach=300, **parameters):
     nodes, sizes = np.polynomial.legendre.leggauss(400)
     y, dy = reach * ((1 + nodes) / 2) ** 3, sizes * 1.5 * reach * ((1 + nodes) / 2) ** 2
     logs = log_moments(0.5 + 1j * y, times, weights, **parameters)
-    terms = np.exp(logs - (0.5 + 1j * y) * np.log(strike / forward)).real / (y**2 + 0.25)
+    terms = np.exp(logs - np.multiply.outer(np.log(strike / forward), 0.5 + 1j * y)).real / (
+        y**2 + 0.25
+    )
     return strike * (1 - terms @ dy / np.pi)
 
 

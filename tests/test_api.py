@@ -47,6 +47,8 @@ SLOW_EXAMPLES = (
     "FunctionSmile",
     "LocalVolatility",
     "fit_smile",
+    "fit_heston",
+    "Heston",
     "use_cache",
     "Futures",
     "MultiCurrency",

@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
-SLOW_PAGES += ("architecture.md", "contracts.md")
+SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md")
 
 
 @pytest.mark.parametrize(
@@ -161,3 +161,12 @@ def test_the_oil_example(tmp_path):
     assert found["with_smiles"] > 1.2 * found["without"] and (tmp_path / "oil_fit.png").exists()
     # The quotes by strike move in parallel almost as the quotes by delta do.
     assert float(found["vegas"].sum()) == pytest.approx(float(found["risk"].vega.value.sum()), 0.1)
+
+
+@pytest.mark.slow
+def test_heston_and_a_local_volatility_differ_most_on_barriers(tmp_path):
+    european, asian, barrier = (
+        abs(x).max() for x in example("heston_and_smile.py")["gaps"].values()
+    )
+    assert european < 0.02 and european < asian < barrier
+    assert (tmp_path / "heston_and_smile.png").exists()

@@ -17,13 +17,20 @@ from jaxasian._cli.options import (
     require_writable,
     save_plot,
 )
-from jaxasian._files.smiles import fit_quietly, write_fit
+from jaxasian._files.heston import write_parameters
+from jaxasian._files.smiles import quietly, write_fit
 from jaxasian._files.text import located
 from jaxasian._files.workbooks import split_sheet_name
 
 
-@click.command(short_help="Fit a smile to a file of option quotes.")
+@click.command(short_help="Fit a smile or Heston to a file of option quotes.")
 @click.argument("quotes", type=FILE)
+@click.option(
+    "--model",
+    type=click.Choice(["smile", "heston"], case_sensitive=False),
+    default="smile",
+    help="What to fit: a smile that matches every good quote, or Heston's five parameters.",
+)
 @click.option(
     "--spot", type=POSITIVE, help="The price today, if the file gives neither it nor forwards."
 )
@@ -67,18 +74,19 @@ from jaxasian._files.workbooks import split_sheet_name
     "--output",
     "smile",
     type=FILE,
-    default="smile.toml",
-    help="The TOML file to write the smile to, for a market file to name.",
+    help="The TOML file to write the fit to, for a market file to name. By default it is "
+    "smile.toml or heston.toml.",
 )
 @encoding_option
-def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
-    """Fit a smile to the option quotes in a CSV file or a workbook, and print its misses.
+def fit(quotes: Path, plot: Path | None, smile: Path | None, model: str, **options: Any) -> int:
+    """Fit a smile or Heston to the option quotes in a CSV file or a workbook, and print the misses.
 
     The file may be as its vendor wrote it, with volatilities, prices, or bids and asks. American
     quotes are taken as European. Bad quotes are set aside and named.
 
     The exit status is 1, and no smile is written, if the fit does not converge.
     """
+    smile = smile or Path(f"{model}.toml")
     sources = [split_sheet_name(quotes)[0], *filter(None, [options["market"]])]
     prepare_plot(plot, *sources)
     require_writable(smile, *sources)
@@ -90,7 +98,7 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
         progress.report(f"reading {quotes}")
         found = ja.read_quotes(quotes, **options)
         progress.report("fitting")
-        result = fit_quietly(found)
+        result = quietly(found.fit_heston if model == "heston" else found.fit)
     output.show(*[" ".join(found.notes)] * bool(found.notes), result)
     save_plot(result, plot)
     if not result.converged:
@@ -99,9 +107,9 @@ def fit(quotes: Path, plot: Path | None, smile: Path, **options: Any) -> int:
             f"{quotes}: the fit did not converge, so no smile was written: {result.failure}",
         )
         return 1
-    write_fit(smile, result)
+    (write_parameters if model == "heston" else write_fit)(smile, result)
     name = options["asset"] or "NAME"
-    key, table = (name, "smile") if found.curve is None else ("smile", f"futures.{name}")
+    key, table = (name, model) if found.curve is None else ("smile", f"futures.{name}")
     line = f'{key} = "{smile.as_posix()}"'
     output.show(f"\nWrote {smile}. To use it, put {line} under [market.{table}] in a market file.")
     return 0

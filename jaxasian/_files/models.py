@@ -1,6 +1,7 @@
 """The kinds of market that the `[market]` table of a file can describe."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxasian._base.assets import without_names
 from jaxasian._curves.cash_dividends import CashDividends
-from jaxasian._files import smiles
+from jaxasian._files import heston, smiles
 from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
@@ -20,12 +21,13 @@ from jaxasian._forwards.carry import Carry
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.futures import Futures
+from jaxasian._markets.heston import Heston
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.market import Market
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency
 
-_MODELS = "vol", "smile", "scenarios", "futures"
+_MODELS = "vol", "smile", "heston", "scenarios", "futures"
 _NEEDS = {
     "nearby": "futures",
     "by_asset": "scenarios",
@@ -106,11 +108,14 @@ class Models(NamedTuple):
 
     def _on_spots(self) -> Market:
         table = self.section.table
-        plain = self._plain(self._curve("vol") if {"smile", "scenarios"}.isdisjoint(table) else 0.0)
+        own = {"smile", "heston", "scenarios"}.isdisjoint(table)
+        plain = self._plain(self._curve("vol") if own else 0.0)
+        spot: Any = dict(zip(self.assets, np.asarray(plain.spot), strict=True))
+        parts = self.correlation, plain.rate, plain.dividend
         if "smile" in table:
-            spot = dict(zip(self.assets, np.asarray(plain.spot), strict=True))
-            parts = self.correlation, plain.rate, plain.dividend
-            return LocalVolatility(spot, self._smiles(), *parts)
+            return LocalVolatility(spot, self._for_each("smile", smiles.KEYS, self._smile), *parts)
+        if "heston" in table:
+            return Heston(spot, *self._heston(), *parts)
         return self._mixture(plain) if "scenarios" in table else plain
 
     def _spots(self, value: Any) -> list[float]:
@@ -136,12 +141,24 @@ class Models(NamedTuple):
                     return BlackScholes.from_forwards(spot, times, rows, **flat).dividend
         return dividend
 
-    def _smiles(self) -> list[Any]:
-        given = self.section.table["smile"]
-        parent, keys = self.section, ["smile"] * len(self.assets)
-        if isinstance(given, dict) and given.keys().isdisjoint(smiles.KEYS):
-            parent, keys = self._by_asset("smile")
-        return [self._smile(parent, key, asset) for asset, key in enumerate(keys)]
+    def _for_each(self, key: str, fields: tuple[str, ...], read: Callable[..., Any]) -> list[Any]:
+        """Read each asset's model. One table of its `fields`, or one file, may serve them all."""
+        given = self.section.table[key]
+        parent, keys = self.section, [key] * len(self.assets)
+        if isinstance(given, dict) and given.keys().isdisjoint(fields):
+            parent, keys = self._by_asset(key)
+        return [read(parent, own, asset) for asset, own in enumerate(keys)]
+
+    def _heston(self) -> list[Any]:
+        def read(parent: Section, key: str, asset: int) -> dict[str, float]:
+            name, known = self.assets[asset], self.known(asset)
+            return heston.read_parameters(parent, key, name, self.calendar, known, self.sources)
+
+        given = self.section.table["heston"]
+        if isinstance(given, dict) and not given.keys().isdisjoint(heston.KEYS):
+            return list(heston.by_name(self.section.section("heston"), self.assets).values())
+        rows = self._for_each("heston", heston.KEYS, read)
+        return [[row[name] for row in rows] for name in heston.KEYS]
 
     def _smile(self, parent: Section, key: str, asset: int) -> Any:
         name, known = self.assets[asset], self.known(asset)

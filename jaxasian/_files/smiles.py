@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ from jaxasian._files.document import FORMAT, Section, flag, read_document
 from jaxasian._files.futures import with_stored_smiles, write_smiles
 from jaxasian._files.quotes.forwards import Known
 from jaxasian._files.quotes.reader import quotes_in
-from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.text import located, write_whole
 from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.smile_fit import SmileFit
@@ -47,10 +47,13 @@ def read_smile(
     sources.append(path := parent.get(key, parent.file))
     if path.suffix.lower() != ".toml":
         with located(path):
-            return _fitted(path, quotes_in(path, calendar, known, asset, parent.encoding))
+            fit = accepted_fit(path, quotes_in(path, calendar, known, asset, parent.encoding).fit)
+        return fit.curve if isinstance(fit, FuturesFit) else fit.smile
     if known.curve is not None:
         return with_stored_smiles(known.curve, path, parent.encoding)
-    stored = read_document(path, parent.encoding).allow("format", "cash_dividends", "smile")
+    if "heston" in (stored := read_document(path, parent.encoding)).table:
+        raise ValueError(f"{path} holds Heston's parameters: name it under heston, not smile")
+    stored.allow("format", "cash_dividends", "smile")
     smile = _by_parameters(stored.section("smile"), known.spot, calendar)
     if isinstance(smile, SplineSmile):
         pure = stored.get("cash_dividends", flag, False)
@@ -74,22 +77,23 @@ def write_fit(path: Path, fit: SmileFit | FuturesFit) -> None:
     return write_whole(path, "\n".join(lines).encode())
 
 
-def fit_quietly(quotes: SmileQuotes) -> SmileFit | FuturesFit:
-    """Fit the quotes, for a caller that reports a failure itself."""
+def quietly(fit: Callable[[], Any]) -> Any:
+    """Run a fit for a caller that reports a failure itself."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit_smiles? failed")
-        return quotes.fit()
+        warnings.filterwarnings("ignore", r"fit_\w+ failed")
+        return fit()
 
 
-def _fitted(path: Path, quotes: SmileQuotes) -> Any:
-    fit = fit_quietly(quotes)
+def accepted_fit(path: Path, run: Callable[[], Any]) -> Any:
+    """Fit a file that a market names. A failure is an error, and bad quotes get a warning."""
+    fit = quietly(run)
     if not fit.converged:
         raise ValueError(f"the fit of a smile did not converge: {fit.failure}")
     aside = np.asarray(fit.reason_codes) > Reason.NO_WEIGHT
     counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
     if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:
         warn(f"{path}: {' and '.join(found)}; jaxasian fit names them")
-    return fit.curve if isinstance(fit, FuturesFit) else fit.smile
+    return fit
 
 
 def _by_parameters(section: Section, spot: Any, calendar: Calendar) -> Smile:

@@ -101,7 +101,9 @@ class Contour(NamedTuple):
 
         chance = normal_cdf(distance)
         put = chance - jnp.exp(mean + variance / 2 - k) * normal_cdf(distance - jnp.sqrt(variance))
-        errors = _errors(*lax.stop_gradient((u + 0 * terms, terms, abs(own) + abs(normal), used, self.step)))
+        errors = _errors(
+            *lax.stop_gradient((u + 0 * terms, terms, abs(own) + abs(normal), used, self.step))
+        )
         put += (terms * (1 / (u - 1))).imag.sum(axis=-1)
         return Inverted(chance - terms.imag.sum(axis=-1), put, errors)
 

@@ -60,6 +60,6 @@ _FAILURES = {
     ),
     Failure.SCATTER: (
         "these quotes cannot be one asset's, since many of those near the money contradict each "
-        "other; if they are on several assets, fit each by itself"
+        "other or the model; if they are on several assets, fit each by itself"
     ),
 }

@@ -16,6 +16,7 @@ PLAIN = SPOTS + "vol = [0.3, 0.2]\n"
 SCENARIOS = (
     "scenarios = [{ probability = 0.75, vol = 0.1 }, { probability = 0.25, vol = [0.4, 0.5] }]"
 )
+HESTON = 'heston = { v0 = 0.05, kappa = 2, theta = 0.07, xi = "70%", rho = -0.7 }\n'
 DOLLAR = """[market.currencies.USD]
 spot = 0.75
 vol = "10%"
@@ -80,6 +81,18 @@ MARKETS = {
             0.03,
         ),
     ),
+    "heston": (
+        SPOTS + HESTON.replace("v0 = 0.05", "v0 = { B = 0.03, A = 0.05 }"),
+        lambda: ja.Heston([100, 90], [0.05, 0.03], 2, 0.07, 0.7, -0.7, 0.4, 0.03),
+    ),
+    "heston for each": (
+        SPOTS
+        + HESTON.replace("heston", "heston.b").replace("2", "3")
+        + HESTON.replace("heston", "heston.A"),
+        lambda: ja.Heston(
+            [100, 90], [0.05] * 2, [2, 3], [0.07] * 2, [0.7] * 2, [-0.7] * 2, 0.4, 0.03
+        ),
+    ),
     "mixture": (SPOTS + SCENARIOS, mixture),
     "local mixture": (
         SPOTS + SCENARIOS + "\nlocal = true",
@@ -125,7 +138,14 @@ def test_constant_elasticity(saved):
 def test_the_markets_in_the_manual(saved):
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)
     kinds = [type(ja.read_market(saved(block))).__name__ for block in blocks]
-    assert kinds == ["BlackScholes", "Mixture", "Futures", "MultiCurrency", *["BlackScholes"] * 2]
+    assert kinds == [
+        "BlackScholes",
+        "Heston",
+        "Mixture",
+        "Futures",
+        "MultiCurrency",
+        *["BlackScholes"] * 2,
+    ]
     assert len(ja.read_trade(saved(blocks[-1])).option.option.options) == 24
     weights = np.asarray(ja.read_trade(saved(blocks[-2])).option.weights)
     assert_allclose(weights.sum(axis=0), [1, -1])
@@ -222,6 +242,11 @@ def test_past_fixings_are_converted_only_where_the_market_converts(convention, f
         (SPOTS + "smile.A = { vol = 0.3 }", "market.smile: the asset 'B' is missing"),
         (SPOTS + "smile = { vol = 0.3, rho = -0.6 }", "market.smile.eta: this key is missing"),
         (SPOTS + "smile = { vol = 0.3, rho = -6, eta = 1 }", "market.smile: rho is -6"),
+        (PLAIN + HESTON, "vol and heston cannot both be given"),
+        (SPOTS + HESTON.replace("xi", "sigma"), "market.heston.sigma: unknown key"),
+        (SPOTS + HESTON.replace("kappa = 2,", ""), "market.heston.kappa: this key is missing"),
+        (SPOTS + HESTON.replace("-0.7", "-7"), "rho is -7"),
+        (SPOTS + HESTON.replace("heston", "heston.A"), "the asset 'B' is missing"),
         (SPOTS + 'smile = "absent.csv"', "absent.csv: No such file"),
         (SPOTS + SCENARIOS.replace("0.75", "0.7"), "probabilities"),
         (FUTURES.replace("long_vol", "longvol"), "did you mean 'long_vol'"),

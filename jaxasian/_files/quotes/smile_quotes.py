@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxasian._calibration.heston_fit import fit_heston_vectors
 from jaxasian._calibration.smile_fit import fit_vectors
 from jaxasian._curves.futures_curve import FuturesCurve
+from jaxasian._results.heston_fit import HestonFit
 
 
 class _Arguments(NamedTuple):
@@ -71,5 +73,21 @@ class SmileQuotes(_Arguments):
         if self.curve is not None:
             options: Any = {"weights": self.weights, "spreads": self.spreads}
             return self.curve.fit_smiles(self.contracts, self.strikes, self.implied_vols, **options)
+        return fit_vectors(self._vectors(), None)
+
+    def fit_heston(self) -> HestonFit:
+        """Fit Heston's parameters to the quotes, which must be on one asset.
+
+        Example:
+            >>> import jaxasian as ja
+            >>> quotes = ja.SmileQuotes([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], 100, 1)
+            >>> print(quotes.fit_heston().parameters["rho"] < 0)
+            True
+        """
+        if self.curve is not None:
+            raise ValueError("these quotes are on futures contracts, but Heston is for one asset")
+        return fit_heston_vectors(self._vectors(), None)
+
+    def _vectors(self) -> dict[str, Any]:
         dividends = {} if self.dividends is None else {"dividends": self.dividends}
-        return fit_vectors(self._asdict() | {"spreads": self.spreads} | dividends, None)
+        return self._asdict() | {"spreads": self.spreads} | dividends
