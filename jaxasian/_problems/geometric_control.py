@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import matmul, normal_cdf, safe_divide, safe_sqrt
+from jaxasian._base.numerics import constant, matmul, normal_cdf, safe_divide, safe_sqrt
 from jaxasian._problems.fourier import Contour, Option
 
 _BLUR = 0.5, 0.01
@@ -61,9 +61,9 @@ class Control(NamedTuple):
             return sign * matmul(amounts, chances), matmul(abs(amounts), found.errors[1])
 
         # The control never exceeds the payoff, so the best threshold has the largest mean.
-        tried = means(*lax.stop_gradient((logs, amounts)), k - gap * _GAPS)[0]
+        tried = means(*lax.stop_gradient((logs, amounts)), k - gap * constant(_GAPS))[0]
         weights = jax.nn.softmax(len(_GAPS) ** 2 * safe_divide(tried - tried.max(), jnp.ptp(tried)))
-        threshold = k - gap * matmul(weights, _GAPS)
+        threshold = k - gap * matmul(weights, constant(_GAPS))
         (mean,), (error,) = means(logs, amounts, threshold[None])
         return cls(
             usable, threshold, safe_divide(side, blur), mean, usable * error, gap * abs(strike)

@@ -80,7 +80,8 @@ def test_one_gradient_gives_the_vega_to_every_quote(vols):
         fit = ja.fit_heston(EXPIRIES, STRIKES, vols, 100)
         return ja.price(option, ja.Heston(100, **fit.parameters), key=KEY).value
 
-    expected = oracle.slope(lambda h: value(noisy + h * direction), 1e-4)
+    # A larger move would change which quotes are set aside.
+    expected = oracle.slope(lambda h: value(noisy + h * direction), 1e-6)
     assert jax.grad(value)(noisy) @ direction == pytest.approx(float(expected), rel=1e-3)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from heston_oracle import HARD, MONTHLY
-from scipy import stats
+from scipy import integrate, stats
 from smile_cases import MONTHS
 from support import KEY, assert_agrees, assert_same
 
@@ -61,7 +61,7 @@ def test_a_price_that_cannot_fall_below_a_floor():
     law = stats.ncx2(0.08, 0.04 * np.exp(-5) / scale, scale=scale)
     for strike in 75, 80, 120:
         top = max(np.log(strike / 100) + 0.24, 0)
-        expected = law.expect(lambda v, x=strike: x - 100 * np.exp(v - 0.24), ub=top) if top else 0
+        expected = integrate.quad(lambda v: 100 * np.exp(v - 0.24) * law.cdf(v), 0, top)[0]
         estimate = price(geometric([10.0, 10.0], strike, kind="put"), HARD | {"rho": 1})
         assert_agrees(estimate, expected, 1e-6, within=1e-6)
 
