@@ -115,7 +115,7 @@ class Models(NamedTuple):
         if "smile" in table:
             return LocalVolatility(spot, self._for_each("smile", smiles.KEYS, self._smile), *parts)
         if "heston" in table:
-            return Heston(spot, *self._heston(), *parts)
+            return Heston(spot, *[*self._heston(), *parts])
         return self._mixture(plain) if "scenarios" in table else plain
 
     def _spots(self, value: Any) -> list[float]:

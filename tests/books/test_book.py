@@ -188,3 +188,15 @@ def test_one_asset_needs_no_paths_until_the_tolerance_is_tight():
         assert book.price.converged.all()
         assert_agrees(book.price, true(130))
         assert_agrees(book.delta, deltas, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_delta_of_the_formula_is_within_its_error_at_high_volatility():
+    times, market = np.array([4.4, 4.6, 4.8]), ja.BlackScholes(100, 0.9)
+
+    def true(h):
+        forwards, covariance = oracle.moments(times, [100 + h], np.array([0.9]), 0.0, 0.0, 0.0)
+        return oracle.by_quadrature(forwards / 3, covariance, 1000, order=21)
+
+    delta = ja.price_book([ja.AsianBasket(times, 1000)], market, key=KEY, atol=0.1).delta
+    assert not np.ptp(delta.samples) and abs(delta.value - oracle.slope(true)) < 2 * delta.stderr
