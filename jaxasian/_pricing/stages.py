@@ -169,9 +169,6 @@ class FormulaStage(ReducedStage):
 class SharedStage(Stage):
     """An arithmetic average that is read off the martingales, on a grid of its own."""
 
-    points_at_usual_steps = 2**17
-    """Its reported error also covers reading between the steps, so fewer of them are safe."""
-
     def prepare(self, job: Job, market: Market) -> Any:
         assert isinstance(market, Composed)
         return shared.prepare(market, shared.Pool.alone(job))
@@ -185,7 +182,8 @@ class SharedStage(Stage):
 class CommonStage(Stage):
     """The same for many averages at once, on a grid that depends on none of them."""
 
-    points_at_usual_steps = SharedStage.points_at_usual_steps
+    points_at_usual_steps = 2**17
+    """Its grid has twice the steps, of which a payment lasts for at least half."""
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return []
