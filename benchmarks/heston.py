@@ -24,7 +24,7 @@ def race() -> Iterator[list[Any]]:
     import heston_peer
 
     case = ja.AsianBasket(MONTHS, 100), ja.Heston(100, *PARAMETERS, rate=RATE)
-    truth = ja.price(*case, key=KEY, atol=1e-4).value
+    truth = ja.price(*case, key=KEY).value  # Its standard error is a sixth of the target.
     for _ in range(2):
         keys = jax.random.split(jax.random.key(1), 50)
         runs = [timed(partial(ja.price, *case, key=key, atol=2 * TARGET)) for key in keys]
