@@ -25,7 +25,7 @@ markets = (
     ja.LocalVolatility(100, shared.fit().smile, dividend=carry),
 )
 
-months, strikes, key = np.arange(1, 13) / 12, np.arange(85, 116, 5), jax.random.key(0)
+months, strikes, key = np.arange(1, 13) / 12, np.arange(80, 111, 10), jax.random.key(0)
 contracts = {
     "European call": lambda strike: ja.AsianBasket([1.0], strike),
     "Asian call": lambda strike: ja.AsianBasket(months, strike),
@@ -37,12 +37,14 @@ contracts = {
 figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
 gaps = {}
 for name, contract in contracts.items():
-    heston, local = (ja.price_book(map(contract, strikes), x, key=key).price for x in markets)
+    heston, local = (
+        ja.price_book(map(contract, strikes), x, key=key, atol=0.02).price for x in markets
+    )
     gaps[name] = heston.value - local.value
     errors = 2 * np.hypot(heston.stderr, local.stderr)
     axes.errorbar(strikes, gaps[name], errors, marker=".", capsize=3, label=name)
     print(
-        f"{name} at 100: {heston.value[3]:.3f} under Heston, {local.value[3]:.3f} under the smile"
+        f"{name} at 100: {heston.value[2]:.3f} under Heston, {local.value[2]:.3f} under the smile"
     )
 axes.axhline(0, color="0.7", zorder=0)
 axes.set(xlabel="strike", ylabel="Heston's price less the local volatility's, on a spot of 100")
