@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _CHUNK, _SMALLEST_CHUNK = 25, 8
 """A long running sum is cut into chunks of about this many rows, evenly if a size divides it."""
@@ -64,6 +65,32 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(zero, 0.0, numerator / jnp.where(zero, 1.0, denominator))
 
 
+@partial(jax.jit, inline=True)
+def at_least(x: ArrayLike, floor: ArrayLike) -> Array:
+    """Like `jnp.maximum`, for a value that is differentiated.
+
+    JAX gives the derivative to the argument that equals the result. XLA may compute that argument
+    twice and round it in two ways, and then the derivative is silently 0.
+    """
+    return jnp.where(jnp.less(x, floor), floor, x)
+
+
+@partial(jax.jit, inline=True)
+def at_most(x: ArrayLike, cap: ArrayLike) -> Array:
+    """Like `jnp.minimum`, for the reason that `at_least` gives."""
+    return jnp.where(jnp.greater(x, cap), cap, x)
+
+
+def clipped(x: ArrayLike, floor: ArrayLike, cap: ArrayLike) -> Array:
+    """Like `jnp.clip`, for the reason that `at_least` gives."""
+    return at_most(at_least(x, floor), cap)
+
+
+def one_sign(amounts: Array) -> Array:
+    """Whether no two amounts have opposite signs."""
+    return (amounts >= 0).all() | (amounts <= 0).all()
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, or 0 with finite derivatives where `x` is not positive."""
     zero = x <= 0
@@ -83,7 +110,7 @@ def mean_decay(x: Array) -> Array:
 def posterior(priors: Array, log_likelihoods: Array) -> Array:
     """Apply Bayes' rule along the first axis, with finite derivatives even in a prior of 0."""
     top = lax.stop_gradient(jnp.where(priors > 0, log_likelihoods, -jnp.inf).max(axis=0))
-    weights = priors * jnp.exp(jnp.minimum(log_likelihoods - top, _LARGEST_LOG_ODDS))
+    weights = priors * jnp.exp(at_most(log_likelihoods - top, _LARGEST_LOG_ODDS))
     return weights / weights.sum(axis=0)
 
 

@@ -11,7 +11,7 @@ from jaxasian._base import mappings
 from jaxasian._base.array_labels import attach
 from jaxasian._base.checks import Check, Numbers, enforce, inspectable, validity
 from jaxasian._base.labels import meaningful, split
-from jaxasian._base.numerics import matmul
+from jaxasian._base.numerics import at_least, at_most, matmul
 from jaxasian._base.pytree import is_traced
 from jaxasian._calibration.quotes import per_quote
 from jaxasian._contracts.padding import round_up
@@ -58,7 +58,7 @@ class Chain(NamedTuple):
     def less_offsets(self, shares: Array) -> "Chain":
         """The same quotes on the prices less these `shares` of their forwards."""
         vols = black.deviation_less_offset(self.k, self.vols * self.roots(), shares) / self.roots()
-        k, vols = black.less_offset(self.k, shares), jnp.minimum(vols, 2 * LARGEST_VOL)
+        k, vols = black.less_offset(self.k, shares), at_most(vols, 2 * LARGEST_VOL)
         return self._replace(k=k, vols=vols, spreads=self.spreads * vols / self.vols)
 
     def by_expiry(self, values: Array) -> Array:
@@ -155,5 +155,5 @@ def _arrange(
     weights = real * vectors["weights"]
     weights *= (weights > 0).sum() / weights.sum()
     k = jnp.log(vectors["strikes"] / vectors["forwards"])
-    vols = valid * jnp.maximum(vectors["implied_vols"], _NEAR_ZERO)
+    vols = valid * at_least(vectors["implied_vols"], _NEAR_ZERO)
     return Chain(expiries, period, k, vols, weights, vectors["spreads"], one_asset)

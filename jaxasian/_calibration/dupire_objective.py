@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops, splines
-from jaxasian._base.numerics import matmul
+from jaxasian._base.numerics import clipped, matmul
 from jaxasian._base.pytree import assemble, evolve, record
 from jaxasian._calibration.chain import Chain
 from jaxasian._calibration.objective import Objective
@@ -48,7 +48,7 @@ class DupireObjective(Objective):
         """Start from the forward volatilities at the money, with the shapes of the implied ones."""
         chain, variances, lengths = self.chain, self.typical**2, self._lengths()
         gains = jnp.diff(variances * chain.expiries, prepend=0.0)
-        forward = jnp.clip(jnp.where(lengths > 0, gains / lengths, 0), variances / 4, 4 * variances)
+        forward = clipped(jnp.where(lengths > 0, gains / lengths, 0), variances / 4, 4 * variances)
         places = (1 + splines.squeeze(chain.k / self._widths()[chain.period])) * _CELLS / 2
         kernel = kept[:, None] / (1 + (places[:, None] - np.arange(-1, _CELLS + 2)) ** 2 / 16) ** 4
         shapes = chain.by_expiry(kernel * jnp.log(chain.vols / self.typical[chain.period])[:, None])
@@ -121,8 +121,8 @@ class DupireObjective(Objective):
             slopes / _SLOPE,
             jnp.diff(slopes, axis=0) / _TURN * (self._lengths()[1:, None] > 0),
             heights.mean(axis=1) / _LEVEL,
-            ((slopes - jnp.clip(slopes, -_STEEPEST, _STEEPEST)) / _GIVE) ** 2,
-            ((heights - jnp.clip(heights, -_FURTHEST, _FURTHEST)) / (2 * _GIVE)) ** 2,
+            ((slopes - clipped(slopes, -_STEEPEST, _STEEPEST)) / _GIVE) ** 2,
+            ((heights - clipped(heights, -_FURTHEST, _FURTHEST)) / (2 * _GIVE)) ** 2,
         )
         return jnp.asarray(sum((part**2).sum() for part in parts)) / 2
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.numerics import constant, einsum, matmul
+from jaxasian._base.numerics import at_most, constant, einsum, matmul
 from jaxasian._base.pytree import assemble, record
 from jaxasian._calibration.chain import Chain
 from jaxasian._calibration.objective import EXACT, Objective
@@ -82,7 +82,7 @@ class FuturesObjective(Objective):
 
     def penalty(self, table: Array) -> Array:
         rest, room = self._residuals(table)
-        below, falling = (jnp.minimum(room, 0.0) ** 2).sum(axis=2)
+        below, falling = (at_most(room, 0.0) ** 2).sum(axis=2)
         roughness = einsum("ea,eafb,fb", table, self._roughness(), table)
         bounds = (falling + below / (1 + below / _FORCED)).sum()
         return ((rest**2).sum() + bounds + roughness) / 2
@@ -96,7 +96,7 @@ class FuturesObjective(Objective):
         (quotes, rest, bounds), room = jax.jacfwd(moved, has_aux=True)(0 * table[0])
         # As in an interior-point method, a bound counts before a move of this size can reach it.
         nearness = jnp.where(room > 0, 1 / (1 + room / (_FORESIGHT * distance)), 1.0)
-        relief = 1 + (jnp.minimum(room[0], 0.0) ** 2).sum(axis=1, keepdims=True) / _FORCED
+        relief = 1 + (at_most(room[0], 0.0) ** 2).sum(axis=1, keepdims=True) / _FORCED
         rows = jnp.hstack([rest, *(nearness.at[0].divide(relief)[..., None] * bounds)])
         quotes *= weights[:, None]
         own = self.chain.by_expiry(quotes[..., None] * quotes[:, None]) + matmul(rows.mT, rows)

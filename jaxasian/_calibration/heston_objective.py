@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import constant, matmul
+from jaxasian._base.numerics import clipped, constant, matmul
 from jaxasian._base.pytree import record
 from jaxasian._calibration.chain import Chain
 from jaxasian._calibration.objective import Objective
@@ -65,7 +65,7 @@ class HestonObjective(Objective):
         nodes = middle[:, None] + half[:, None] * constant(np.cos(_ANGLES))
         # Beyond the nodes a quote gets the volatility at their end.
         angles = jnp.arccos(
-            jnp.clip((places - middle[chain.period]) / half[chain.period], -_END, _END)
+            clipped((places - middle[chain.period]) / half[chain.period], -_END, _END)
         )
         orders = np.arange(len(_ANGLES))
         series = (2 - (orders == 0))[:, None] * np.cos(np.outer(orders, _ANGLES)) / len(orders)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import linalg, splines
-from jaxasian._base.numerics import constant, einsum, matmul
+from jaxasian._base.numerics import at_least, clipped, constant, einsum, matmul
 from jaxasian._calibration.chain import Chain
 
 _CELLS, _CELL = 36, 0.25
@@ -85,7 +85,7 @@ class Smooth(NamedTuple):
 
     def surprises(self, least: float) -> Array:
         """How many standard errors, of at least `least`, each quote is from what the others say."""
-        rest = jnp.maximum(1 - self.leverages, 1e-3)  # Less than this is rounding.
+        rest = at_least(1 - self.leverages, 1e-3)  # Less than this is rounding.
         return abs(self.misses) / rest / jnp.sqrt(self.noise + self.doubts / rest + least**2)
 
 
@@ -111,7 +111,7 @@ class Smoother(NamedTuple):
         """Measure distances from the money by the `kept` quotes."""
         typical = chain.typical_vols(kept)
         distances = chain.k / (typical[chain.period] * chain.roots())
-        place = jnp.clip(_CELLS / 2 + jnp.arcsinh(distances) / _CELL, 0, _CELLS)
+        place = clipped(_CELLS / 2 + jnp.arcsinh(distances) / _CELL, 0, _CELLS)
         cell, share = splines.locate(place, _CELLS)
         far = jnp.where(kept, chain.distances(), 0.0) ** 2
         shapes = jnp.stack([jnp.ones_like(far), (far / 4) ** 2], axis=1)
@@ -144,10 +144,10 @@ class Smoother(NamedTuple):
         misses, leverages = logs - (fitted * self.basis).sum(axis=1), weights * doubts
 
         # Each variance grows by the ratio of the squares that it met to those that it expected.
-        squares = jnp.stack([weights * misses**2, (trust > 0) * jnp.maximum(1 - leverages, 0.0)])
+        squares = jnp.stack([weights * misses**2, (trust > 0) * at_least(1 - leverages, 0.0)])
         sums = jax.vmap(chain.by_expiry)((squares / noise)[..., None] * parts)
         met, expected = jnp.where(np.arange(4) < 2, sums, sums.sum(axis=1, keepdims=True))
-        growth = jnp.clip(met / (expected + _SCEPTICISM), 0.1, 10.0)
+        growth = clipped(met / (expected + _SCEPTICISM), 0.1, 10.0)
         middle = windows[_CELLS // 2, 1]
         doubt = einsum("a,eab,b->e", middle, covariances, middle)
         centres = jnp.stack([self.levels + matmul(means, middle), doubt])
@@ -164,7 +164,7 @@ class Smoother(NamedTuple):
         fixed = self.start(_LEAST_NOISE)._replace(roughness=jnp.asarray(constant(_AMPLE_ROUGHNESS)))
         misses, _, noise, leverages, _ = self.step(fixed, kept * 1.0)[1]
         # A smoother takes a little more than its leverage out of the expected square of a miss.
-        terms = kept * jnp.stack([misses**2 / noise, jnp.maximum(1 - leverages, 1e-3) ** 1.5])
+        terms = kept * jnp.stack([misses**2 / noise, at_least(1 - leverages, 1e-3) ** 1.5])
         slots = chain.period[:, None], self.cell[:, None] + np.arange(4)
         sums = jnp.zeros((2, count, _CELLS + 3)).at[:, *slots].add(terms[..., None] * self.basis)
         places = _CELL * np.arange(_CELLS + 3)
@@ -196,7 +196,7 @@ def _posterior(precisions: Array, pulls: Array, roughness: Array) -> tuple[Array
     )
     bends = matmul(jnp.stack([shape**2, (departures**2).sum(axis=0)]), sizes)
     learnt = jnp.stack([1 - shared * jnp.diagonal(doubt), (1 - own * left).sum(axis=0)])
-    freedom = jnp.maximum((learnt * (1 - 1 / priors)).sum(axis=1), 0.0)
+    freedom = at_least((learnt * (1 - 1 / priors)).sum(axis=1), 0.0)
     return (
         shape + departures,
         covariances + matmul(matmul(keep, doubt), keep.mT),

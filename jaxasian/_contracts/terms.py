@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.numerics import at_least
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.underlyings import Contingent, Custom, Underlying, is_averages
 
@@ -58,7 +59,7 @@ class Terms:
         if not self.continuous or isinstance(self.underlying, Custom):
             return self
         half = (self.times[-1] - self.times[0]) / (len(self.times) - 1) / 2
-        times = jnp.append(jnp.maximum(self.times[0] - half, 0.0), self.times + half)
+        times = jnp.append(at_least(self.times[0] - half, 0.0), self.times + half)
         padded = jnp.pad(self.underlying.weights, ((1, 1), (0, 0)))
         underlying = evolve(self.underlying, weights=(padded[1:] + padded[:-1]) / 2)
         return evolve(self, times=times, underlying=underlying, continuous=False)

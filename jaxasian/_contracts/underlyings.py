@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.numerics import einsum
+from jaxasian._base.numerics import at_least, einsum
 from jaxasian._base.pytree import evolve, record, static
 
 NEGATIVE = "prices can then be negative, and so have no geometric average"
@@ -32,7 +32,7 @@ class Geometric:
 
     def __call__(self, prices: Array) -> Array:
         # A futures contract with a smile can, very rarely, be negative. It then counts as 0.
-        logs = jnp.log(jnp.maximum(prices, jnp.finfo(jnp.result_type(float)).tiny))
+        logs = jnp.log(at_least(prices, jnp.finfo(jnp.result_type(float)).tiny))
         return jnp.exp(self.accrued + einsum("ja,ja...", self.weights, logs))
 
 

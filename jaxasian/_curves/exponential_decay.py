@@ -9,7 +9,7 @@ from jax import Array
 from jaxasian._base.assets import ALL, Named
 from jaxasian._base.checks import Check, Numbers, as_labelled, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon
+from jaxasian._base.numerics import clipped, epsilon
 from jaxasian._base.pytree import record
 from jaxasian._curves.curve import Curve, Term, along_first_axis
 
@@ -74,4 +74,4 @@ class ExponentialDecay(Curve, Named):
 
     def _decay(self) -> Array:
         # The bounds change no integral and keep the derivatives within float32's range.
-        return 1 / jnp.clip(self.tau, epsilon() ** 1.25, 1e18)
+        return 1 / clipped(self.tau, epsilon() ** 1.25, 1e18)

@@ -22,7 +22,7 @@ from jaxasian._base.labels import Labelled, listed, matching_order, meaningful
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names, Tag
 from jaxasian._base.notices import warn
-from jaxasian._base.numerics import SAME_TIME, mean_decay, safe_divide, safe_sqrt
+from jaxasian._base.numerics import SAME_TIME, at_least, mean_decay, safe_divide, safe_sqrt
 from jaxasian._base.pytree import is_traced, record, set_tags, tags_of
 from jaxasian._curves.contract_months import require_in_order
 from jaxasian._curves.validation import warn_of_percentages
@@ -171,8 +171,8 @@ class FuturesCurve(Named):
             >>> print(ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.25).option_vols())
             [0.25 0.25]
         """
-        life = jnp.maximum(self.lives, 0.0)
-        fade = jnp.exp(-self.mean_reversion * jnp.maximum(self.expiries - life, 0.0))
+        life = at_least(self.lives, 0.0)
+        fade = jnp.exp(-self.mean_reversion * at_least(self.expiries - life, 0.0))
         once, twice = (fade**n * mean_decay(n * self.mean_reversion * life) for n in (1, 2))
         short, long = self.short_vol, self.long_vol
         mixed = 2 * self.correlation * short * long * (once - twice)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxasian._base.numerics import constant, mean_decay
+from jaxasian._base.numerics import at_least, constant, mean_decay
 from jaxasian._curves.curve import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
@@ -113,7 +113,7 @@ def _quadrature(
 ) -> Array:
     def at_node(node: Any, weight: Any) -> Array:
         # The floor spares functions such as sqrt(t) an evaluation at 0, on an empty cell.
-        t = jnp.maximum(left + width * (1 + node) / 2, 1e-12)
+        t = at_least(left + width * (1 + node) / 2, 1e-12)
         product = weight / 2
         for factor in factors:
             product *= jax.vmap(factor.arrange)(factor.curve(t)) + factor.level()

@@ -25,7 +25,7 @@ from numpy.polynomial import hermite_e
 from jaxasian._base import splines
 from jaxasian._base.autodiff import moving, some_leaves, with_leaves
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import constant, safe_divide, safe_sqrt
+from jaxasian._base.numerics import at_least, constant, safe_divide, safe_sqrt
 from jaxasian._base.pytree import record
 from jaxasian._dynamics.staircase import Staircase
 
@@ -142,7 +142,7 @@ def _polynomials(relative: Callable[[Array], Array], variance: Array, nodes: Arr
         # Where volatility explodes, as under CEV near 0, a step exceeds the variance at the forward
         # by at most 1. The cap acts ever later as steps shrink, so it is part of their bias.
         surplus = relative(logs.reshape(len(logs), -1)).reshape(logs.shape) - 1
-        size = variance.reshape(-1, *[1] * (logs.ndim - 1)) * jnp.maximum(surplus, 0.0)
+        size = variance.reshape(-1, *[1] * (logs.ndim - 1)) * at_least(surplus, 0.0)
         return 1 + surplus * lax.rsqrt(1 + size**2)
 
     # The volatility is sampled where the price may be halfway through the step. The drift is that

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import epsilon, mean_decay, running_sum, safe_divide
+from jaxasian._base.numerics import at_least, epsilon, mean_decay, running_sum, safe_divide
 from jaxasian._base.pytree import record
 from jaxasian._problems.fourier import Contour, Law
 from jaxasian._smiles import black
@@ -173,10 +173,10 @@ def implied_vols(parameters: Parameters, expiries: Array, k: Array) -> Array:
         u, du, logs = (jnp.where(right, x[1], x[0]) for x in (*both[:2], law.log_moments(both.u)))
         put = both._replace(u=u, du=du).invert(logs, k).put
         # Far options are lost in rounding, and this lets their volatilities level off smoothly.
-        least = max(_RESOLVED, 8 * epsilon()) * jnp.exp(jnp.maximum(k, 0.0))
-        price = jnp.hypot(jnp.exp(k) * put - jnp.maximum(jnp.expm1(k), 0.0), least)
+        least = max(_RESOLVED, 8 * epsilon()) * jnp.exp(at_least(k, 0.0))
+        square = (jnp.exp(k) * put - at_least(jnp.expm1(k), 0.0)) ** 2 + least**2
         guess = jnp.sqrt(law.variance()) + abs(k) / 4
-        return black.implied_deviation(k, jnp.log(price), guess) / jnp.sqrt(expiry)
+        return black.implied_deviation(k, jnp.log(square) / 2, guess) / jnp.sqrt(expiry)
 
     return jax.vmap(row)(expiries, k)
 

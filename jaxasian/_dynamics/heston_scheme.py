@@ -17,7 +17,15 @@ from jax import Array, lax
 from jaxasian._base import splines
 from jaxasian._base.autodiff import junction
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import constant, einsum, mean_decay, safe_divide, safe_sqrt
+from jaxasian._base.numerics import (
+    at_least,
+    at_most,
+    constant,
+    einsum,
+    mean_decay,
+    safe_divide,
+    safe_sqrt,
+)
 from jaxasian._base.pytree import record
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._problems.scheme import Scheme
@@ -101,7 +109,7 @@ class HestonScheme(Scheme):
 
 def _drag(variance: Array, skew: Array) -> Array:
     """Find `log E[exp(move)]` for a centred move whose third cumulant is `3 * variance * skew`."""
-    return variance / 2 / (1 - jnp.minimum(skew, 0.5))
+    return variance / 2 / (1 - at_most(skew, 0.5))
 
 
 def _next_variance(deviation: Array, mean: Array, z: Array) -> tuple[Array, Array]:
@@ -116,7 +124,7 @@ def _next_variance(deviation: Array, mean: Array, z: Array) -> tuple[Array, Arra
     x = 1 + t * rise
     rounding = _SOFTNESS * t * width**2
     soft = rounding / (2 * (jnp.sqrt(x**2 + rounding * t) + abs(x)))
-    root = jnp.maximum(x, 0.0) + t * soft
+    root = at_least(x, 0.0) + t * soft
     rise = jnp.where(x > 0, rise, -1 / jnp.where(x > 0, 1.0, t)) + soft
     return root, rise * (root + 1) * mean * per_size
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, inspectable
 from jaxasian._base.names import Names
-from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import at_least, clipped, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import NEGATIVE, Geometric
@@ -204,7 +204,7 @@ def _tabulate(
     valid_range = ValidRange.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
 
     def relative(logs: Array) -> Array:
-        logs = jnp.pad(jnp.clip(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
+        logs = jnp.pad(clipped(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
         centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
         return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
 
@@ -218,5 +218,5 @@ def _shifted(smile: Smile, steps: Steps, vol: Array | None, logs: Array) -> Arra
     if vol is None:
         return variances
     shift = smile.displacement()
-    leverage = 1 + shift / (1 - shift) * jnp.exp(-jnp.maximum(logs, _LOWEST_LOG))
+    leverage = 1 + shift / (1 - shift) * jnp.exp(-at_least(logs, _LOWEST_LOG))
     return (safe_sqrt(variances) + vol * leverage * safe_sqrt(jnp.diff(steps.edges))[:, None]) ** 2

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxasian._base.autodiff import moving
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import clipped
 from jaxasian._base.pytree import record
 
 _INTEGERS = 2.0**23
@@ -46,7 +47,7 @@ class Staircase:
         """Sample a function of scaled log prices. Each row uses its share of the `cells`."""
         half = lax.stop_gradient(shares) * (cells // 2) - 1
         last = 1 - 0.5 / half[..., None]
-        places = jnp.clip((np.arange(cells) - cells // 2) / half[..., None], -last, last)
+        places = clipped((np.arange(cells) - cells // 2) / half[..., None], -last, last)
         middles = places / (1 - abs(places))
 
         def with_slopes(x: Array) -> tuple[Array, Array]:

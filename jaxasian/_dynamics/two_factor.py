@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base.checks import Check, Numbers, inspectable
-from jaxasian._base.numerics import einsum, safe_sqrt
+from jaxasian._base.numerics import at_least, einsum, safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.observation import Summands
 from jaxasian._contracts.terms import Terms
@@ -60,7 +60,7 @@ class TwoFactor(Dynamics):
 
         owners = np.repeat(np.arange(m), [len(curve.prices) for curve in self.futures])
         expiries = jnp.concatenate([curve.expiries for curve in self.futures])
-        fades = jnp.exp(growth.rates[:, owners] * (growth.middle - jnp.maximum(expiries, 0.0)))
+        fades = jnp.exp(growth.rates[:, owners] * (growth.middle - at_least(expiries, 0.0)))
         loadings = (scales * fades).T[..., None] * np.eye(m)[owners, None]
         readout = Legs(loadings.reshape(-1, 2 * m), forwards.contracts(terms.times))
         problem = forwards.lognormal(terms, view, increments, readout=readout)

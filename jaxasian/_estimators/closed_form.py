@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, running_sum
+from jaxasian._base.numerics import epsilon, normal_cdf, normal_pdf, one_sign, running_sum
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, payoff
 from jaxasian._estimators.method import Sample
 from jaxasian._problems.lognormal import Linear, Lognormal, lognormal_like
@@ -78,7 +78,7 @@ class KnownOutcome(NamedTuple):
         certain = ~moving.any()
         if isinstance(underlying, Arithmetic):
             parts = jnp.append(underlying.weights, underlying.accrued - problem.strike)
-            certain |= positive & ((parts >= 0).all() | (parts <= 0).all())
+            certain |= positive & one_sign(parts)
         level = underlying(problem.forwards)
         value = intrinsic(problem)
         error = rounding(abs(level) + abs(problem.strike), value != 0, 0.0, problem.digital)

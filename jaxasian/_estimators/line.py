@@ -20,7 +20,15 @@ from jax.scipy.special import ndtri
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement, moving, some_leaves, with_leaves
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import einsum, epsilon, matmul, normal_cdf, safe_divide, safe_sqrt
+from jaxasian._base.numerics import (
+    clipped,
+    einsum,
+    epsilon,
+    matmul,
+    normal_cdf,
+    safe_divide,
+    safe_sqrt,
+)
 from jaxasian._estimators.method import KEPT
 from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 
@@ -101,7 +109,7 @@ class Line(NamedTuple):
         side = jnp.where(low + high > 0, -1.0, 1.0)
         first, last = normal_cdf(side * low), normal_cdf(side * high)
         place = first + normal_cdf(z) * (last - first)
-        inside = side * ndtri(jnp.clip(place, epsilon() ** 2, 1 - epsilon()))
+        inside = side * ndtri(clipped(place, epsilon() ** 2, 1 - epsilon()))
         chance = open_ * abs(last - first)
 
         own = lax.stop_gradient(lines).values(z)
@@ -141,7 +149,7 @@ def _search(lines: _Lines) -> tuple[Array, Array, Array]:
     def target(t: Array, values: Array, slopes: Array) -> Array:
         moves = jnp.where((slopes < 0) & (first < 0), safe_divide(-values, slopes), jnp.inf).min(0)
         step = jnp.where(moves < jnp.inf, jnp.clip(moves, -_LONGEST_STEP, _LONGEST_STEP), moves)
-        return jnp.clip(t + step, -_REACH, _REACH)
+        return clipped(t + step, -_REACH, _REACH)
 
     def going(t: Array, new: Array) -> Array:
         # An end matters only as much as its density.

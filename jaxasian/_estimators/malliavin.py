@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import einsum, epsilon, running_sum, safe_divide
+from jaxasian._base.numerics import at_least, clipped, einsum, epsilon, running_sum, safe_divide
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.underlyings import Arithmetic, Contingent
 from jaxasian._problems.lognormal import LognormalPaths
@@ -50,11 +50,11 @@ class Split(NamedTuple):
 
 def split(excess: Array, width: Array) -> Split:
     """Split a call and a digital within `width` of the strike. With 0, all is in the rest."""
-    t = jnp.clip(safe_divide(excess, width), -1, 1)
+    t = clipped(safe_divide(excess, width), -1, 1)
     step = jnp.where(width > 0, 0.5 + t * (0.75 - 0.25 * t**2), 0.0)
-    hinge_rest = width * (jnp.maximum(t, 0) - (3 + 8 * t + 6 * t**2 - t**4) / 16)
+    hinge_rest = width * (at_least(t, 0) - (3 + 8 * t + 6 * t**2 - t**4) / 16)
     return Split(
-        hinge_rest=jnp.where(width > 0, hinge_rest, jnp.maximum(excess, 0)),
+        hinge_rest=jnp.where(width > 0, hinge_rest, at_least(excess, 0)),
         step_rest=(excess > 0) - step,
         step=step,
         slope=safe_divide(0.75 * (1 - t**2), width),
@@ -114,7 +114,7 @@ class Weights:
             values, pull = jax.vjp(self.paths.values, normals)
             paid = (values[1:] > 0).all(axis=0)
             distances = jnp.where(paid, safe_divide(values[1:], self.width[:, None]), 1.0)
-            nearness = safe_divide(jnp.maximum(1 - distances, 0.0) ** 2, distances)
+            nearness = safe_divide(at_least(1 - distances, 0.0) ** 2, distances)
             slopes = jnp.pad(safe_divide(nearness, self.width[:, None]), ((1, 0), (0, 0)))
             (gradient,) = pull(slopes)
             # The last term bounds the flux between two conditions whose gradients cancel.
@@ -139,7 +139,7 @@ class Weights:
             excess, pull = jax.vjp(self.paths.excess, normals)
             gradient = pull(1 + 0 * lax.stop_gradient(excess))[0] / unit
             square = (gradient**2).sum(axis=(0, 1))
-            bounded = jnp.maximum(square, (flat / unit) ** 2 + epsilon())
+            bounded = at_least(square, (flat / unit) ** 2 + epsilon())
             return gradient / (bounded * unit), (excess, square / bounded)
 
         field, change, (excess, rate) = jax.jvp(field_at, (normals,), (probe,), has_aux=True)

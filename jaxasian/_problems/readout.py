@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian import boomerang
-from jaxasian._base.numerics import einsum, matmul, running_sum
+from jaxasian._base.numerics import at_least, at_most, einsum, matmul, running_sum
 from jaxasian._base.pytree import record
 
 _LARGEST_COVARIANCE = 12.0
@@ -71,8 +71,8 @@ class Direct:
 
         The elementwise exponential of a boomerang matrix is a boomerang matrix too.
         """
-        level = jnp.exp(jnp.minimum(running_sum(increments), _LARGEST_COVARIANCE))
-        return -level * jnp.expm1(-jnp.maximum(increments, -_LARGEST_COVARIANCE))
+        level = jnp.exp(at_most(running_sum(increments), _LARGEST_COVARIANCE))
+        return -level * jnp.expm1(-at_least(increments, -_LARGEST_COVARIANCE))
 
     def growth_product(self, increments: Array, x: Array) -> Array:
         """Multiply `x`, `(N, M, K)`, by the covariance matrix of the prices over their means."""
@@ -112,7 +112,7 @@ class Legs:
         dates, assets = self.legs.shape
         run = max(1, _RUN // assets)
         shared = einsum("jad,ld->jal", self.read(running_sum(increments)), self.loadings)
-        shared = jnp.expm1(jnp.minimum(shared, _LARGEST_COVARIANCE))
+        shared = jnp.expm1(at_most(shared, _LARGEST_COVARIANCE))
         own = jax.nn.one_hot(self.legs, len(self.loadings), dtype=x.dtype)
         shared, own, x = (
             jnp.pad(y, ((0, -dates % run), (0, 0), (0, 0))).reshape(-1, run * assets, y.shape[2])

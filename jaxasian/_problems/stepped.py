@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, matmul, one_sign, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 from jaxasian._problems import fourier
@@ -147,7 +147,7 @@ class Stepped(Problem):
         weights, scale, strike = underlying.weights, underlying(forwards), self.strike
         if isinstance(underlying, Arithmetic):
             amounts, strike = weights * forwards, strike - underlying.accrued
-            scale = amounts.sum() * ((amounts >= 0).all() | (amounts <= 0).all())
+            scale = amounts.sum() * one_sign(amounts)
             weights = lax.stop_gradient(safe_divide(amounts, scale))
         law = evolve(self.law, weights=weights[:, 0])
         average = Geometric(weights, -(weights * jnp.log(forwards)).sum())

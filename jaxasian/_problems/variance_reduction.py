@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasian._base.numerics import normal_cdf, safe_divide
+from jaxasian._base.numerics import normal_cdf, one_sign, safe_divide
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.paths import VarianceReduction
 
@@ -28,7 +28,7 @@ def variance_reduction(
     level, amounts = problem.exposures()
     deviation, forward = problem.scales()[1], amounts.sum()
     needed, spread = problem.strike - (level - forward), safe_divide(deviation, forward)
-    skewed = ((amounts >= 0).all() | (amounts <= 0).all()) & (forward * needed > 0)
+    skewed = one_sign(amounts) & (forward * needed > 0)
     ratio = safe_divide(jnp.log(jnp.where(skewed, safe_divide(forward, needed), 1.0)), spread)
     distance = jnp.where(
         skewed, ratio + 1.5 * spread, safe_divide(level - problem.strike, deviation)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import epsilon
+from jaxasian._base.numerics import at_least, at_most, clipped, epsilon
 
 _NEWTON_STEPS, _LONGEST_STEP = 16, 0.5
 """Newton's method works on the log deviation, so this many steps reach 1,000 times the guess."""
@@ -21,7 +21,7 @@ def log_price(k: Array, deviation: Array) -> Array:
     """The logarithm of the price of the call if `k` is positive, and otherwise of the put."""
     d = deviation / 2 - _size(k) / deviation
     received, paid = log_ndtr(jnp.stack([d, d - deviation]))
-    gap = jnp.minimum(_size(k) + paid - received, -epsilon())
+    gap = at_most(_size(k) + paid - received, -epsilon())
     return received + jnp.log(-jnp.expm1(gap)) + jnp.where(k < 0, k, 0.0)
 
 
@@ -36,7 +36,7 @@ def implied_deviation(k: Array, target: Array, guess: Array) -> Array:
     def improve(x: Array, k: Array, target: Array) -> Array:
         value = log_price(k, x)
         step = (target - value) * jnp.exp(value - log_vega(k, x)) / x
-        return x * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        return x * jnp.exp(clipped(step, -_LONGEST_STEP, _LONGEST_STEP))
 
     start, *fixed = lax.stop_gradient((guess, k, target))
     root = loops.fori_loop(0, _NEWTON_STEPS, lambda _, x: improve(x, *fixed), start)
@@ -45,7 +45,7 @@ def implied_deviation(k: Array, target: Array, guess: Array) -> Array:
 
 def less_offset(k: Array, share: Array) -> Array:
     """The log strike once a `share` of the forward is taken off both it and the strike."""
-    return jnp.log(jnp.maximum((jnp.exp(k) - share) / (1 - share), epsilon()))
+    return jnp.log(at_least((jnp.exp(k) - share) / (1 - share), epsilon()))
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxasian._base import loops, splines
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._base.numerics import clipped, epsilon, matmul
 from jaxasian._smiles import black
 
 _CELLS = 80
@@ -63,7 +63,7 @@ class Strikes(NamedTuple):
     @classmethod
     def around(cls, deviations: Array, k: Array) -> "Strikes":
         """Make the grid for options at log strikes `k`, whose expiries have these `deviations`."""
-        reach = jnp.clip(2 * abs(k).max(), _REACH * deviations.max(), _FURTHEST)
+        reach = clipped(2 * abs(k).max(), _REACH * deviations.max(), _FURTHEST)
         return cls.spanning(deviations.min(), reach)
 
     def nodes(self, cells: int = _CELLS) -> Array:
@@ -74,7 +74,7 @@ class Strikes(NamedTuple):
         """Find the first of four nodes around each log strike, and its place past the second."""
         size = jnp.where(k < 0, -k, k) / self.scale
         angle = jnp.where(k < 0, -1, 1) * jnp.log(size + jnp.sqrt(1 + size**2))  # A faster arcsinh.
-        place = jnp.clip(cells * (1 + angle / self.stretch), 1, 2 * cells - 1)
+        place = clipped(cells * (1 + angle / self.stretch), 1, 2 * cells - 1)
         return splines.locate(place - 1, 2 * cells - 2)
 
     def stencil(self, k: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasian._base.checks import Check
-from jaxasian._base.numerics import constant, running_sum
+from jaxasian._base.numerics import at_least, constant, running_sum
 from jaxasian._curves.curve import Curve
 from jaxasian._curves.integrals import GAUSS, LOBATTO, TWO_POINTS, Factor, integrate
 
@@ -44,7 +44,7 @@ class Steps(NamedTuple):
         def at_node(node: Any, weight: Any) -> Array:
             share = (1 + node) / 2
             # The floor spares functions such as sqrt(t) an evaluation at 0, on an empty step.
-            t = jnp.maximum(left + share * width, 1e-12)
+            t = at_least(left + share * width, 1e-12)
             return weight / 2 * width * function(t, self.forwards[:-1, None] * growth**share)
 
         return jax.vmap(at_node)(*map(constant, rule)).sum(axis=0)

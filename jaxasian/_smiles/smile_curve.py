@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasian._base import loops
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import constant, normal_cdf, safe_divide
+from jaxasian._base.numerics import at_least, constant, normal_cdf, safe_divide
 from jaxasian._base.pytree import record, static
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._smiles import black
@@ -103,9 +103,9 @@ class SmileCurve(FuturesCurve):
         deviations = self.implied_vols[contracts] * roots
         prices = _option_prices(shares[contracts], powers[contracts] * deviations[:, None], k)
         # A strike that the price cannot reach gets the volatility that puts it just out of reach.
-        least = black.log_price(k, jnp.maximum(abs(k), deviations) / REACH)
-        logs = jnp.log(jnp.maximum(prices, jnp.finfo(k.dtype).tiny))
-        return black.implied_deviation(k, jnp.maximum(logs, least), deviations) / roots
+        least = black.log_price(k, at_least(abs(k), deviations) / REACH)
+        logs = jnp.log(at_least(prices, jnp.finfo(k.dtype).tiny))
+        return black.implied_deviation(k, at_least(logs, least), deviations) / roots
 
     def negative_chances(self) -> Array:
         """The chance that each contract expires below 0, or below `-shift` if it has one."""

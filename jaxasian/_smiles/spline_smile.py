@@ -10,6 +10,7 @@ from jax import Array
 from jaxasian._base import splines
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.numerics import at_most
 from jaxasian._base.pytree import is_traced, record, static
 from jaxasian._smiles.dupire import Strikes, Surface
 from jaxasian._smiles.smile import Smile, Steps
@@ -134,7 +135,7 @@ class FailedSmile(SplineSmile):
 
 @jax.jit
 def _implied_vols(smile: SplineSmile, times: Array, which: Array, k: Array) -> Array:
-    ends = jnp.sort(jnp.append(times, jnp.minimum(smile.knots(), times[-1])))
+    ends = jnp.sort(jnp.append(times, at_most(smile.knots(), times[-1])))
     period, step = jnp.searchsorted(smile.knots(), ends), jnp.searchsorted(ends, times)[which]
 
     def variances(k: Array) -> Array:

@@ -10,7 +10,9 @@ from scipy import optimize
 from support import KEY, assert_agrees
 
 import jaxasian as ja
+from jaxasian._base.compilation import UNOPTIMIZED
 from jaxasian._cli.commands import commands
+from jaxasian._dynamics.heston_law import Parameters, implied_vols
 
 pytestmark = pytest.mark.slow
 EXPIRIES = np.repeat([0.25, 0.5, 1, 3], 7)
@@ -117,3 +119,15 @@ def test_quotes_under_cash_dividends_are_given_back():
     option = ja.AsianBasket([1.0], pure[15] + 4, kind="put")
     market = ja.Heston(100, **fit.parameters, dividend=cash)
     assert_agrees(ja.price(option, market, key=KEY), puts[15], 1e-3)
+
+
+def test_the_slopes_of_the_smile_do_not_depend_on_how_the_compiler_rounds():
+    def smile(x):
+        k = np.tile(np.linspace(-0.22, 0.18, 24), (2, 1))
+        return implied_vols(Parameters(*x), np.array([0.5, 2.0]), k)
+
+    point, values = np.array([0.04, 1.0, 0.045, 0.42, -0.3]), jax.jit(smile)
+    differences = [(values(point + h) - values(point - h)) / 2e-5 for h in 1e-5 * np.eye(5)]
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.jacfwd(smile), compiler_options=dict(UNOPTIMIZED))(point)
+    assert slopes == pytest.approx(np.stack(differences, axis=-1), abs=1e-3)

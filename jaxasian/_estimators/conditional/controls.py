@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, matmul, normal_pdf
+from jaxasian._base.numerics import at_most, clipped, einsum, matmul, normal_pdf
 from jaxasian._estimators.conditional import crossings
 from jaxasian._estimators.conditional.nodes import Nodes, Tail
 
@@ -78,7 +78,7 @@ class Controls(NamedTuple):
         steepness = frozen.nodes.radius * (
             2 + (abs(frozen.amounts) * frozen.loadings**4).sum() ** 0.25
         )
-        accurate = jnp.minimum(_ramp(largest, *_LARGEST_VARIANCES), _ramp(steepness, *_STEEPEST))
+        accurate = at_most(_ramp(largest, *_LARGEST_VARIANCES), _ramp(steepness, *_STEEPEST))
         total = frozen.amounts.sum()
         linear = jnp.where(abs(total) > _ONE_SIGN, _fade(volatility, _LINEAR_FADE), 1.0)
         return cls(
@@ -131,9 +131,9 @@ class Controls(NamedTuple):
 
 def _ramp(x: Array, start: float, end: float) -> Array:
     """Fall linearly from 1 at `start` to 0 at `end`."""
-    return jnp.clip((end - x) / (end - start), 0, 1)
+    return clipped((end - x) / (end - start), 0, 1)
 
 
 def _fade(x: Array, half: float) -> Array:
     """Fall smoothly from 1 at 0, through one half at `half`, to 0."""
-    return 1 / (1 + jnp.minimum(x / half, 1e6) ** 2)  # The cap keeps float32 from overflowing.
+    return 1 / (1 + at_most(x / half, 1e6) ** 2)  # The cap keeps float32 from overflowing.

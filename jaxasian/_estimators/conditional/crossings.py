@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxasian._base import loops
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._base.numerics import at_least, epsilon, matmul
 from jaxasian._estimators.conditional.nodes import COUNT, Nodes, Tail
 
 REACH = 8.0
@@ -143,7 +143,7 @@ def _solve(
         value, slope, bend = jnp.where(of_slope, sums[1:], sums[:-1])
         past = (value > 0) == upward
         low, high = jnp.where(past, low, z), jnp.where(past, z, high)
-        guess = z - value * slope / jnp.maximum(slope**2 - value * bend / 2, slope**2 / 2)
+        guess = z - value * slope / at_least(slope**2 - value * bend / 2, slope**2 / 2)
         inside = (guess >= low - 8 * epsilon()) & (guess <= high + 8 * epsilon())
         going = (~inside | (abs(guess - z) > tolerance)) & (high - low > tolerance**2)
         z = jnp.where(active, jnp.where(inside, guess, (low + high) / 2), z)
@@ -156,7 +156,7 @@ def _solve(
 
 def steepness(nodes: Nodes, weights: Array, terms: Array) -> Array:
     """The absolute slope of the sum at a crossing, kept above the rounding of weights near 1."""
-    return jnp.maximum(abs(matmul(nodes.loadings, weights * terms)), epsilon())
+    return at_least(abs(matmul(nodes.loadings, weights * terms)), epsilon())
 
 
 @jax.custom_jvp

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxasian._base.numerics import constant, matmul, normal_cdf, normal_pdf
+from jaxasian._base.numerics import at_most, clipped, constant, matmul, normal_cdf, normal_pdf
 
 COUNT = 16
 """The number of nodes. It makes the error of interpolation invisible at usual volatilities."""
@@ -69,7 +69,7 @@ class Nodes(NamedTuple):
         the nodes, which is all that the controls need.
         """
         nodes = self.loadings[:-1]
-        first = jnp.clip(jnp.outer(nodes, nodes), -_LARGEST_PRODUCT, _LARGEST_PRODUCT)
+        first = clipped(jnp.outer(nodes, nodes), -_LARGEST_PRODUCT, _LARGEST_PRODUCT)
         return jnp.exp(-first) * (covariance - mean_products * jnp.expm1(first))
 
     def error(self) -> Array:
@@ -79,7 +79,7 @@ class Nodes(NamedTuple):
     def terms(self, z: Array) -> Array:
         """Each node's term at `z`, on a new first axis, relative to the centre's."""
         offsets = (self.loadings - self.centre).reshape((-1,) + (1,) * z.ndim)
-        return jnp.exp(jnp.minimum(offsets * (z - self.centre - offsets / 2), _LARGEST_EXPONENT))
+        return jnp.exp(at_most(offsets * (z - self.centre - offsets / 2), _LARGEST_EXPONENT))
 
     def tail(self, z: Array) -> Tail:
         """Evaluate a vector of crossings. Small tails keep their relative accuracy."""

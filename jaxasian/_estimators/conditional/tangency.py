@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement
-from jaxasian._base.numerics import einsum, epsilon, matmul, running_sum, safe_divide
+from jaxasian._base.numerics import at_least, einsum, epsilon, matmul, running_sum, safe_divide
 from jaxasian._estimators.conditional.nodes import Nodes
 from jaxasian._estimators.conditional.residual import Residual
 
@@ -89,7 +89,7 @@ class Lines(NamedTuple):
         return cls(
             middles=normals - jnp.where(rays, scaled * normals, axis * along),
             axes=jnp.where(rays, scaled * normals * safe_divide(typical, radii), axis),
-            places=jnp.where(rays, jnp.log(jnp.maximum(radii, epsilon()) / typical), along),
+            places=jnp.where(rays, jnp.log(at_least(radii, epsilon()) / typical), along),
             rays=rays,
             dimensions=typical**2,
             possible=(steepness > 0) | rays,

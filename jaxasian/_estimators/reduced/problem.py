@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian import boomerang
-from jaxasian._base.numerics import einsum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, one_sign, safe_divide, safe_sqrt
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.closed_form import KnownOutcome
 from jaxasian._estimators.conditional import directions
@@ -137,7 +137,7 @@ class Reduced(NamedTuple):
             volatility=(abs(amounts) * variance).sum(),
             scale=scale,
             strike_weight=strike_weight,
-            rising=((amounts >= 0).all() | (amounts <= 0).all()) & (loadings * leaning >= 0).all(),
+            rising=one_sign(amounts) & (loadings * leaning >= 0).all(),
             digital=digital,
             outcome=outcome,
             slopes=None if moves is None else Slopes(*(x[1:] for x in slopes)),

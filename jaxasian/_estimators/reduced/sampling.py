@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._base.numerics import at_most, epsilon, matmul
 from jaxasian._estimators.conditional.blocks import widened_normals
 from jaxasian._estimators.method import Draw, Estimator, Sample
 from jaxasian._estimators.reduced.problem import Reduced
@@ -26,7 +26,7 @@ def estimator(reduced: Reduced) -> Estimator:
     """Make a function that estimates the price and any deltas, with a row for each seed."""
     components = Components.of(reduced)
     covariance = jnp.expm1(
-        jnp.minimum(matmul(components.loadings, components.loadings.T), _LARGEST_COVARIANCE)
+        at_most(matmul(components.loadings, components.loadings.T), _LARGEST_COVARIANCE)
     )
     merged = matmul(reduced.compression, matmul(covariance, reduced.compression.T))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, matmul, running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, matmul, one_sign, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.observation import Observation
 from jaxasian._estimators import closed_form
@@ -240,6 +240,6 @@ def _spread_at_strike(like: Lognormal, deviation: Array) -> Array:
     """The distance over which the density changes there. Above a floor it grows with the strike."""
     level, amounts = like.exposures()
     ratio = 1 + safe_divide(like.strike - level, amounts.sum())
-    skewed = ((amounts >= 0).all() | (amounts <= 0).all()) & (ratio > 0)
+    skewed = one_sign(amounts) & (ratio > 0)
     capped = jnp.minimum(deviation, abs(amounts).sum() / 2)
     return capped * jnp.where(skewed, jnp.clip(ratio, 1 / 8, 2), 1.0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.numerics import einsum, safe_divide
+from jaxasian._base.numerics import at_least, einsum, safe_divide
 from jaxasian._estimators.shared.averages import Average
 from jaxasian._estimators.shared.martingales import Gains, Pairs
 from jaxasian._problems.scheme import STRIKES
@@ -36,7 +36,7 @@ def block_sums(
     parts = read([x.values for x in grids])
     excess, hedge = average.mean + parts.sum(axis=1), average.hedge
     struck = excess[:, None] - average.deviation * np.array(STRIKES)[:, None]
-    payoffs = struck > 0 if average.digital else jnp.maximum(struck, 0) - hedge * struck
+    payoffs = struck > 0 if average.digital else at_least(struck, 0) - hedge * struck
     kernel, kernel_slope = _kernels(excess, average.spread)
     rare = (excess[0] > 0) != (average.mean > 0)
     sums = {
