@@ -21,7 +21,7 @@ from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats
 from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, attempt_together, climb
-from jaxasian._pricing.stages import CommonStage, ReducedStage, Stage
+from jaxasian._pricing.stages import CommonStage, Stage
 from jaxasian._problems.grid import common_horizon
 from jaxasian._results.estimate import Estimate
 
@@ -71,7 +71,7 @@ def _run(setting: Setting, stage: Stage, entries: Entry, tolerant: bool) -> Atte
         read = _reader(market, pool.without_payments(), method=stage.method)
         found = _together(read, pool, aims, setting.seeds, **options)
         return jax.tree.map(lambda x: np.asarray(x)[:count], found)
-    if type(stage) is not ReducedStage:
+    if not stage.samples_apart:
         found = _evaluate(setting.quantity, market, entries, aims, count, setting.seeds, **options)
         return jax.tree.map(lambda x: np.asarray(x)[:count], found)
     terms, digital = entries.terms, np.asarray(entries.terms.digital)

@@ -42,7 +42,10 @@ class Parameters(NamedTuple):
         return self.theta + (self.v0 - self.theta) * kept
 
     def explodes(self, power: float, horizon: Array) -> Array:
-        """Whether that moment of the price is infinite by then (Andersen and Piterbarg, 2007)."""
+        """Whether that moment of the price is infinite by then (Andersen and Piterbarg, 2007).
+
+        `Passage` could tell too, but mapped over assets it sends XLA's simplifier into a loop.
+        """
         push = (self.rho * self.xi * power - self.kappa) * horizon / 2
         square = push**2 - (self.xi * horizon) ** 2 * power * (power - 1) / 4
         root = jnp.sqrt(abs(square) + epsilon())

@@ -12,8 +12,8 @@ from jaxasian._problems.stepped import Stepped
 class Fourier(Method):
     """Fourier inversion. All replications are the same, and its error is their floor."""
 
+    replications: int
     points: int = 1
-    replications: int = 16
 
     def prepare(self, problem: Problem) -> Sample:
         assert isinstance(problem, Stepped)

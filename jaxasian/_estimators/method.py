@@ -42,6 +42,7 @@ class Draw:
             price's second derivative in the strike.
         regular: Whether to leave out what derivatives need where a covariance is singular. If one
             is singular after all, the floor is infinite.
+        value_only: Whether nothing of a sample but its value will be differentiated.
     """
 
     seed: Array
@@ -51,6 +52,7 @@ class Draw:
     single: bool = static(default=False)
     for_gamma: bool = static(default=False)
     regular: bool = static(default=False)
+    value_only: bool = static(default=False)
 
     @property
     def start(self) -> Array | int:
@@ -194,7 +196,7 @@ def prices(method: Method, plan: Any, draws: Draw) -> Sample:
 @standard_modes()
 def _prices_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Sample, Sample]:
     changes = moving(tangents[0])
-    plan, draws = primals
+    plan, draws = primals[0], evolve(primals[1], value_only=True)
     slopes, samples = gradients(method, plan, draws, changes, lambda sample: sample.value)
     zeros = jax.tree.map(jnp.zeros_like, samples)
     terms = (matmul(slopes[i].reshape(len(slopes[i]), -1), x.ravel()) for i, x in changes.items())

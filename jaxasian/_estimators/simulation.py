@@ -13,7 +13,14 @@ from jax import Array, lax
 
 from jaxasian import boomerang
 from jaxasian._base import loops
-from jaxasian._base.autodiff import allow_one_derivative, displacement, forbid_derivative
+from jaxasian._base.autodiff import (
+    allow_one_derivative,
+    displacement,
+    forbid_derivative,
+    moving,
+    some_leaves,
+    with_leaves,
+)
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import einsum, epsilon, matmul, safe_divide, safe_sqrt
@@ -125,7 +132,8 @@ class Simulation(Method):
         )
 
     def sample(self, plan: "SimulationPlan", draw: Draw) -> Sample:
-        sample = self.payoff(plan, draw, *self.average(plan, draw, plan.payoffs))
+        means = (_in_one_pass if draw.value_only else _mean_payoffs)(self, plan, draw)
+        sample = self.payoff(plan, draw, *means)
         return plan.outcome.price(completed(sample, self._covariance_gradient, plan, draw))
 
     def payoff(
@@ -158,6 +166,10 @@ class Simulation(Method):
 
         A new first axis runs over the extrapolations of a problem that takes steps.
         """
+        return self.mean(plan, draw, partial(plan.blended, block_sum))
+
+    def mean(self, plan: "SimulationPlan", draw: Draw, total: Callable[[Array, Array], Any]) -> Any:
+        """The mean over paths, given a block's `total` for its spare bits and its normals."""
         shape, dtype = plan.paths.blocks.shape[:2], plan.paths.blocks.dtype
         block = block_size(self.points, math.prod(shape), _BLOCK_BUDGET)
         layout = draw.layout(math.prod(shape), self.points, block)
@@ -167,14 +179,7 @@ class Simulation(Method):
             bits = noise(derive(draw.seed, 1), index, (*shape, block))
             # Rotating in float32 is twice as fast, and rounds no more than the normals already do.
             normals = plan.rotation(to_normal(stream(index))).astype(dtype).reshape(bits.shape)
-
-            def on_grid(paths: Paths) -> Any:
-                return block_sum(
-                    Weights(paths, plan.spread, plan.width, bits, plan.digital), normals
-                )
-
-            sums = plan.paths.blend(on_grid)
-            return sums if plan.takes_steps else jax.tree.map(lambda x: x[None], sums)
+            return total(bits, normals)
 
         return draw.average(one_block, layout)
 
@@ -191,7 +196,7 @@ class Simulation(Method):
 
         def payoff(blocks: Array) -> Array:
             moved = evolve(plan, paths=evolve(paths, blocks=blocks))
-            return self.average(moved, Draw(seed), moved.payoffs)[0][0, 0]
+            return _mean_payoffs(self, moved, Draw(seed))[0][0, 0]
 
         probe = sizes[:, None] * jnp.eye(blocks.shape[1])
         up, down = lax.map(jax.grad(payoff), jnp.stack([blocks + probe, blocks - probe]))
@@ -228,6 +233,17 @@ class SimulationPlan:
     digital: bool = static()
     takes_steps: bool = static()
 
+    def blended(
+        self, block_sum: Callable[[Weights, Array], Any], bits: Array, normals: Array
+    ) -> Any:
+        """Apply `block_sum` on each grid, and stack its extrapolations or its one result."""
+
+        def on_grid(paths: Paths) -> Any:
+            return block_sum(Weights(paths, self.spread, self.width, bits, self.digital), normals)
+
+        sums = self.paths.blend(on_grid)
+        return sums if self.takes_steps else jax.tree.map(lambda x: x[None], sums)
+
     def payoffs(self, weights: Weights, normals: Array) -> tuple[Array, ...]:
         """Add up the payoffs by strike, the exercises, the exposures and any error of their own.
 
@@ -246,11 +262,9 @@ class SimulationPlan:
             totals = _with_jumps(True, totals, weights, normals) if self.digital else totals
             return totals, exercised[0].sum(), exposures.sum(), jnp.zeros(())
 
-        hedge, mean, tilt, control = reduction
-        known, missed = hedge * mean, jnp.zeros(())
-        if control is not None:  # What it leaves is positive, and its bias does not change sign.
-            known, missed = jnp.where(control.usable, control.mean, known), control.error
-            strikes *= ~control.usable
+        hedge, tilt, (known, missed) = reduction.hedge, reduction.tilt, reduction.put_back()
+        # What a control leaves is positive, so its bias does not vanish by chance at one strike.
+        strikes = jnp.where(reduction.controlled(), 0.0, strikes)
         excess, hedges = paths.hedged(normals + tilt[..., None], reduction)
         excess -= self.spread * strikes
         exercised = (excess[0] > 0).astype(excess.dtype)
@@ -283,6 +297,30 @@ class SimulationPlan:
         # Weights give no second derivative, so this term makes it infinite where they are used.
         total += ~line.monotone * (abs(displacement(total)) + line.monotone) ** 1.5
         return total, exercised, count, missed
+
+
+def _mean_payoffs(method: Simulation, plan: SimulationPlan, draw: Draw) -> Any:
+    return method.average(plan, draw, plan.payoffs)
+
+
+_in_one_pass = jax.custom_jvp(_mean_payoffs, nondiff_argnums=(0,))
+
+
+@partial(_in_one_pass.defjvp, symbolic_zeros=True)
+@standard_modes()
+def _in_one_pass_jvp(method: Simulation, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Take the gradient of the value as each block runs, so that no block is run again for it."""
+    (plan, draw), changes = primals, moving(tangents[0])
+
+    def value(leaves: dict[int, Array], *block: Array) -> tuple[Array, Any]:
+        moved = with_leaves(plan, leaves)
+        sums = moved.blended(moved.payoffs, *block)
+        return sums[0][0, 0], sums
+
+    gradient = partial(jax.grad(value, has_aux=True), some_leaves(plan, changes))
+    slopes, means = method.mean(plan, draw, gradient)
+    first, *rest = map(jnp.zeros_like, means)
+    return means, (first + sum((slopes[i] * x).sum() for i, x in changes.items()), *rest)
 
 
 @jax.custom_jvp

@@ -67,6 +67,8 @@ class Stage:
     points_at_usual_steps: ClassVar[int] = 2**15
     """Past this many points the steps are doubled, and again at each 16 times as many. That keeps
     them in proportion to the sampling error, even where the estimate of their bias vanishes."""
+    samples_apart: ClassVar[bool] = False
+    """Whether a book samples in a program of its own, which payments of every shape share."""
 
     def prepare(self, job: Job, market: Market) -> Any:
         """Gather what the `estimator` needs, as a pytree."""
@@ -109,6 +111,7 @@ class ReducedStage(Stage):
 
     most_bias = 1.3
     """Its bias may start from more, because part of it falls with further rounds."""
+    samples_apart = True
     legs: ClassVar[bool] = True
 
     def prepare(self, job: Job, market: Market) -> Reduced:
@@ -143,7 +146,7 @@ class ReducedStage(Stage):
 class QuadratureStage(ReducedStage):
     """The same with so few fixings that nothing is merged, and nothing has to be sampled."""
 
-    most_bias = Stage.most_bias
+    most_bias, samples_apart = Stage.most_bias, False
 
     def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
         return quadrature.estimator(prepared)
@@ -156,7 +159,7 @@ class QuadratureStage(ReducedStage):
 class FormulaStage(ReducedStage):
     """The mean of its controls alone, which suffices for most calls and puts on one asset."""
 
-    legs = False
+    legs = samples_apart = False
 
     def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
         return formula.estimator(prepared)

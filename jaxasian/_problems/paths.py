@@ -38,6 +38,17 @@ class VarianceReduction(NamedTuple):
     tilt: Array
     control: Control | None = None
 
+    def put_back(self) -> tuple[Array, Array]:
+        """The mean of what is taken out of the payoffs, and the error of that mean."""
+        if self.control is None:
+            return self.hedge * self.mean, jnp.zeros(())
+        mean = jnp.where(self.control.usable, self.control.mean, self.hedge * self.mean)
+        return mean, self.control.error
+
+    def controlled(self) -> Array | bool:
+        """Whether the control takes the place of the hedge."""
+        return self.control is not None and self.control.usable
+
 
 @record
 class Paths(abc.ABC):

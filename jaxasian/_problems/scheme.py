@@ -91,6 +91,8 @@ def take_steps(scheme: Scheme, start: Any, rows: Any, active: Array, path: Array
     loop serves every grid.
     """
 
+    # Without this inner checkpoint, all that a step's derivative needs would pass between branches.
+    @partial(jax.checkpoint, prevent_cse=False)
     def step(state: Any, last: Array, row: Any, now: Array) -> tuple[Any, Array]:
         return scheme.step(state, row, now - last), now
 
