@@ -37,15 +37,13 @@ contracts = {
 figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
 gaps = {}
 for name, contract in contracts.items():
-    heston, local = (
-        ja.price_book(map(contract, strikes), x, key=key, atol=0.02).price for x in markets
+    prices = [[ja.price(contract(k), market, key=key) for k in strikes] for market in markets]
+    (heston, local), errors = np.transpose(
+        [[(x.value, x.stderr) for x in row] for row in prices], (2, 0, 1)
     )
-    gaps[name] = heston.value - local.value
-    errors = 2 * np.hypot(heston.stderr, local.stderr)
-    axes.errorbar(strikes, gaps[name], errors, marker=".", capsize=3, label=name)
-    print(
-        f"{name} at 100: {heston.value[2]:.3f} under Heston, {local.value[2]:.3f} under the smile"
-    )
+    gaps[name] = heston - local
+    axes.errorbar(strikes, gaps[name], 2 * np.hypot(*errors), marker=".", capsize=3, label=name)
+    print(f"{name} at 100: {prices[0][2]} under Heston, {prices[1][2]} under the smile")
 axes.axhline(0, color="0.7", zorder=0)
 axes.set(xlabel="strike", ylabel="Heston's price less the local volatility's, on a spot of 100")
 axes.legend(frameon=False)

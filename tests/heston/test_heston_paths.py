@@ -191,3 +191,23 @@ def test_prices_and_gradients_lower_for_accelerators(platform):
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=[platform])
         assert exported(ja.Heston(100, **MONTHLY)).platforms == (platform,)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("xi", [0.3, 0.9], ids=["smoothed", "not monotone"])
+def test_an_upper_barrier_against_exact_draws_of_the_variance(xi):
+    v0, kappa, theta, rho, step, paths = 0.06, 3.0, 0.07, -0.7, 1 / 96, 400_000
+    rng, unit = np.random.default_rng(0), xi**2 * -np.expm1(-kappa * step) / (4 * kappa)
+    logs, v, alive = np.zeros(paths), np.full(paths, v0), np.ones(paths, bool)
+    for count in range(1, 97):
+        new = unit * rng.noncentral_chisquare(
+            4 * kappa * theta / xi**2, v * np.exp(-kappa * step) / unit
+        )
+        total = step * (v + new) / 2
+        logs += rho / xi * (new - v - kappa * (theta * step - total)) - total / 2
+        logs, v = logs + np.sqrt((1 - rho**2) * total) * rng.normal(size=paths), new
+        alive &= (count % 8 > 0) | (logs < np.log(1.25))
+    payoffs = alive * np.maximum(100 * np.exp(logs) - 100, 0)
+    barrier = ja.Barrier(ja.AsianBasket([1.0], 100), 125, "up-and-out", times=MONTHS)
+    found = ja.price(barrier, ja.Heston(100, v0, kappa, theta, xi, rho), key=KEY)
+    assert_agrees(found, payoffs.mean(), 4 * payoffs.std() / paths**0.5, within=0.03)
