@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from common import KEY, duration, in_fresh_process, print_table, timed, warm
+from scipy import stats
 
 import jaxasian as ja
 
@@ -25,9 +26,11 @@ def race() -> Iterator[list[Any]]:
 
     case = ja.AsianBasket(MONTHS, 100), ja.Heston(100, *PARAMETERS, rate=RATE)
     truth = ja.price(*case, key=KEY).value  # Its standard error is a sixth of the target.
+    atol = stats.t.ppf(0.975, 15) * TARGET  # The half-width at that error, on 16 replications.
     for _ in range(2):
         keys = jax.random.split(jax.random.key(1), 50)
-        runs = [timed(partial(ja.price, *case, key=key, atol=2 * TARGET)) for key in keys]
+        runs = [timed(partial(ja.price, *case, key=key, atol=atol)) for key in keys]
+    assert all(x.stderr <= TARGET for x, _ in runs)
     ours = np.mean([seconds for _, seconds in runs])
     error = np.sqrt(np.mean([(x.value - truth) ** 2 for x, _ in runs]))
     yield ["jaxasian", duration(ours), f"{error:.1e}", 1]

@@ -125,7 +125,8 @@ def _next_variance(deviation: Array, mean: Array, z: Array) -> tuple[Array, Arra
     rounding = _SOFTNESS * t * width**2
     soft = rounding / (2 * (jnp.sqrt(x**2 + rounding * t) + abs(x)))
     root = at_least(x, 0.0) + t * soft
-    rise = jnp.where(x > 0, rise, -1 / jnp.where(x > 0, 1.0, t)) + soft
+    # A division on one side of a choice would become a branch, which is far slower.
+    rise = at_least(rise, -1 / (t + 1e-9)) + soft
     return root, rise * (root + 1) * mean * per_size
 
 

@@ -219,8 +219,8 @@ def plan_stages(
     if job.terms.linear or isinstance(method, Fourier):
         return [Stage(method)]
     if by_default:
-        few = isinstance(method, Conditional) or (alone and _is_controlled(job, market))
-        first = _FIRST_POINTS if few else _FIRST_WHOLE_PATHS
+        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
+        first //= 2 if alone and _is_controlled(job, market) else 1
         method = method.resized(points=min(first, _power_of_two_within(max_points)))
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
