@@ -35,9 +35,8 @@ def race() -> Iterator[list[Any]]:
     error = np.sqrt(np.mean([(x.value - truth) ** 2 for x, _ in runs]))
     yield ["jaxasian", duration(ours), f"{error:.1e}", 1]
     for steps in 12, 48, 360:
-        run = partial(heston_peer.monthly_call, PARAMETERS, RATE, steps, 100_000, False, 1)
-        (_, error), seconds = timed(run)
-        seconds *= (error / TARGET) ** 2
+        run = partial(heston_peer.monthly_call, PARAMETERS, RATE, steps, 600_000 // steps, False, 1)
+        seconds = warm(run, repeats=3)[0] * (run()[1] / TARGET) ** 2
         yield [
             f"QuantLib, {steps} steps",
             duration(seconds),

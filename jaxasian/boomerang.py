@@ -27,7 +27,7 @@ _SMALL_PIVOT = 1e-4
 def multiply(increments: Array, x: Array) -> Array:
     """Multiply the matrix with these `increments`, `(N, M, M)`, by `x`, of shape `(N, M, ...)`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
@@ -44,7 +44,7 @@ def inverse(increments: Array) -> tuple[Array, Array]:
     The inverse is block tridiagonal. The result is its `N` diagonal blocks and the `N - 1` blocks
     beside them.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
@@ -60,7 +60,7 @@ def inverse(increments: Array) -> tuple[Array, Array]:
 def solve(increments: Array, x: Array) -> Array:
     """Solve `matrix @ y = x` for the matrix with these `increments`, where `x` is `(N, M, ...)`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
@@ -75,7 +75,7 @@ def solve(increments: Array, x: Array) -> Array:
 def factor_multiply(blocks: Array, x: Array) -> Array:
     """Multiply the Cholesky factor with these `blocks` by `x`, which turns normals into a path.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
@@ -90,7 +90,7 @@ def factor_multiply(blocks: Array, x: Array) -> Array:
 def factor_transpose(blocks: Array, x: Array) -> Array:
     """Multiply the transpose of the Cholesky factor with these `blocks` by `x`, `(N, M, ...)`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].
@@ -110,7 +110,7 @@ def cholesky(increments: Array) -> Array:
     `increments[k]`. Increments may be singular. The derivative then covers every change except
     those within their null spaces, which move the factor by a square root.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxasian import boomerang
         >>> increments = np.array([[[4.0]], [[9.0]]])  # The matrix is [[4, 4], [4, 13]].

@@ -21,7 +21,7 @@ __all__ = ["correlation", "correlation_inverse", "positive", "positive_inverse"]
 def positive(free: Numbers) -> Array:
     """Map any real numbers to positive ones, by the softplus `log(1 + exp(free))`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.transforms.positive(0.0):.4f}")
         0.6931
@@ -34,7 +34,7 @@ def positive(free: Numbers) -> Array:
 def positive_inverse(value: Numbers) -> Array:
     """Find the free numbers that `positive` maps to `value`, for the start of a calibration.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.transforms.positive(ja.transforms.positive_inverse(0.2)):.4f}")
         0.2000
@@ -53,7 +53,7 @@ def correlation(free: Numbers) -> Array:
     make the Cholesky factor. Zeros give the identity, and every such matrix is reached exactly
     once.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.transforms.correlation([0.75])[0, 1]:.2f}")
         0.60
@@ -71,7 +71,7 @@ def correlation(free: Numbers) -> Array:
 def correlation_inverse(matrix: Numbers) -> Array:
     """Find the free numbers that `correlation` maps to a positive definite `(M, M)` matrix.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.transforms.correlation_inverse([[1, 0.6], [0.6, 1]])[0]:.2f}")
         0.75

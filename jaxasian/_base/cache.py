@@ -47,7 +47,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: fl
     Returns:
         The folder.
 
-    Example:
+    Examples:
         >>> import subprocess, sys, tempfile
         >>> script = "import sys, jaxasian as ja; print(ja.use_cache(sys.argv[1]).is_dir())"
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -36,7 +36,7 @@ class Check(NamedTuple):
         value: The entries that the condition is on.
         remedy: What the user should give instead.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> level = np.array([1.0, -1.0])
         >>> print(ja.extend.Check(level > 0, "level", level, "give a positive number").ok)

@@ -26,7 +26,7 @@ def static(**options: Any) -> Any:
     Its value must be hashable, and a new value compiles a new program. The options are those of
     `dataclasses.field`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Monomial:
@@ -50,7 +50,7 @@ def record(cls: type[T]) -> type[T]:
     Its fields are the pytree's leaves unless they are declared with `static`. When JAX rebuilds an
     instance, `__post_init__` does not run, because a gradient need not be a valid instance.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Line:
@@ -72,7 +72,7 @@ def choice(cls: type[T]) -> type[T]:
 
     JAX treats an instance as a constant, and equal instances share one compiled program.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.choice
         ... class Grid:

@@ -56,7 +56,7 @@ def price_book(
         rtol: The same as a share of the price.
         greeks: Whether to compute every Greek rather than the deltas alone.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> kinds = "call", "put"
         >>> trades = {x: ja.AsianBasket([1], 90, kind=x, average="geometric") for x in kinds}

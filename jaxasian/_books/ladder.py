@@ -42,7 +42,7 @@ def ladder(
             fall of 10%.
         vol_moves: What is added to all volatilities, as for a vega, so 0.05 for five points.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> forward, key = ja.AsianBasket([1.0], 0, average="geometric"), jax.random.key(0)
         >>> result = ja.ladder([forward], ja.BlackScholes(80, 0.2), key=key, quantities=[100])

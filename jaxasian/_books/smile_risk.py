@@ -40,7 +40,7 @@ def smile_risk(
     expiries, and so only they are listed. The arguments are those of `price_book`, but `options`
     may also be one contract.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> curve = ja.FuturesCurve([0.5], {"Jul": 80}, short_vol=0.4)
         >>> oil = ja.Futures(curve.fit_smiles([0, 0, 0], [65, 80, 95], [0.38, 0.35, 0.34]).curve)

@@ -100,7 +100,7 @@ def calibrate(
         progress: Whether to show each step on standard error. By default they are shown on a
             terminal.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
         >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [7.9656], key=key)

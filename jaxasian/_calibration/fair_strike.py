@@ -48,7 +48,7 @@ def fair_strike(
     Raises:
         ValueError: If no strike gives that premium. Under `jit` the result is NaN instead.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> legs = [ja.AsianBasket([1.0], 90, kind=x, average="geometric") for x in ("put", "call")]
         >>> collar, market = ja.Strip(legs, [1, -1]), ja.BlackScholes(100, 0.2)

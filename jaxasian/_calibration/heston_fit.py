@@ -26,7 +26,7 @@ def fit_heston(
 
     A fit that fails gives a warning, and has `converged` false. Under `jit` its parameters are NaN.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> vols = [0.26, 0.2, 0.17, 0.245, 0.21, 0.185]
         >>> fit = ja.fit_heston([0.5] * 3 + [2] * 3, [80, 100, 120] * 2, vols, forwards=100)

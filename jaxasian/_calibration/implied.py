@@ -56,7 +56,7 @@ def implied_volatility(
         ValueError: If no volatility gives the quote, or if one that is half a percentage point away
             gives it too within the price's error. Under `jit` the result is NaN instead.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
         >>> vol = ja.implied_volatility(call, ja.BlackScholes(100, 0.5), 7.9656, key=key)
@@ -88,7 +88,7 @@ def implied_correlation(
     The arguments are those of `implied_volatility`. A quote that no correlation gives, or that does
     not fix it to within 0.01, is a `ValueError`, or NaN under `jit`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market, key = ja.BlackScholes([100, 100], 0.2, correlation=0.0), jax.random.key(0)
         >>> ratio = ja.AsianBasket([1.0], strike=1, weights=[1, -1], average="geometric")

@@ -49,7 +49,7 @@ def fit_smile(
         progress: Whether to show each step on standard error. By default they are shown on a
             terminal.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> fit = ja.fit_smile([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], forwards=100)
         >>> print(fit.converged, f"{fit.smile.implied_vol(1.0, 0.0):.3f}")

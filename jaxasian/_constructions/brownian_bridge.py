@@ -16,7 +16,7 @@ class BrownianBridge(Construction):
 
     The bridge is applied to the independent Brownian motions that drive the assets.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> option, market = ja.AsianBasket([1, 4], 100), ja.BlackScholes(100, 1.0)
         >>> print(f"{ja.factor(option, market, ja.BrownianBridge())[-1, 0]:.3f}")  # All of sqrt(4).

@@ -19,7 +19,7 @@ class Rotation(Partial):
     row for each step of each asset and one column for each path, and the result must have their
     shape and type. Binding the arrays in this way makes the map a pytree.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> swap = ja.extend.Rotation(np.matmul, np.array([[0, 1], [1, 0]]))
         >>> print(swap(np.array([[1], [2]])).ravel())
@@ -46,7 +46,7 @@ class Construction(abc.ABC):
     which keeps derivatives finite at repeated eigenvalues. A subclass is decorated with `choice`
     and defines `rotation`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.choice
         ... class Backwards(ja.extend.Construction):
@@ -69,7 +69,7 @@ class Cholesky(Construction):
     This is the block Cholesky factor itself. It is the cheapest construction, and the one that
     gains least from Sobol points.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 1.0), ja.Cholesky()))
         [[1. 0.]

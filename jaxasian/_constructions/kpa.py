@@ -22,7 +22,7 @@ class KPA(Construction):
     decomposed, so this is far cheaper than `PCA` when volatilities change with time. The paths
     still have the exact covariance.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> factor = ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 1.0), ja.KPA())
         >>> print(f"{(factor[:, 0] ** 2).sum():.3f}")  # With a constant volatility it is PCA.

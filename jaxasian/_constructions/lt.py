@@ -23,7 +23,7 @@ class LT(Construction):
     Args:
         columns: The number of columns that are chosen in this way.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> option, market = ja.AsianBasket([0.5, 1.0], 100), ja.BlackScholes(100, 0.2)
         >>> ja.effective_dimension(option, market, ja.LT())

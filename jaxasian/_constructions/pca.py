@@ -18,7 +18,7 @@ class PCA(Construction):
     cheap. Otherwise it takes a dense eigendecomposition, which costs O((N M)^3) for `N` dates and
     `M` assets.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> factor = ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 1.0), ja.PCA())
         >>> print(f"{(factor[:, 0] ** 2).sum():.3f}")  # The largest eigenvalue of [[1, 1], [1, 2]].

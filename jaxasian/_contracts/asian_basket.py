@@ -58,7 +58,7 @@ class AsianBasket(Option):
         payment_time: When the payoff is paid, in years from today. By default it is the last
             fixing.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> put = ja.AsianBasket([-0.2, -0.1], 100, kind="put", fixings=[90, 96], payment_time=0)
         >>> print(ja.price(put, ja.BlackScholes(100, 0.2), key=jax.random.key(0)))
@@ -102,7 +102,7 @@ class AsianBasket(Option):
             multiplier: The factor on the average.
             weights: The weight of each asset in the basket, of shape `(M,)`.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> print(ja.AsianBasket.floating_strike([0.5, 1.0], final_time=1.1).time_weights)
             [-0.5 -0.5  1. ]
@@ -154,7 +154,7 @@ class AsianBasket(Option):
             average_so_far: Each asset's average from a negative `start` until today, of shape
                 `(M,)`. For a geometric average it is the geometric one.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> option = ja.AsianBasket.continuous(start=0, end=1, strike=2)
             >>> market = ja.BlackScholes(spot=2, vol=0.5, rate=0.05)

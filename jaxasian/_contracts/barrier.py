@@ -50,7 +50,7 @@ class Barrier(Payoff, Named):
         fixings: The observed prices at the first of the `times`, of shape `(P, M)`. They are needed
             for past dates on which the option has none.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxasian as ja
         >>> call = ja.AsianBasket([0.5], strike=100)
         >>> barrier = ja.Barrier(call, 95, "down-and-out", times=np.arange(1, 26) / 50)

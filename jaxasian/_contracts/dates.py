@@ -43,7 +43,7 @@ def year_fractions(
             default it is dropped. With it, either all dates have a time zone or none has.
         holidays: The days that `"Business/252"` skips, as for `business_days`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> ja.year_fractions(["2026-03-01", "2026-07-01"], "2026-04-02", day_count="Act/360") * 360
         array([-32.,  90.])
@@ -93,7 +93,7 @@ def business_days(start: Any, end: Any, *, holidays: Any = ()) -> np.ndarray:
     `holidays` are dates, names of exchanges such as `"NYSE"` or `"NYMEX"`, or a list of both. Names
     need the `calendars` extra.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.business_days("2026-04-02", "2026-04-07", holidays=["2026-04-03"]))
         ['2026-04-02' '2026-04-06' '2026-04-07']
@@ -115,7 +115,7 @@ def roll_dates(dates: Any, *, holidays: Any = (), roll: str = "following") -> np
             `"modifiedfollowing"` or `"modifiedpreceding"`, a date that would leave its month goes
             the other way.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.roll_dates(["2026-05-16", "2026-05-30"], roll="modifiedfollowing"))
         ['2026-05-18' '2026-05-29']

@@ -35,7 +35,7 @@ class PathOption(Option):
         fixings: The observed prices on the first `P` dates, of shape `(P, M)`. They are the first
             rows of the table.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> harmonic = ja.PathOption([0.5, 1.0], lambda s: 1 / (1 / s).mean(), strike=100)
         >>> print(round(harmonic.underlying(np.array([[80.0], [120.0]])), 6))

@@ -32,7 +32,7 @@ class Payoff(Checked, abc.ABC):
     A subclass is decorated with `record` and defines `payments`. It then has one price and one
     error bar on every market. The page docs/architecture.md builds one.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Straddle(ja.extend.Payoff):
@@ -81,7 +81,7 @@ class Payment(Payoff, Named):
     Both functions are of the `(N, M)` table of prices at the `times`, and must be continuous. The
     jump where a condition turns false is then part of every Greek.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> @ja.extend.record
         ... class AssetOrNothing(ja.extend.Payment):

@@ -32,7 +32,7 @@ def schedule(
         holidays: Dates or names of exchanges, as for `business_days`.
         roll: How a weekly or monthly date is moved off a closed day, as for `roll_dates`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.schedule("2027-01", "2027-03", "month-end"))
         ['2027-01-29' '2027-02-26' '2027-03-31']
@@ -72,7 +72,7 @@ def merge_legs(legs: Mapping[Any, tuple[float, Any]]) -> tuple[np.ndarray, dict[
     Returns:
         All dates in order, and the `weights` of an `AsianBasket` on them.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> times, weights = ja.merge_legs({"Brent": (1, [0.1, 0.2]), "WTI": (-1, [0.2])})
         >>> print(times, weights["Brent"], weights["WTI"])

@@ -32,7 +32,7 @@ class Strip(Payoff):
         quantities: The units of each, by default 1. A negative one is sold.
         names: The names of the contracts, if `options` is a list.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> legs = [ja.AsianBasket([1.0], k, kind=x) for k, x in ((90, "put"), (115, "call"))]
         >>> collar, market = ja.Strip(legs, [1, -1]), ja.BlackScholes(100, 0.2)
@@ -98,7 +98,7 @@ class Strip(Payoff):
             day_count: How dates become times, as for `year_fractions`.
             **terms: The `kind`, `weights` and `average` of each `AsianBasket`.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> terms = dict(strike=80, kind="forward", valuation_date="2027-01-01")
             >>> ja.Strip.periods("Cal-27", every="quarter", fixings={}, **terms).names

@@ -28,7 +28,7 @@ class Terms:
         continuous: Whether the times are the middles of equal cells of a continuous average.
         linear: Whether it is a forward, which pays the underlying less the strike of either sign.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> terms = ja.AsianBasket([-0.5, 0.5], strike=100, fixings=[[90]]).terms(assets=1)
         >>> print(terms.times, terms.underlying(np.array([[120.0]])))

@@ -33,7 +33,7 @@ class CashDividends(Curve, Named):
             pays nothing. With shape `(K,)`, every asset pays them.
         dividend_yield: The continuous yield that is paid as well, as a constant or a curve.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(100, 0.25, dividend=ja.CashDividends([0.3, 0.8], [2, 2]))
         >>> forward = ja.AsianBasket([0.5], strike=0)
@@ -76,7 +76,7 @@ class CashDividends(Curve, Named):
         change no price, but contracts of different lives are no longer in one model. The arguments
         are those of `CashDividends`.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> market = ja.BlackScholes(100, 0.3, dividend=ja.CashDividends.until_expiry([1], [5]))
             >>> call = ja.AsianBasket([0.5], strike=100)

@@ -54,7 +54,7 @@ def nearest_correlation(matrix: Numbers) -> Array:
     Args:
         matrix: A square table of shape `(M, M)`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])[0, 1]:.4f}")
         0.7607

@@ -23,7 +23,7 @@ class Curve(abc.ABC):
     quadrature. If it also defines `terms`, it is integrated exactly. `extremes` and `checks` let a
     market validate it.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Ramp(ja.extend.Curve):

@@ -27,7 +27,7 @@ class ExponentialDecay(Curve, Named):
         final: The value in the long run.
         tau: The time in years over which the gap between the two shrinks by a factor of e.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(f"{ja.ExponentialDecay(initial=0.5, final=0.1, tau=2.0)(2.0):.4f}")
         0.2472

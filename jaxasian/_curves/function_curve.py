@@ -35,7 +35,7 @@ class FunctionCurve(Curve, Named):
         breaks: The times at which the function jumps or kinks. If one is left out, the error that
             the quadrature makes there shows up in `stderr`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.FunctionCurve(lambda slope, t: 0.25 + slope * t, 0.125)([0.0, 2.0]))
         [0.25 0.5 ]

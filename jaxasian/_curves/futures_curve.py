@@ -58,7 +58,7 @@ class FuturesCurve(Named):
         shift: An amount that is added to every price before the model applies, so that prices can
             fall to `-shift`. All volatilities are then those of the shifted price.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> curve = ja.FuturesCurve([1.0], [80], short_vol=0.45, long_vol=0.2, mean_reversion=1.0)
         >>> print(f"{curve.option_vols()[0]:.3f}")
@@ -166,7 +166,7 @@ class FuturesCurve(Named):
 
         Calibrate the factors to listed options through this. It is not scaled to `implied_vols`.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> print(ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.25).option_vols())
             [0.25 0.25]
@@ -204,7 +204,7 @@ class FuturesCurve(Named):
             implied_vols: Each quote's Black volatility. With a `shift`, it is that of the shifted
                 price at the shifted strike.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> curve = ja.FuturesCurve([0.5], {"Jul": 80}, short_vol=0.4)
             >>> fit = curve.fit_smiles(["Jul"] * 3, [65, 80, 95], [0.38, 0.35, 0.34])

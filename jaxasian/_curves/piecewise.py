@@ -26,7 +26,7 @@ class Piecewise(Curve, Named):
         values: `values[k]` holds up to and including `times[k]`, and the last one holds for ever.
             Each is a number, or an array with an entry for each asset or pair.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.Piecewise(times=[0.5, 1.0], values=[0.25, 0.5])([0.5, 0.7, 3.0]))
         [0.25 0.5  0.5 ]
@@ -54,7 +54,7 @@ class Piecewise(Curve, Named):
             expiries: The options' expiries in years, positive and increasing, of shape `(K,)`.
             vols: Their implied volatilities, of shape `(K,)` or `(K, M)`.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> print(f"{ja.Piecewise.from_implied_vols([1, 2], [0.1, 0.5])(1.5):.3f}")
             0.700
@@ -87,7 +87,7 @@ class Piecewise(Curve, Named):
             times: The maturities in years, positive and increasing, of shape `(K,)`.
             rates: The continuously compounded zero rates, of shape `(K,)`, or `(K, M)` for yields.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> print(f"{ja.Piecewise.from_zero_rates([1, 2], [0.02, 0.03])(1.5):.3f}")
             0.040

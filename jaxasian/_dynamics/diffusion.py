@@ -35,7 +35,7 @@ class Diffusion(Named, abc.ABC):
         order: The weak order of `step`, which is 1 for Euler's scheme, or 2. Results on several
             grids are extrapolated by it, and their difference is part of every error.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> @ja.extend.record
         ... class Bachelier(ja.extend.Diffusion):

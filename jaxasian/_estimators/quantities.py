@@ -108,7 +108,7 @@ class Pathwise(Delta):
 
     This is the default estimator of `delta`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
@@ -141,7 +141,7 @@ class Malliavin(Delta):
             units. The default is 0.3 standard deviations of the underlying, and 0 gives the bare
             weight.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

@@ -63,8 +63,8 @@ class Simulation(Method):
     """The plain payoff averaged over whole paths, as in Cufaro Petroni and Sabino's paper.
 
     It prices every contract on every market. First derivatives are pathwise, or for digitals by
-    Malliavin weights. Second derivatives come from `greeks`, and asking automatic differentiation
-    for them is an error.
+    Malliavin weights. Second derivatives come from `greeks`, and except for a barrier on averages,
+    asking automatic differentiation for them is an error.
 
     Args:
         construction: How normals become paths, such as `LT()`.
@@ -74,7 +74,7 @@ class Simulation(Method):
         refinement: The factor on the usual number of time steps on a market that takes any.
             Doubling it doubles the work and quarters the bias of the steps.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

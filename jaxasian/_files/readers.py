@@ -37,7 +37,7 @@ File = str | os.PathLike[str]
 class Trade(NamedTuple):
     """A contract and its market, in the order in which `price` and `greeks` take them.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> ja.Trade(ja.AsianBasket([1.0], 100), ja.BlackScholes(100, 0.2)).market.assets
         1
@@ -61,7 +61,7 @@ class Trades:
         sources: All the files that were read.
         details: The cells of columns such as `portfolio` and `trader`, by heading.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxasian as ja
         >>> with tempfile.TemporaryDirectory() as name:
         ...     book, market = pathlib.Path(name, "book.csv"), pathlib.Path(name, "market.toml")
@@ -90,7 +90,7 @@ class Trades:
     ) -> Book:
         """Call `price_book`. The tolerances given here serve the trades that have none.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> call = ja.AsianBasket([1.0], 100, average="geometric")
             >>> market = ja.BlackScholes(100, 0.2)
@@ -108,7 +108,7 @@ class Trades:
     def ladder(self, method: Method | None = None, *, key: Array, **options: Any) -> Ladder:
         """Call `ladder` on the position.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> trades = ja.Trades([], ja.BlackScholes(100, 0.2), [], [], [], [])
             >>> trades.ladder(key=jax.random.key(0), vol_moves=[0]).profit.value.shape
@@ -121,7 +121,7 @@ class Trades:
     def smile_risk(self, method: Method | None = None, *, key: Array, **options: Any) -> SmileRisk:
         """Call `smile_risk` on the position.
 
-        Example:
+        Examples:
             >>> import jax, numpy as np, jaxasian as ja
             >>> curve = ja.SmileCurve([1], [80], short_vol=1, implied_vols=[1], smiles=np.eye(1, 8))
             >>> trades = ja.Trades([], ja.Futures(curve), [], [], [], [])
@@ -148,7 +148,7 @@ def read_market(path: File, *, encoding: str | None = None) -> Market:
         path: A market file or a trade file.
         encoding: The code page of any file that is not in Unicode, such as `"cp1251"`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxasian as ja
         >>> with tempfile.TemporaryDirectory() as name:
         ...     path = pathlib.Path(name, "market.toml")
@@ -165,7 +165,7 @@ def read_market(path: File, *, encoding: str | None = None) -> Market:
 def read_trade(path: File, *, encoding: str | None = None) -> Trade:
     """Read the contract and the market of a TOML file, and look up any past fixings.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxasian as ja
         >>> lines = "[market]", "spot = 80", "vol = 0.3", "[contract]", "times = [1]", "strike = 75"
         >>> with tempfile.TemporaryDirectory() as name:
@@ -187,7 +187,7 @@ def read_book(path: File, market: File, *, encoding: str | None = None) -> Trade
         market: The market file, which also gives the valuation date, calendars and past fixings.
         encoding: The code page of any file that is not in Unicode.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxasian as ja
         >>> with tempfile.TemporaryDirectory() as name:
         ...     book, market = pathlib.Path(name, "book.csv"), pathlib.Path(name, "market.toml")
@@ -243,7 +243,7 @@ def read_quotes(
         market: A market file that gives the asset's dates, rates and forwards, in place of the
             arguments for those. It is needed for cash dividends and for futures contracts.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, jaxasian as ja
         >>> with tempfile.TemporaryDirectory() as name:
         ...     path = pathlib.Path(name, "quotes.csv")

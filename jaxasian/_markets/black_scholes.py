@@ -36,7 +36,7 @@ class BlackScholes(SpotMarket):
         dividend: The continuously compounded dividend yield per year, of shape `(M,)`, or
             `CashDividends`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes({"A": 100, "B": 90}, {"B": 0.25, "A": 0.5}, correlation=0.4)
         >>> print(market.names, market.vol)
@@ -78,7 +78,7 @@ class BlackScholes(SpotMarket):
             times: The delivery times in years, positive and increasing, of shape `(K,)`.
             forwards: The forward prices, of shape `(K, M)`, or `(K,)` for one asset.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> oil = ja.BlackScholes.from_forwards(80, [1.0], [76], vol=0.3)
             >>> print(f"{oil.dividend(0.5)[0]:.4f}")  # This is log(80 / 76).

@@ -19,7 +19,7 @@ class DiffusionMarket(SteppedMarket):
     arguments are those of `BlackScholes`, so the market takes curves, `CashDividends` and labels,
     and can be wrapped in `MultiCurrency`. The page docs/architecture.md builds one.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> ja.extend.DiffusionMarket(100, 0.2)
         Traceback (most recent call last):

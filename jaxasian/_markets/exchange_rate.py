@@ -21,7 +21,7 @@ class ExchangeRate:
         vol: Its volatility, as a constant or a curve.
         rate: The foreign currency's continuously compounded short rate, as a constant or a curve.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.ExchangeRate(spot=0.75, vol=0.1, rate=0.02).spot)  # One dollar, in pounds.
         0.75

@@ -44,7 +44,7 @@ class Futures(Composed, Named):
         nearby: The number of assets that contracts see for each curve: its front contract, then the
             next, and so on. For a curve named `Brent` they are `Brent`, `Brent 2`, and so on.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> curve = ja.FuturesCurve([0.1, 0.2], [80, 78], short_vol=0.4)
         >>> swap = ja.AsianBasket([0.05, 0.1, 0.15, 0.2], strike=0)

@@ -39,7 +39,7 @@ class Heston(SteppedMarket):
             `CashDividends`, less whose value the dynamics then act. As in `BlackScholes`, the last
             three may be curves, and labelled input is matched by label.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.Heston(100, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
         >>> call = ja.AsianBasket([10.0], strike=100)

@@ -50,7 +50,7 @@ class LocalVolatility(SteppedMarket):
             `CashDividends`, less whose value the smile then acts. As in `BlackScholes`, the last
             three may be curves, and labelled input is matched by label.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxasian as ja
         >>> market = ja.LocalVolatility(100, ja.SSVI(vol=0.3, rho=-0.6, eta=0.8), rate=0.04)
         >>> put = ja.AsianBasket(np.arange(1, 13) / 12, strike=80, kind="put")
@@ -90,7 +90,7 @@ class LocalVolatility(SteppedMarket):
             mixture: At most 32 joint scenarios, with the same spots, rate and dividends, positive
                 volatilities, and correlation matrices that are not singular.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> spot, vols = [100, 90], [[0.1, 0.2], [0.4, 0.5]]
             >>> mixture = ja.Mixture.from_asset_scenarios(spot, vols, [0.7, 0.3], correlation=0.4)

@@ -28,7 +28,7 @@ class Market(Checked, abc.ABC):
     defaults, which a market overrides where it knows better. For most models a `Diffusion` is less
     work, and brings dividends and currencies with it.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=0.2, correlation=0.4)
         >>> isinstance(market, ja.extend.Market), market.default_method(weighted=True)

@@ -33,7 +33,7 @@ class Mixture(Scenarios, Named):
             M)`, as `from_asset_scenarios` makes it, each asset draws its own volatility from
             `markets`, and everything else comes from the first of them.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> calm, wild = ja.BlackScholes(100, 0.15), ja.BlackScholes(100, 0.45)
         >>> market = ja.Mixture([calm, wild], probabilities=[0.75, 0.25])
@@ -83,7 +83,7 @@ class Mixture(Scenarios, Named):
             probabilities: The probability of each scenario, of shape `(S,)`, or `(S, M)` if it
                 differs from asset to asset.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> spot, vols = [100, 90], [[0.1, 0.2], [0.4, 0.5]]
             >>> market = ja.Mixture.from_asset_scenarios(spot, vols, [0.7, 0.3], correlation=0.4)

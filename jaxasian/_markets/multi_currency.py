@@ -60,7 +60,7 @@ class MultiCurrency(Market, Replaceable):
             `PathOption` can then convert at the average rate or at the last one.
         currencies: The names of the currencies, if `exchange_rates` is a list.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxasian as ja
         >>> index, dollar = ja.BlackScholes(100, 0.3, rate=0.04), ja.ExchangeRate(1.0, 0.1, 0.02)
         >>> market = ja.MultiCurrency(index, {"USD": dollar}, "USD", -0.4, convention="quanto")

@@ -52,7 +52,7 @@ def cross_check(
         estimators: More estimators of your own, by name. Each is a function of `(option, market,
             key)` that returns an `Estimate` of shape `(M,)`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

@@ -41,7 +41,7 @@ def covariance(market: Market, times: Numbers) -> Array:
     For `N` sorted `times` in years and `M` assets it has shape `(N M, N M)`. It is ordered date by
     date, with all assets at the first date first. Past dates have no variance.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.covariance(ja.BlackScholes(100, 0.5), [1.0, 2.0]))
         [[0.25 0.25]
@@ -80,7 +80,7 @@ def factor(option: Payment, market: Market, construction: Construction) -> Array
     It has shape `(N M, N M)`, and column `p` shows what normal `p` does to the path. The market
     must be lognormal.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.factor(ja.AsianBasket([1, 2], 100), ja.BlackScholes(100, 0.5), ja.Cholesky()))
         [[0.5 0. ]
@@ -127,7 +127,7 @@ def effective_dimension(
         tail: What happens to the later normals. They are `"integrated"` out, which gives the ANOVA
             truncation dimension, or `"frozen"` at 0, as in Cufaro Petroni and Sabino's table.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=100, vol=0.2)
         >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)

@@ -24,10 +24,11 @@ def greeks(
     """Estimate the price and all its Greeks from one set of paths, each with its own error.
 
     The arguments are those of `price`. If the method is a `Simulation`, gamma and all Greeks of a
-    digital come from Malliavin weights. By default under a smile they come from a kernel estimate
-    of the average's density at the strike, whose bias is part of their errors.
+    digital come from Malliavin weights, and a barrier's gamma from the deltas of moved spots. With
+    no method, an arithmetic average under a local volatility or `Heston` gets them from a kernel
+    estimate of its density at the strike. Any bias is part of the errors.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
         >>> result = ja.greeks(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))

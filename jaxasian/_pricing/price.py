@@ -40,20 +40,21 @@ def price(
     """Estimate the price today, with its error.
 
     Args:
-        option: A contract, such as an `AsianBasket` or a `PathOption`.
+        option: A contract, such as an `AsianBasket`, a `Strip` or a `Barrier`.
         market: A market, such as `BlackScholes`.
-        method: The pricing method. By default it is `Conditional()` where that applies, and
-            otherwise a `Simulation` on Sobol points whose size suits the market.
+        method: The pricing method. By default it is `Conditional()` for an average of lognormal
+            prices, a Fourier formula where `Heston` has one, and otherwise a `Simulation` on Sobol
+            points whose size suits the market.
         key: A JAX random key. The result depends on it and on the inputs alone.
         atol: A tolerance in the units of the price. As little work is done as brings the
             half-width of the 95% interval down to this. Such a price cannot be differentiated.
         rtol: The same as a share of the price. With both, the looser one counts.
         max_points: The number of points in each replication at which the work stops, with
-            `converged` false. By default it is 131,072, or more under a smile or if the method has
-            more. Anything above 2^30 counts as 2^30.
+            `converged` false. By default it is 131,072, or more on a market that takes time steps
+            or if the method has more. Anything above 2^30 counts as 2^30.
         mesh: A `jax.sharding.Mesh` whose devices share the replications.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
@@ -83,7 +84,7 @@ def delta(
     a `Simulation`. The other arguments are those of `price`, and the result has shape
     `(M,)`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
@@ -107,7 +108,7 @@ def price_and_delta(
 
     The arguments are those of `delta`.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

@@ -31,7 +31,7 @@ class Lognormal(Problem):
         drivers: The derivative of each log price in the logarithm of each spot, of shape `(N, M,
             spots)`, or None if each asset has one spot of its own.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=100, vol=0.2)
         >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)

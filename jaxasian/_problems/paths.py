@@ -58,7 +58,7 @@ class Paths(abc.ABC):
     Cholesky factor turn them into a Gaussian path of the same shape, called its `returns`, and a
     subclass turns that into prices. The other fields are those of the `Problem`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=100, vol=0.2)
         >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)

@@ -31,7 +31,7 @@ class Problem(abc.ABC):
         digital: Whether the payoff is 1 rather than the amount by which it is in the money.
         separable: Whether every increment is a multiple of one matrix, which makes PCA cheap.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=100, vol=0.2)
         >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)

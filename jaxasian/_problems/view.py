@@ -20,7 +20,7 @@ class Shift(NamedTuple):
         dividend: Added to each asset's dividend yield at all times.
         time: The new valuation time, in years from today.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> market = ja.BlackScholes(spot=100, vol=0.2)
         >>> option = ja.AsianBasket(times=[0.5, 1.0], strike=100)
@@ -53,7 +53,7 @@ class View(NamedTuple):
             asset's own currency. With None, all assets grow at the market's rate.
         horizon: The time of the contract's last fixing, or None if there is no contract in view.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> print(ja.extend.View(assets=np.array([2, 0])).per_asset(np.array([10, 20, 30]), 3))
         [30 10]

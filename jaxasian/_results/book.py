@@ -34,7 +34,7 @@ class Book(Report):
         quantities: The units held of each trade.
         details: The cells of a book file's columns such as `portfolio` and `trader`, by heading.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
         >>> book = ja.price_book([call, None], ja.BlackScholes(100, 0.2), key=jax.random.key(0))
@@ -60,7 +60,7 @@ class Book(Report):
             *keys: Each is the heading of one of the `details`, such as `"portfolio"`, or `"trade"`
                 for the trades' names, or a list with a label for each trade.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> swaps = [ja.AsianBasket([1.0], strike, kind="forward") for strike in (70, 75, 90)]
             >>> book = ja.price_book(swaps, ja.BlackScholes(80, 0.3), key=jax.random.key(0))
@@ -98,7 +98,7 @@ class Book(Report):
     def position(self) -> str:
         """Describe the position's price and risk as text, without the single trades.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> book = ja.price_book([], ja.BlackScholes({"Brent": 80}, 0.3), key=jax.random.key(0))
             >>> print(book.position())
@@ -120,7 +120,7 @@ class Book(Report):
 
         Each column is followed by its error, and one says why a trade failed. Any `details` follow.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> trades = {"call": ja.AsianBasket([1.0], strike=100, average="geometric")}
             >>> market = ja.BlackScholes({"Brent": 100}, 0.2)
@@ -136,7 +136,7 @@ class Book(Report):
     def columns(self) -> dict[str, Any]:
         """The numbers of `to_frame` by column, without pandas.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> list(ja.price_book([], ja.BlackScholes(80, 0.3), key=jax.random.key(0)).columns())
             ['price', 'price_stderr', 'delta_0', 'delta_0_stderr']

@@ -29,7 +29,7 @@ class Calibration(Report):
             either alone or together with other parameters.
         steps: The number of steps that were taken.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call, key = ja.AsianBasket([1.0], strike=100, average="geometric"), jax.random.key(0)
         >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [7.9656], key=key)
@@ -48,7 +48,7 @@ class Calibration(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame with a row for each fitted number.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> call, key = ja.AsianBasket([1.0], 100, average="geometric"), jax.random.key(0)
             >>> fit = ja.calibrate(lambda x: ja.BlackScholes(100, x), 0.3, [call], [8], key=key)

@@ -23,7 +23,7 @@ class CrossCheck(Report):
         threshold: The size of `z` that correct estimators exceed in at most one check of a
             thousand, over all pairs and assets together.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
@@ -45,7 +45,7 @@ class CrossCheck(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame with a row for each estimator and asset. It needs the `pandas` extra.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
             >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)
@@ -71,7 +71,7 @@ class CrossCheck(Report):
 
         It draws on the Matplotlib `axes` if any are given, and needs the `plot` extra.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
             >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

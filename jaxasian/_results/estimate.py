@@ -29,7 +29,7 @@ class Estimate(Report):
         samples: The independent replications, along the last axis. Estimates with one key share
             their paths, so the error of a sum or a difference shows in the scatter of its samples.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> ja.Estimate(value=5.2007398, stderr=0.00021)
         5.20074 ± 0.00021
@@ -46,7 +46,7 @@ class Estimate(Report):
 
         It is `value ± t * stderr`, where `t` is Student's quantile for the number of replications.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> print([f"{x:.2f}" for x in ja.Estimate(10.0, 1.0).interval(0.95)])
             ['8.04', '11.96']
@@ -94,7 +94,7 @@ class Estimate(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame of the values and errors, indexed by the names of the entries.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> ja.Estimate(np.array([0.25]), np.array([0.5])).to_frame().loc[0].to_dict()
             {'value': 0.25, 'stderr': 0.5}
@@ -110,7 +110,7 @@ class Estimate(Report):
 
         Named entries that are exactly 0, like the deltas of unused assets, are left out.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> print(ja.Estimate(np.array([0.25]), np.array([0.011])).table("asset", "delta"))
             asset           delta

@@ -25,7 +25,7 @@ class FuturesFit(QuoteFit):
 
     The other attributes and the methods are those of a `SmileFit`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> curve = ja.FuturesCurve([0.5], {"Jul": 80}, short_vol=0.4)
         >>> fit = curve.fit_smiles(["Jul"] * 3, [65, 80, 95], [0.38, 0.35, 0.34])

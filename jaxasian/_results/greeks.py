@@ -49,7 +49,7 @@ class Greeks(Report):
         theta: The derivative in the valuation time, with spots unchanged and curves fixed to the
             calendar.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
         >>> result = ja.greeks(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0))
@@ -69,7 +69,7 @@ class Greeks(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame of values and errors, with a row like `vega_Brent` for each Greek.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> call = ja.AsianBasket([1.0], strike=100, average="geometric")
             >>> market = ja.BlackScholes({"Brent": 100}, 0.2)

@@ -23,7 +23,7 @@ class HestonFit(OneAssetFit):
 
     The other attributes are those of `SmileFit`.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> fit = ja.fit_heston([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], forwards=100)
         >>> print(abs(fit.residuals).max() < 1e-4)

@@ -20,7 +20,7 @@ class Ladder(Report):
         profit: The change in the position's value for each pair of moves, of shape `(S, V)`.
         errors: The reason why each failed trade failed, by its place. It is left out throughout.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> call = ja.AsianBasket([1.0], 100, average="geometric")
         >>> ja.ladder([call], ja.BlackScholes(100, 0.2), key=jax.random.key(0)).profit.value.shape
@@ -35,7 +35,7 @@ class Ladder(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame of the profits and their errors, indexed by the two moves.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> ja.Ladder([0.1], [0.0], ja.Estimate(*np.ones((2, 1, 1))), {}).to_frame().index.names
             FrozenList(['spot_move', 'vol_move'])
@@ -46,7 +46,7 @@ class Ladder(Report):
     def plot(self, axes: Any = None) -> Any:
         """Draw the profits as a heat map, on any Matplotlib `axes`, and return the figure.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> ladder = ja.Ladder([0.1], [0.0], ja.Estimate(*np.ones((2, 1, 1))), {})
             >>> ladder.plot().axes[0].get_title()

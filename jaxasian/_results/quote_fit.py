@@ -58,7 +58,7 @@ class QuoteFit(Report):
 
         It draws on the Matplotlib `figure` if one is given, and needs the `plot` extra.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> fit = ja.fit_smile([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], forwards=100)
             >>> fit.plot().axes[0].get_title()
@@ -99,7 +99,7 @@ class QuoteFit(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame with a row for each quote, its miss, and what is wrong with it.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> list(ja.fit_smile([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], 100).to_frame())
             ['expiry', 'strike', 'implied_vol', 'forward', 'residual', 'arbitrage', 'set_aside']

@@ -48,7 +48,7 @@ class SmileFit(OneAssetFit):
         failure_code: The number behind `failure`.
         dividends: The value at each quote's expiry of the cash dividends still to come, or None.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.fit_smile([1, 1, 1], [95, 100, 105], [0.2, 0.25, 0.2], 100).arbitrage)
         [ True  True  True]

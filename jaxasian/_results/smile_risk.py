@@ -26,7 +26,7 @@ class SmileRisk(Report):
         curvature: That in the 25-delta butterfly, which is their mean less that at the money.
         errors: The reason why each failed trade failed, by its place. It is left out throughout.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> risk = ja.Estimate(np.ones(1), np.zeros(1)).labelled([("Brent", "Jul")])
         >>> print(ja.SmileRisk(ja.Estimate(2.0, 0.0), risk, risk, risk, {}))
@@ -43,7 +43,7 @@ class SmileRisk(Report):
     def to_frame(self) -> Any:
         """Make a pandas frame of the three risks and their errors, indexed by asset and expiry.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> risk = ja.Estimate(np.ones(1), np.zeros(1)).labelled([("Brent", "Jul")])
             >>> list(ja.SmileRisk(risk, risk, risk, risk, {}).to_frame().loc["Brent"].columns[:3])

@@ -16,7 +16,7 @@ _SHUFFLES = 4  # With three, a few pairs of coordinates in a large table are vis
 class LatinHypercube(Sampler):
     """Points of which every coordinate has exactly one in each of `points` equal strata.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> uniforms = ja.LatinHypercube().uniform(jax.random.key(0), points=4, dimensions=2)
         >>> sorted(int(4 * x) for x in uniforms[:, 0])

@@ -11,7 +11,7 @@ from jaxasian._samplers.sampler import Layout, Sampler, Stream
 class MonteCarlo(Sampler):
     """Independent pseudo-random points. The error falls like one over the root of their number.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> ja.MonteCarlo().uniform(jax.random.key(0), points=2, dimensions=1).shape
         (2, 1)

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
         block: The number of points that are read at a time, which divides `points`.
         limit: The most points that will ever be read.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> print(ja.extend.Layout(dimensions=2, points=8, block=4, limit=8).indices(1))
         [4 5 6 7]
@@ -51,7 +51,7 @@ class Sampler(abc.ABC):
     A subclass is decorated with `choice` and defines `stream`. Points are computed from their
     index, so that none has to be stored.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.choice
         ... class Mirrored(ja.extend.Sampler):
@@ -82,7 +82,7 @@ class Sampler(abc.ABC):
 
         The JAX random `key` may be traced.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> ja.Sobol().uniform(jax.random.key(0), points=4, dimensions=2).shape
             (4, 2)
@@ -97,7 +97,7 @@ class Sampler(abc.ABC):
     def normal(self, key: Array, points: int, dimensions: int) -> Array:
         """Draw a `(points, dimensions)` table of standard normals, by inverting `uniform`.
 
-        Example:
+        Examples:
             >>> import jax, jaxasian as ja
             >>> normals = ja.Sobol().normal(jax.random.key(0), points=4, dimensions=2)
             >>> print((normals > 0).sum(axis=0))

@@ -27,7 +27,7 @@ class Sobol(Sampler):
         dimensions: The number of coordinates that are Sobol points, at most 21,201, or None for all
             of them.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> uniforms = ja.Sobol().uniform(jax.random.key(0), points=4, dimensions=2)
         >>> sorted((int(2 * x), int(2 * y)) for x, y in uniforms)  # One is in each quadrant.

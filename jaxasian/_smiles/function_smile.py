@@ -26,7 +26,7 @@ class FunctionSmile(Smile):
             about six standard deviations of the forward it must be finite and not negative.
         parameters: Any pytree of numbers. Prices can be differentiated in them.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> cev = ja.FunctionSmile(lambda p, t, price: p[0] * (price / 100) ** p[1], [0.25, -0.5])
         >>> call, market = ja.AsianBasket([1.0], strike=100), ja.LocalVolatility(100, cev)

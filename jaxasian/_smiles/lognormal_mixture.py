@@ -42,7 +42,7 @@ class LognormalMixture(Smile):
         shift: The price is `shift` times the forward plus a mixture that starts at `1 - shift`
             times the spot. A negative shift gives a skew and allows negative prices.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.LocalVolatility(100, ja.LognormalMixture([0.15, 0.45], [0.75, 0.25]))
         >>> call = ja.AsianBasket([1.0], strike=100)

@@ -23,7 +23,7 @@ class Steps(NamedTuple):
         precise: Whether `integral` takes eight points in each step rather than two.
         rough: Whether integrals take the second rule, whose difference estimates their error.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> steps = ja.extend.Steps(edges=np.array([0.0, 1.0, 3.0]), forwards=np.full(3, 100.0))
         >>> print(np.round(steps.integral(lambda t, forward: 2 * t), 3).ravel())
@@ -65,7 +65,7 @@ class Smile(abc.ABC):
 
     A subclass is decorated with `record` and defines `variance`. The other members have defaults.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> @ja.extend.record
         ... class Parabola(ja.extend.Smile):

@@ -38,7 +38,7 @@ class SmileCurve(FuturesCurve):
     Args:
         smiles: The eight coefficients of each contract, of shape `(C, 8)`.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> flat = ja.SmileCurve([1], [80], short_vol=0.4, implied_vols=[0.3], smiles=np.eye(1, 8))
         >>> print(f"{flat.implied_vol(0, 70):.3f}")
@@ -70,7 +70,7 @@ class SmileCurve(FuturesCurve):
     def implied_vol(self, contracts: Numbers, strikes: Numbers) -> Array:
         """Compute Black's volatility of listed options, given contracts' positions or names.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> terms = dict(short_vol=0.4, implied_vols=[0.3], smiles=np.eye(1, 8))
             >>> curve = ja.SmileCurve([1], {"Dec": 80}, **terms)

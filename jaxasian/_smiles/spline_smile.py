@@ -31,7 +31,7 @@ class SplineSmile(Smile):
         widths: The scale of `k` in each period, of shape `(E,)`.
         coefficients: The spline's coefficients in each period, of shape `(E, cells + 3)`.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxasian as ja
         >>> flat = ja.SplineSmile([1.0], [0.6], np.log(np.full((1, 5), 0.25)))
         >>> print(f"{flat.local_vol(0.5, 0.1):.2f}")
@@ -66,7 +66,7 @@ class SplineSmile(Smile):
     def local_vol(self, t: Numbers, k: Numbers) -> Array:
         """Evaluate the local volatility at times `t` in years and at `k = log(price / forward)`.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> smile = ja.SplineSmile([1.0, 2.0], [0.6, 0.9], np.log([[0.2] * 4, [0.3] * 4]))
             >>> print([f"{x:.2f}" for x in smile.local_vol([0.5, 1.5, 9.0], 0.0)])
@@ -84,7 +84,7 @@ class SplineSmile(Smile):
         forward. Beyond about seven it returns the volatility at that distance. The expiries cannot
         be traced.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxasian as ja
             >>> smile = ja.SplineSmile([1.0, 2.0], [0.6, 0.9], np.log([[0.1] * 4, [0.7] * 4]))
             >>> print(f"{smile.implied_vol(2.0, 0.1):.3f}")  # The root of (0.1^2 + 0.7^2) / 2.

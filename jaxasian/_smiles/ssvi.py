@@ -33,7 +33,7 @@ class SSVI(Smile):
         eta: The size of the smile. With 0 it is flat.
         gamma: How fast the smile flattens with the expiry, from 0 to 1.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.LocalVolatility(100, ja.SSVI(vol=0.3, rho=-0.6, eta=0.8))
         >>> call = ja.AsianBasket([1.0], strike=100)

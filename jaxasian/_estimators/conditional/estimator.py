@@ -66,7 +66,7 @@ class Conditional(Method):
         points: The number of paths in each replication, which must be a power of two.
         replications: The number of independent repeats, whose scatter gives the error.
 
-    Example:
+    Examples:
         >>> import jax, jaxasian as ja
         >>> market = ja.BlackScholes(spot=[100, 90], vol=[0.3, 0.2], correlation=0.4)
         >>> option, key = ja.AsianBasket(times=[0.5, 1.0], strike=95), jax.random.key(0)

@@ -33,7 +33,7 @@ class SmileQuotes(_Arguments):
         curve: The market's `FuturesCurve` that the quotes are on, or None.
         contracts: The position on it of each quote's contract, or None.
 
-    Example:
+    Examples:
         >>> import jaxasian as ja
         >>> ja.SmileQuotes([1.0], [90.0], [0.2], [100.0], [1.0]).strikes
         [90.0]
@@ -64,7 +64,7 @@ class SmileQuotes(_Arguments):
     def fit(self) -> Any:
         """Fit a smile to the quotes. The result is a `SmileFit`, or on a `curve` a `FuturesFit`.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> quotes = ja.SmileQuotes([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], 100, 1)
             >>> print(quotes.fit().converged)
@@ -78,7 +78,7 @@ class SmileQuotes(_Arguments):
     def fit_heston(self) -> HestonFit:
         """Fit Heston's parameters to the quotes, which must be on one asset.
 
-        Example:
+        Examples:
             >>> import jaxasian as ja
             >>> quotes = ja.SmileQuotes([1, 1, 1], [80, 100, 120], [0.24, 0.2, 0.18], 100, 1)
             >>> print(quotes.fit_heston().parameters["rho"] < 0)
