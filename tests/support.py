@@ -31,6 +31,7 @@ def basket(strike=95, weights=(0.6, 0.4), times=TIMES, time_weights=(1 / 3,) * 3
 def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):
     """The estimate is within five errors of the truth, and its error is below `within`."""
     value, stderr = np.asarray(estimate.value, float), np.asarray(estimate.stderr, float)
+    assert np.isfinite(stderr).all(), f"the error of {estimate} would excuse any value"
     assert np.all(abs(value - expected) <= tolerance + 5 * stderr), f"{estimate} is not {expected}"
     if within is not None:
         assert np.all(stderr <= within), f"the error of {estimate} is above {within}"

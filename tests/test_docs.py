@@ -16,7 +16,8 @@ from jaxasian._cli.commands import commands
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"\d+\.\d+")
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,7 @@ SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.m
 SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page",
     [
@@ -38,17 +40,23 @@ SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md")
     ],
 )
 def test_python_blocks(page, capsys):
+    code = "\n".join(blocks(page, "python"))
     with jax.enable_x64(False):
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
-    assert "nan" not in capsys.readouterr().out
+        exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    printed = capsys.readouterr().out
+    assert printed.count("\n") >= code.count("print(")
+    assert not re.search(r"\b(nan|inf|failed|not converged)\b", printed, re.IGNORECASE)
+    for promised in re.findall(r"print\(.*# (\d+\.\d+)", code):
+        assert pytest.approx(float(promised), abs=1e-3) in map(float, NUMBER.findall(printed))
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for path, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
-            assert (page.parent / path).exists(), f"{page.name}: {path}"
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / (path or page.name)
+            assert target.exists(), f"{page.name}: {path}"
             if anchor:
-                titles = re.findall(r"^#+ (.*)", (page.parent / path).read_text(), re.MULTILINE)
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
                 assert anchor in [
                     re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
                 ]

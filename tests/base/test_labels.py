@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, assert_agrees
+from support import KEY, assert_agrees, compilations
 
 import jaxasian as ja
 
@@ -207,13 +207,13 @@ def test_a_gradient_is_in_the_order_of_its_own_input():
     assert market.names == tuple(ABC)
 
 
-def test_names_fit_unlabelled_structures_and_never_compile_the_engine_again(caplog):
+def test_names_fit_unlabelled_structures_and_never_compile_the_engine_again():
     plain, named = trade(convert=np.asarray), trade("weights", "spot")
     assert jax.tree.structure(plain) == jax.tree.structure(named)
     value(*plain)
-    with jax.log_compiles():
+    with compilations() as names:
         value(*named), value(*trade())
-    assert not caplog.records
+    assert not names
 
 
 def test_results_print_with_the_names():

@@ -40,7 +40,9 @@ def mode(request):
 def test_prices(mode):
     for _ in range(2):  # One key is used twice on purpose.
         assert_agrees(ja.price(basket(), market(), key=KEY), PRICE, 1e-7, within=1e-4)
-    assert str(ja.price(basket(), market(), SMALL, key=KEY)).startswith(f"{PRICE:.0f}"[:1])
+    simulated = ja.price(basket(), market(), SMALL, key=KEY)
+    assert_agrees(simulated, PRICE, within=0.02)
+    assert float(str(simulated).split()[0]) == pytest.approx(simulated.value, abs=simulated.stderr)
 
 
 @pytest.mark.slow
@@ -73,12 +75,13 @@ def test_inputs_and_results(mode):
     mixture = ja.Mixture.from_asset_scenarios([100, 90], [vol, vol], [0.5, 0.5], correlation=0.4)
     book = ja.price_book([CALL, None], on, key=KEY)
     assert_allclose(book.price.value[0], ja.price(CALL, mixture, key=KEY).value, rtol=1e-12)
-    assert "failed" in str(book) and book.total_delta.interval()[0].shape == (2,)
+    assert "failed" in str(book) and np.isnan(book.price.value[1])
+    assert_allclose(book.total_delta.interval(), [book.delta.value[0]] * 2)
     assert_allclose(ja.covariance(on, [1.0])[0], [0.04, 0.024])
     assert_allclose(ja.ExponentialDecay([1, 2], 0, 1)([0, 0]), [[1, 2], [1, 2]])
     assert ja.AsianBasket.floating_strike(TIMES, final_time=2).time_weights[-1] == 1
     assert_allclose(ja.transforms.correlation_inverse(ja.transforms.correlation([0.5])), [0.5])
-    assert ja.Sobol().normal(KEY, 4, 2).shape == (4, 2)
+    assert (np.asarray(ja.Sobol().normal(KEY, 4, 2)) > 0).sum(axis=0).tolist() == [2, 2]
 
 
 def test_the_transfer_guard():

@@ -7,7 +7,7 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose
 from references import three_asset_spread
-from support import KEY, SIMULATION, assert_agrees, basket, market
+from support import KEY, SIMULATION, assert_agrees, basket, compilations, market
 
 import jaxasian as ja
 
@@ -122,13 +122,14 @@ def test_a_batch_of_strikes_shares_the_paths():
     assert f"<{paths}" in lowered.as_text() and f"7x{paths}" not in lowered.as_text()
 
 
-def test_new_numbers_compile_nothing(caplog):
+def test_new_numbers_compile_nothing():
     ja.price(basket(), market(), key=KEY)
     other_key = jax.random.key(1)
-    with jax.log_compiles():
+    with compilations() as names:
         option = basket(np.float32(90), times=[1, 2, 3], kind="put")
         ja.price(option, market(spot=np.array([70, 80]), rate=0), key=other_key)
-    assert not caplog.records
+        jax.jit(lambda x: x + 1)(0.0)  # This shows that a compilation would be seen.
+    assert len(names) == 1
 
 
 @pytest.mark.slow
