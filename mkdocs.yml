@@ -42,6 +42,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             members: false
+            members_order: source
             show_bases: false
             show_labels: false
             show_root_toc_entry: false

@@ -4,7 +4,6 @@ These are the README, the guide for contributors, the docstrings of each name in
 listing of each file or folder of the repository that a page links to.
 """
 
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -57,7 +56,7 @@ def _page_of(target: Path) -> str:
 def _listing(target: Path) -> str:
     parts = [
         "---\nsearch: {exclude: true}\n---",
-        f"# {Path(os.path.relpath(target, ROOT)).as_posix()}",
+        f"# {target.relative_to(ROOT).as_posix()}",
     ]
     for path in sorted(target.iterdir()) if target.is_dir() else [target]:
         language = LANGUAGES.get(path.suffix, "text")
@@ -80,7 +79,7 @@ def _entry(name: str, signature: str) -> str:
     return "\n".join(
         [
             f'{"#" * level} `{name}` {{ #jaxasian.{name} data-toc-label="{name}" }}\n',
-            f"```python\n{name}{re.sub(r'^.self(, )?', '(', signature)}\n```\n",
+            f"```{{.python .signature}}\n{name}{re.sub(r'^.self(, )?', '(', signature)}\n```\n",
             f"::: jaxasian.{name}",
             f"    options:\n      {options}\n" if name.startswith("extend.") else "",
         ]

@@ -105,8 +105,8 @@ def test_a_row(name):
         "shared paths": "yes" if market.shares_paths() else "no",
         "cash dividends": traces(lambda: value(100, MARKETS[name](dividend=CASH))),
         "currencies": traces(lambda: value(100, abroad(market))),
-        "smile_risk": accepts(lambda: QuotedSmiles.of(market)),
-        "implied_volatility": accepts(lambda: market.with_constant("vol", 0.2)),
+        "smile risk": accepts(lambda: QuotedSmiles.of(market)),
+        "implied volatility": accepts(lambda: market.with_constant("vol", 0.2)),
     }
 
 
