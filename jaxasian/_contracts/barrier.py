@@ -162,7 +162,7 @@ class Barrier(Payoff, Named):
         if self.weights is not None:
             return self.weights, []
         legs = [leg.observer for _, leg in self.option.leaves()]
-        vectors: list[Any] = [getattr(leg, "weights", None) for leg in legs]
+        vectors: list[Any] = [getattr(x, "weights", None) for x in legs if not isinstance(x, Bond)]
         # A table of weights by date is a basket whose assets each have their own dates.
         first, *others = (x.sum(axis=0) if np.ndim(x) == 2 else x for x in vectors)
         remedy = "so give the barrier weights of its own"
@@ -185,9 +185,13 @@ def _last_payment(legs: Sequence[Payment]) -> Any:
     return xp.max(xp.asarray(times))
 
 
-def _bond(last_fixing: Any, paid: Any) -> AsianBasket:
-    """A contract that pays 1."""
+@record
+class Bond(AsianBasket):
+    """A forward that pays 1, as a rebate does. It has no basket for another barrier to watch."""
+
+
+def _bond(last_fixing: Any, paid: Any) -> Bond:
     xp: Any = jnp if is_traced((last_fixing, paid)) else np
     fields = {"times": xp.maximum(last_fixing, 0.0)[None], "strike": np.float32(-1)}
     fields |= {"weights": np.float32(0), "time_weights": None, "fixings": None}
-    return assemble(AsianBasket, **fields, kind="forward", average="arithmetic", payment_time=paid)
+    return assemble(Bond, **fields, kind="forward", average="arithmetic", payment_time=paid)

@@ -44,8 +44,8 @@ class KnockOut(Payment):
     @property
     def times(self) -> Array:
         xp = self._namespace()
-        last = xp.minimum(xp.max(self.watched), self.until)
-        return xp.append(self.leg.times[:-1], xp.maximum(self.leg.times[-1], last))
+        own, watched, until = map(xp.asarray, (self.leg.times, self.watched, self.until))
+        return xp.append(own[:-1], xp.maximum(own[-1], xp.minimum(watched.max(), until)))
 
     @property
     def observer(self) -> Payment:

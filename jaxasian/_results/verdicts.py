@@ -44,7 +44,7 @@ _REASONS = {
     Reason.OUTLIER: ("stale", "it is far from what the other strikes imply"),
     Reason.TICK: ("one tick", "it is in a wing whose prices have stopped falling"),
     Reason.CALENDAR: ("stale expiry", "its expiry cannot be of one asset with the others"),
-    Reason.OUT_OF_REACH: ("out of reach", "no smooth smile without arbitrage comes near it"),
+    Reason.OUT_OF_REACH: ("out of reach", "the model cannot come near it"),
 }
 _FAILURES = {
     Failure.NONE: "",

@@ -303,3 +303,11 @@ def test_a_barrier_in_ladders_and_calibration():
     quoted = {"options": [option], "prices": [truth(95)], "method": METHOD, "key": KEY}
     fit = ja.calibrate(lambda vol: ja.BlackScholes(100, vol, rate=0.04), 0.2, **quoted)
     assert fit.parameters == pytest.approx(0.3, abs=5e-3)
+
+
+@pytest.mark.slow
+def test_a_barrier_around_one_with_a_rebate():
+    inner = ja.Barrier(ja.AsianBasket([1.0], 100), 130, "up-and-out", rebate=2)
+    found = ja.price(ja.Barrier(inner, 90, "down-and-out"), ja.BlackScholes(100, 0.2), key=KEY)
+    call, above = (oracle.black(100, 130, 0.04, kind) for kind in ("call", "digital_call"))
+    assert_agrees(found, oracle.black(100, 100, 0.04) - call - (30 - 2) * above, 1e-9, within=1e-2)

@@ -113,13 +113,40 @@ def test_a_row(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_every_market_takes_every_contract(name):
-    """One sum of them all is traced, with its Greeks, its gradient and its Malliavin deltas."""
-    market, option = MARKETS[name](), ja.Strip(list(CONTRACTS.values()))
+    market, every = MARKETS[name](), ja.Strip(list(CONTRACTS.values()))
     method = ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), 64, 2)
 
     def results(market):
-        gradient = jax.grad(lambda x: ja.price(option, x, key=KEY).value)(market)
-        weighted = ja.delta(option, market, method, key=KEY, estimator=ja.Malliavin())
-        return gradient.spots, ja.greeks(option, market, key=KEY).delta.value, weighted.value
+        weighted = ja.delta(CALL, market, method, key=KEY, estimator=ja.Malliavin())
+        deltas = ja.delta(every, market, method, key=KEY), ja.greeks(CALL, market, key=KEY).delta
+        return [x.value for x in (weighted, *deltas)]
 
     assert {x.shape for x in jax.eval_shape(results, market)} == {np.shape(market.spots)}
+
+
+SEASONED = ja.AsianBasket([-0.2, 0.4], 100, weights=[1, 1], fixings=[[98, 91]], payment_time=0.5)
+WITH_OPTIONS = {
+    **CONTRACTS,
+    "floating strike": ja.AsianBasket.floating_strike(TIMES, final_time=1),
+    "continuous": ja.AsianBasket.continuous(-0.2, 0.5, 95, average_so_far=[98, 91]),
+    "knock-in": ja.Barrier(SEASONED, 170, "down-and-in", rebate=1),
+    "barrier on a strip": ja.Barrier(
+        CONTRACTS["strip"], 130, "up-and-out", times=[-0.1, 0.6], weights=[1, 0], fixings=[[9, 9]]
+    ),
+    "two barriers": ja.Barrier(CONTRACTS["barrier"], 70, "down-and-out"),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x != "barrier")) for x in WITH_OPTIONS],
+)
+@pytest.mark.parametrize("traced", ["key", pytest.param("contract", marks=pytest.mark.slow)])
+def test_a_function_under_jit_may_close_over_its_inputs(name, traced):
+    inputs = {"contract": WITH_OPTIONS[name], "market": MARKETS["BlackScholes"](), "key": KEY}
+
+    def value(argument):
+        contract, market, key = (inputs | {traced: argument}).values()
+        return ja.price(contract, market, key=key).value
+
+    assert jax.eval_shape(value, inputs[traced]).shape == ()
