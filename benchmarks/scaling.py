@@ -22,18 +22,18 @@ def strikes(option: ja.AsianBasket, market: ja.BlackScholes) -> Any:
     )
 
 
-TASKS: dict[str, tuple[Callable[..., Any], dict[str, Any], str]] = {
-    "50 strikes": (strikes, {}, "8"),
-    "10 assets x 2,500 dates": (price, {"dates": 2500}, "15"),
-    "100 assets x 250 dates": (price, {"assets": 100}, "40"),
-    "`delta`": (lambda o, m: ja.delta(o, m, key=KEY), {}, ""),
-    "`jax.grad` in the whole market": (jax.grad(price, argnums=1), {}, "4"),
-    "`greeks`": (lambda o, m: ja.greeks(o, m, key=KEY), {}, "15"),
+TASKS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
+    "50 strikes": (strikes, {}),
+    "10 assets x 2,500 dates": (price, {"dates": 2500}),
+    "100 assets x 250 dates": (price, {"assets": 100}),
+    "`delta`": (lambda o, m: ja.delta(o, m, key=KEY), {}),
+    "`jax.grad` in the whole market": (jax.grad(price, argnums=1), {}),
+    "`greeks`": (lambda o, m: ja.greeks(o, m, key=KEY), {}),
 }
 
 
 def measure(name: str) -> list[float]:
-    task, sizes, _ = TASKS[name]
+    task, sizes = TASKS[name]
     base, case = paper(MATRIX), paper(**sizes) if sizes else paper(MATRIX)
     one, many = jax.jit(price), jax.jit(task)
     return warm(lambda: one(*base), lambda: many(*case), repeats=15)
@@ -41,7 +41,7 @@ def measure(name: str) -> list[float]:
 
 if __name__ == "__main__":
     rows = []
-    for name, (*_, limit) in TASKS.items():
+    for name in TASKS:
         (one, many), memory = in_fresh_process(measure, name)
-        rows.append([name, duration(many), f"{many / one:.1f}", limit, f"{memory:.2f} GB"])
-    print_table(["task", "time", "in prices", "limit", "memory"], rows)
+        rows.append([name, duration(many), f"{many / one:.1f}", f"{memory:.2f} GB"])
+    print_table(["task", "time", "in prices", "memory"], rows)

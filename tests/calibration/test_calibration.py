@@ -147,6 +147,8 @@ def test_calibration_composes_with_jit_vmap_and_grad_but_only_once():
         jax.hessian(fitted)(1.0)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_implied_volatility_inverts_black_with_its_derivative():
     def implied(quote, strike=100):
         option = ja.AsianBasket([1.0], strike, average="geometric")

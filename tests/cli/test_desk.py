@@ -116,6 +116,8 @@ def test_an_error_is_one_line(command, message, capsys):
     assert not out and err.count("\n") == 1 and message in err
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_vendors_prices_give_one_smile_by_command_and_by_market_file(folder, capsys):
     """Puts and calls out of the money at a volatility of 30%, which expire in 30 hours."""
     t, lines = 1.25 / 365, ["Symbol,Expiration,Strike,Type,Bid,Ask"]

@@ -38,7 +38,7 @@ def test_european_barriers_with_rebates(level, side, kind):
 
 
 @slow
-@pytest.mark.published
+@pytest.mark.essential
 @pytest.mark.parametrize(
     ("life", "dates", "level", "vol", "expected"),
     [(0.2, 50, 99, 0.3, 2.33639), (0.5, 25, 95, 0.2, 6.63156)],

@@ -21,7 +21,7 @@ LINETSKY = {
 
 
 @pytest.mark.parametrize("case", LINETSKY, ids=str)
-@pytest.mark.published
+@pytest.mark.essential
 def test_linetskys_prices(case):
     spot, vol, rate, life = case
     option, on = ja.AsianBasket.continuous(0, life, 2), ja.BlackScholes(spot, vol, rate=rate)

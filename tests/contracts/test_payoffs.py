@@ -36,6 +36,8 @@ def note(spot=0.0, vol=0.0, correlation=0.0, rate=0.0, dividend=0.0, time=0.0):
     return np.exp(-rate * first) * (104 * norm.sf(edge) + np.exp(-rate / 2) * rest)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_documented_note():
     assert_agrees(ja.price(NOTE, STOCK, METHOD, key=KEY), note(), within=0.05)
 

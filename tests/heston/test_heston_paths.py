@@ -44,7 +44,7 @@ def test_a_monthly_average(x64):
 
 
 @slow
-@pytest.mark.published
+@pytest.mark.essential
 def test_a_continuous_average_and_a_basket(x64):
     # The first is from Sharif (2026), and the second from a fine simulation.
     market = ja.Heston(100, 0.09, 1, 0.09, 1, -0.3, rate=0.04)

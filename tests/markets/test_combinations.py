@@ -35,6 +35,8 @@ def sabr_call(forward, strike, vol=0.3, nu=0.6, rho=-0.5, pull=0.0, paths=2**15,
     return pairs.mean(), 5 * pairs.std() / len(pairs) ** 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_documented_dynamics_get_cash_dividends_and_a_quanto():
     cash = ja.CashDividends([0.7, 1.5], [2, 3])
     stock = DiffusionMarket(100, SABR(0.3, 0.6, -0.5), rate=0.03, dividend=cash)

@@ -155,6 +155,8 @@ def test_names_survive_copies():
     assert market.names == ("Brent",) and ja.Futures(curve).names is None
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_fixing_past_the_last_expiry():
     late = ja.AsianBasket([0.3, 0.55, 1.15], 17, weights=[-1, 1])
     with pytest.raises(ValueError, match=r"time is 1\.15: that is past the last expiry of crude"):

@@ -43,8 +43,10 @@ CONTRACTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[slow] * (i > 4)) for i, x in enumerate(CONTRACTS)]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.essential] * (i < 5)) for i, x in enumerate(CONTRACTS)],
 )
+@slow
 def test_flat_smiles_give_the_prices_of_black_scholes(name):
     estimate = ja.price(CONTRACTS[name], flat(), SMALL, key=KEY)
     assert_same(estimate, ja.price(CONTRACTS[name], market(), key=KEY))

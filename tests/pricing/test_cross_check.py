@@ -42,6 +42,8 @@ def test_a_wrong_estimator_is_caught_even_inside_its_own_error_bar():
     assert not check(basket(), estimators={"biased": biased}).agrees
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_an_estimator_that_forgets_to_discount_is_caught_and_named():
     def undiscounted(option, on, key):
         right = ja.delta(option, on, key=key)

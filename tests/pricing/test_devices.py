@@ -102,9 +102,11 @@ def in_shard_map(function):
 
 @pytest.mark.parametrize(
     "transform",
-    [in_shard_map, pytest.param(lambda f: jax.jit(jax.vmap(f)), marks=pytest.mark.slow)],
+    [in_shard_map, lambda f: jax.jit(jax.vmap(f))],
     ids=["shard_map", "vmap"],
 )
+@pytest.mark.slow
+@pytest.mark.essential
 def test_strikes_sharded_over_a_users_mesh(transform):
     result = transform(at)(sharded(STRIKES))
     assert_allclose(result, [at(strike) for strike in STRIKES], rtol=1e-11)
@@ -142,6 +144,8 @@ def test_no_derivative_is_summed_over_the_devices_of_a_users_shard_map(method, k
     assert "psum" not in str(in_shard_map(vega).trace(sharded(STRIKES / 400)).jaxpr)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_greeks_inside_a_users_shard_map():
     def vega(strike):
         return ja.greeks(basket(strike, average="geometric"), market(), key=KEY).vega.value

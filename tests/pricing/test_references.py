@@ -5,7 +5,7 @@ from support import KEY, assert_agrees
 
 import jaxasian as ja
 
-pytestmark = pytest.mark.published
+pytestmark = pytest.mark.essential
 
 CASES = {name: case for name, *case in published()}
 

@@ -30,6 +30,8 @@ def test_new_dates_and_fixings_compile_nothing(function):
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.4])
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_papers_contract_needs_only_its_sketch(correlation, x64):
     vol = ja.ExponentialDecay(np.linspace(0.1, 0.5, 10), 0.09, 1.5)
     on, atol = ja.BlackScholes(np.full(10, 100.0), vol, correlation, 0.04), 2e-4 if x64 else 1e-3

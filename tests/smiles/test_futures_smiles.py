@@ -50,6 +50,8 @@ def in_numpy(smiles, times, weights, strike):
     return value, 5 * error
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_an_oil_put_has_the_price_of_the_model_behind_the_quotes(x64):
     # The price is from a dense NumPy pricer of that model. Without the smile it is 0.29.
     fit = fitted() if x64 else curve().fit_smiles(*quotes())

@@ -37,6 +37,8 @@ def covers(estimate, truth):
     return bool(low <= truth <= high)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_stored_spike_shows_in_the_error(x64):
     found = ja.price(CALL, ja.LocalVolatility(100, spiky()), key=KEY)
     assert covers(found, WORTH) and not found.converged and "not converged" in str(found)

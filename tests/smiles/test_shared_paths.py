@@ -27,6 +27,8 @@ def row(estimate, index):
     return ja.Estimate(estimate.value[index], estimate.stderr[index])
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_book_has_the_true_prices_and_each_trade_its_own_digits():
     known = [x for name, x in cases().items() if name.startswith("ssvi")]
     europeans = [(0.4, 90), (0.77, 100), (1.9, 140)]
