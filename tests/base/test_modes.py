@@ -42,7 +42,7 @@ def test_prices(mode):
         assert_agrees(ja.price(basket(), market(), key=KEY), PRICE, 1e-7, within=1e-4)
     simulated = ja.price(basket(), market(), SMALL, key=KEY)
     assert_agrees(simulated, PRICE, within=0.02)
-    assert float(str(simulated).split()[0]) == pytest.approx(simulated.value, abs=simulated.stderr)
+    assert abs(float(str(simulated).split()[0]) - simulated.value) < simulated.stderr
 
 
 @pytest.mark.slow
@@ -75,8 +75,8 @@ def test_inputs_and_results(mode):
     mixture = ja.Mixture.from_asset_scenarios([100, 90], [vol, vol], [0.5, 0.5], correlation=0.4)
     book = ja.price_book([CALL, None], on, key=KEY)
     assert_allclose(book.price.value[0], ja.price(CALL, mixture, key=KEY).value, rtol=1e-12)
-    assert "failed" in str(book) and np.isnan(book.price.value[1])
-    assert_allclose(book.total_delta.interval(), [book.delta.value[0]] * 2)
+    assert "failed" in str(book) and np.isnan(np.asarray(book.price.value)[1])
+    assert_allclose(book.total_delta.interval(), np.asarray(book.delta.value)[[0, 0]])
     assert_allclose(ja.covariance(on, [1.0])[0], [0.04, 0.024])
     assert_allclose(ja.ExponentialDecay([1, 2], 0, 1)([0, 0]), [[1, 2], [1, 2]])
     assert ja.AsianBasket.floating_strike(TIMES, final_time=2).time_weights[-1] == 1

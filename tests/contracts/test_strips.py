@@ -16,6 +16,7 @@ slow = pytest.mark.slow
 
 FORWARD = basket(kind="forward")
 SMILE = ja.LocalVolatility([100, 90], ja.SSVI(0.3, -0.6, 0.8), 0.4, 0.03, [0.01, 0.02])
+MIXTURE = ja.Mixture([market(), market(vol=0.5)], [0.5, 0.5])
 
 
 def forward(spot=0.0, vol=0.0, correlation=0.0, rate=0.0, dividend=0.0, time=0.0):
@@ -26,8 +27,8 @@ def forward(spot=0.0, vol=0.0, correlation=0.0, rate=0.0, dividend=0.0, time=0.0
 
 @pytest.mark.parametrize(
     "on",
-    [market(), SMILE, ja.Mixture([market(), market(vol=0.5)], [0.5, 0.5])],
-    ids=["plain", "smile", "mixture"],
+    [market(), SMILE, MIXTURE, ja.LocalVolatility.from_mixture(MIXTURE)],
+    ids=["plain", "smile", "mixture", "mixture dynamics"],
 )
 def test_a_forward_is_exact(on):
     for options in {}, {"atol": 1e-9}, {"method": ja.Simulation(ja.LT(), ja.Sobol(), 64, 16)}:

@@ -57,7 +57,9 @@ def test_what_the_cheap_level_leaves_out_is_sampled():
 def test_interpolation_error_is_reported_at_absurd_volatilities():
     on = ja.BlackScholes([100, 100], [4.5, 4.0], -1.0)
     expected, _ = oracle.on_one_factor(np.array([50, 50]), np.array([4.5, -4.0]), 100)
-    assert_agrees(ja.price(ja.AsianBasket([1], 100), on, key=KEY), expected)
+    estimate = ja.price(ja.AsianBasket([1], 100), on, key=KEY)
+    # One factor leaves nothing to sample, so only the bound can cover the miss.
+    assert np.ptp(estimate.samples) < 1e-6 < abs(estimate.value - expected) < estimate.stderr < 50
 
 
 @pytest.mark.slow

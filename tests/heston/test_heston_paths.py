@@ -65,7 +65,9 @@ def test_every_greek_at_the_edges_of_the_parameters(name):
     )
     option = ja.AsianBasket([expiry], strike, weights=[1, 0])
     for greek, estimate in vars(ja.greeks(option, beside_another(parameters), key=KEY)).items():
-        assert_same(first(estimate), first(getattr(exact, greek)), 1e-9)
+        truth = first(getattr(exact, greek))
+        assert_same(first(estimate), truth, 1e-9)
+        assert first(estimate).stderr <= 0.15 * abs(truth.value) + 2e-3
     estimate = ja.price(option, beside_another(parameters), key=KEY)
     assert_agrees(estimate, exact.price.value, within=0.01 * exact.price.value)
 
