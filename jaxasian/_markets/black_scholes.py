@@ -115,6 +115,6 @@ class SteppedMarket(SpotMarket):
 
     def same_forwards(self) -> BlackScholes:
         fields = {name: getattr(self, name) for name in ("spot", "correlation", "rate", "dividend")}
-        if self.correlation is None:  # Mixture dynamics hold their own.
+        if fields["correlation"] is None:  # Mixture dynamics hold their own.
             fields["correlation"] = np.zeros(())
         return assemble(BlackScholes, vol=np.zeros(()), **fields)
