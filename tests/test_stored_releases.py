@@ -1,4 +1,4 @@
-"""What release 0.2 stored still opens, and gives the results that it gave then."""
+"""What each release from 0.2 on has stored still opens, and gives the results that it gave then."""
 
 import csv
 import gzip
@@ -8,20 +8,22 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from stored import cases_0_2 as cases
+from stored import cases_0_2, cases_0_3
 from support import ROOT, assert_same
 
 import jaxasian as ja
 from jaxasian._cli.run import run
 
-STORED = ROOT / "tests/stored/release_0_2"
+STORED = ROOT / "tests/stored"
+RELEASES = {"release_0_2": cases_0_2, "release_0_3": cases_0_3}
+TRADES = [f"{release}/{name}" for release, cases in RELEASES.items() for name in cases.TRADES]
 
 
 def stored_export(name):
     return jax.export.deserialize(bytearray(gzip.decompress((STORED / name).read_bytes())))
 
 
-@pytest.mark.parametrize("name", cases.TRADES)
+@pytest.mark.parametrize("name", TRADES)
 def test_a_trade_file_opens(name):
     market = ja.read_trade(STORED / f"{name}.toml").market
     assert list(market.names) == json.loads((STORED / f"{name}.json").read_text())["assets"]
@@ -30,15 +32,15 @@ def test_a_trade_file_opens(name):
 @pytest.mark.parametrize("name", ["quotes.csv", "desk.xlsx#Quotes"])
 def test_quotes_open_and_are_given_back_by_the_stored_smile(name):
     expiries, strikes, vols, forwards, weights = ja.read_quotes(
-        STORED / name, spot=100, carry=0.03, valuation_date="2026-03-16"
+        STORED / "release_0_2" / name, spot=100, carry=0.03, valuation_date="2026-03-16"
     )
-    smile = ja.read_market(STORED / "smiles.toml").smile[0]
+    smile = ja.read_market(STORED / "release_0_2/smiles.toml").smile[0]
     assert weights.tolist() == [1] * 38
     assert_allclose(smile.implied_vol(expiries, np.log(strikes / forwards)), vols, atol=1.5e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.TRADES)
+@pytest.mark.parametrize("name", TRADES)
 def test_a_trade_file_gives_the_stored_result(name, capsys):
     assert run(["price", str(STORED / f"{name}.toml"), "--json"]) == 0
     now, then = map(json.loads, (capsys.readouterr().out, (STORED / f"{name}.json").read_text()))
@@ -51,28 +53,35 @@ def test_a_trade_file_gives_the_stored_result(name, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("book", ["book.csv", "desk.xlsx#Book"])
+@pytest.mark.parametrize(
+    "book", ["release_0_2/book.csv", "release_0_2/desk.xlsx#Book", "release_0_3/book.csv"]
+)
 def test_a_book_gives_the_stored_results(book, tmp_path):
-    files = STORED / book, "--market", STORED / "market.toml", "-o", tmp_path / "results.csv"
+    folder = (STORED / book).parent
+    files = STORED / book, "--market", folder / "market.toml", "-o", tmp_path / "results.csv"
     assert run(["book", *map(str, files), "--greeks"]) == 0
     now, then = (
-        list(csv.reader((x / "results.csv").read_text().splitlines())) for x in (tmp_path, STORED)
+        list(csv.reader((x / "results.csv").read_text().splitlines())) for x in (tmp_path, folder)
     )
     assert now[0] == then[0] and [row[:2] for row in now] == [row[:2] for row in then]
-    now, then = (np.array([row[2:-1] for row in x[1:]], float) for x in (now, then))
+    end = now[0].index("error")
+    assert [row[end:] for row in now] == [row[end:] for row in then]
+    now, then = (np.array([row[2:end] for row in x[1:]], float) for x in (now, then))
     assert_same(*(ja.Estimate(x[:, ::2], x[:, 1::2]) for x in (now, then)))
 
 
 @pytest.mark.slow
-def test_an_exported_pricer_runs_on_todays_markets():
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_exported_pricer_runs_on_todays_markets(release):
+    cases = RELEASES[release]
     inputs = cases.export_inputs()
-    stored = stored_export("prices.export.gz").call(*inputs)
+    stored = stored_export(f"{release}/prices.export.gz").call(*inputs)
     for then, now in zip(stored, cases.exported_prices(*inputs), strict=True):
         assert_same(then, now)
 
 
 @pytest.mark.slow
 def test_an_exported_fit_returns_a_result_that_prints():
-    fit = stored_export("fit.export.gz").call(np.array([0.24, 0.2, 0.18]))
+    fit = stored_export("release_0_2/fit.export.gz").call(np.array([0.24, 0.2, 0.18]))
     assert "Converged" in str(fit) and len(fit.to_frame()) == 3
     assert fit.smile.implied_vol(1.0, 0.0) == pytest.approx(0.2, abs=1e-4)
