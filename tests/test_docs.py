@@ -176,5 +176,5 @@ def test_heston_and_a_local_volatility_differ_most_on_barriers(tmp_path):
     european, asian, barrier = (
         abs(x).max() for x in example("heston_and_smile.py")["gaps"].values()
     )
-    assert european < 0.03 and max(european, asian) < barrier
+    assert european < 0.02 and european < asian < barrier
     assert (tmp_path / "heston_and_smile.png").exists()
