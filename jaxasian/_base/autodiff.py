@@ -153,12 +153,19 @@ def _differentiate(function: Callable[..., Any], primals: Any, tangents: Any) ->
     return jax.jvp(lambda new: function(*with_leaves(primals, new)), (start,), (changes,))
 
 
+def only_once(value: Array, source: Array) -> Array:
+    """Return a value that XLA then computes once, rather than again in every use.
+
+    It never repeats a division, so the value is divided by a 1 that is made from a finite `source`.
+    """
+    return value / (1 + 0 * source)
+
+
 @jax.custom_jvp
 def junction(*values: Array) -> tuple[Array, ...]:
-    """Return values whose derivatives XLA then computes once, rather than again in every use.
+    """Return values whose derivatives are computed `only_once`.
 
-    It never repeats a division, so each derivative is divided by 1. In a long formula with many
-    inputs, a few junctions make the gradient three times faster.
+    In a long formula with many inputs, a few junctions make the gradient three times faster.
     """
     return values
 
@@ -166,4 +173,4 @@ def junction(*values: Array) -> tuple[Array, ...]:
 @junction.defjvp
 @standard_modes()
 def _junction_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return primals, tuple(change / (1 + 0 * x) for x, change in zip(primals, tangents, strict=True))
+    return primals, tuple(map(only_once, tangents, primals))

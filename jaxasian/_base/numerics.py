@@ -70,7 +70,8 @@ def at_least(x: ArrayLike, floor: ArrayLike) -> Array:
     """Like `jnp.maximum`, for a value that is differentiated.
 
     JAX gives the derivative to the argument that equals the result. XLA may compute that argument
-    twice and round it in two ways, and then the derivative is silently 0.
+    twice and round it in two ways, and then the derivative is silently 0. A NaN in `x` is passed
+    on, but one in `floor` is not.
     """
     return jnp.where(jnp.less(x, floor), floor, x)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import splines
-from jaxasian._base.autodiff import junction
+from jaxasian._base.autodiff import junction, only_once
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import (
     at_least,
@@ -148,8 +148,8 @@ def _shape_and_slopes(t: Array) -> tuple[Any, Any]:
     axes = lax.GatherDimensionNumbers((t.ndim,), (0,), (0,))
     found = lax.gather(constant(_shapes()), cell[..., None], axes, (1, 8), mode="promise_in_bounds")
     cubics = [[found[..., n + i] for i in range(4)] for n in (0, 4)]
-    one = 1 + 0 * t  # XLA never repeats a division, so the slow look-up stays out of later kernels.
-    values = tuple((a + x * (b + x * (c + x * d))) / one for a, b, c, d in cubics)
+    # The look-up is slow, so it is kept out of later kernels.
+    values = tuple(only_once(a + x * (b + x * (c + x * d)), t) for a, b, c, d in cubics)
     return values, tuple(_CELLS * (b + x * (2 * c + x * 3 * d)) for _, b, c, d in cubics)
 
 

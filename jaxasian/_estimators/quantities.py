@@ -20,12 +20,8 @@ from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, each, gradients, prices
-from jaxasian._estimators.simulation import (
-    NO_SECOND_DERIVATIVE,
-    Simulation,
-    SimulationPlan,
-    Unsmoothed,
-)
+from jaxasian._estimators.simulation import Simulation, Unsmoothed
+from jaxasian._estimators.simulation_plan import NO_SECOND_DERIVATIVE, SimulationPlan
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift

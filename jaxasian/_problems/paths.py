@@ -49,6 +49,10 @@ class VarianceReduction(NamedTuple):
         """Whether the control takes the place of the hedge."""
         return self.control is not None and self.control.usable
 
+    def gap(self) -> Array | float:
+        """The usual distance between the average and that of a control in use, or else 0."""
+        return 0.0 if self.control is None else self.control.usable * self.control.gap
+
 
 @record
 class Paths(abc.ABC):

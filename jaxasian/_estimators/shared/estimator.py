@@ -26,7 +26,8 @@ from jaxasian._estimators.shared.averages import Average, Reader
 from jaxasian._estimators.shared.martingales import MOVES, Martingales
 from jaxasian._estimators.shared.normals import Turn
 from jaxasian._estimators.shared.payoffs import WIDTHS, block_sums
-from jaxasian._estimators.simulation import NO_SECOND_DERIVATIVE, UNSEEN_PATHS
+from jaxasian._estimators.simulation import UNSEEN_PATHS
+from jaxasian._estimators.simulation_plan import NO_SECOND_DERIVATIVE
 from jaxasian._markets.composed import Composed
 from jaxasian._problems.grid import spanning
 from jaxasian._problems.scheme import RICHARDSON, STRIKES
