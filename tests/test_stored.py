@@ -75,3 +75,9 @@ def test_a_stored_smile_gives_its_quotes_back(tmp_path):
     (smile,), expiry = ja.read_market(tmp_path / "market.toml").smile, 186 / 365
     vols = smile.implied_vol(expiry, np.log([0.8, 1.0, 1.2]) - 0.03 * expiry)
     assert_allclose(vols, [0.3168, 0.2468, 0.2013], atol=2e-4)
+
+
+def test_a_rebuilt_market_holds_its_fields_in_their_order():
+    """Programs written against release 0.1 unpack `vars` of a market that has been through JAX."""
+    market = jax.device_get(ja.BlackScholes([100, 90], 0.2, 0.4))
+    assert list(vars(market)) == ["spot", "vol", "correlation", "rate", "dividend"]

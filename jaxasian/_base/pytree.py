@@ -192,8 +192,8 @@ def _register_record(cls: type) -> None:
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
-    optional = {field.name: None for field in fields if field.default is None}
     added = {field.name: field.default for field in fields if field.metadata.get("added")}
+    blank = {name: added.get(name) for name in fixed + moving}
     nameable = issubclass(cls, Replaceable)
     keys = [jax.tree_util.GetAttrKey(name) for name in moving]
 
@@ -211,7 +211,7 @@ def _register_record(cls: type) -> None:
 
     def unflatten(statics: Any, children: Iterable[Any]) -> Any:
         # An export from an earlier release lacks any optional fields that were added since.
-        values = optional | added | dict(zip(fixed, statics, strict=False))
+        values = blank | dict(zip(fixed, statics, strict=False))
         values |= zip(moving, children, strict=False)
         return set_tags(assemble(cls, **values), getattr(statics, "tags", ()))
 
