@@ -64,10 +64,14 @@ SLOW_EXAMPLES = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimized")
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * n.startswith(SLOW_EXAMPLES)) for n in DOCUMENTED],
+    [
+        pytest.param(n, marks=[] if n.startswith(SLOW_EXAMPLES) else [pytest.mark.essential])
+        for n in DOCUMENTED
+    ],
 )
 def test_every_public_name_has_an_example_that_runs_by_itself(name):
     test = doctest.DocTestParser().get_doctest(

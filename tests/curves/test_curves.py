@@ -68,6 +68,8 @@ def test_a_mix_of_curves_prices_a_geometric_average(name):
     assert_agrees(ja.price(option, market, key=KEY), expected, 1e-10, within=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_an_undeclared_jump_shows_in_the_error_and_a_declared_one_is_exact():
     def vol(jump, t):
         return jnp.where(t < jump, 0.1, 0.5)
@@ -109,6 +111,8 @@ def test_curves_reproduce_implied_vols_zero_rates_and_forwards():
     assert_allclose([price.value for price in prices], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_dividends_after_the_last_fixing_can_be_left_out():
     def price(make, times):
         market = ja.BlackScholes(100, 0.3, dividend=make(times, [5] * len(times)))

@@ -113,6 +113,8 @@ def test_differentiating_through_a_tolerance_is_an_error():
         jax.grad(lambda m: ja.price(basket(), m, key=KEY, atol=1e-3).value)(market())
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_batch_of_strikes_shares_the_paths():
     def run(strike):
         return ja.price(basket(strike), market(), key=KEY).value

@@ -66,6 +66,8 @@ def test_greeks_of_an_asian_basket(kind, method, precision):
     assert_greeks(result, by_quadrature(kind), precision)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize(
     ("method", "precision"), [(None, 1e-3), (SIMULATION, 0.1)], ids=["conditional", "simulation"]
 )

@@ -53,6 +53,8 @@ def test_flat_smiles_give_the_prices_of_black_scholes(name):
     assert estimate.stderr < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize(
     ("vols", "correlation"), [((0, 0), 0.4), ((0.3, 0), 0.4), ((0.3, 0.2), -1)]
 )

@@ -54,6 +54,8 @@ def test_an_estimator_that_forgets_to_discount_is_caught_and_named():
     assert "DISAGREE" in str(result) and "against undiscounted" in str(result)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_frame_plot_and_notebook_views():
     result = check(basket())
     frame = result.to_frame()

@@ -17,8 +17,9 @@ def mesh(count):
     return jax.make_mesh((count,), ("devices",), devices=jax.devices()[:count])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("count", "atol"), [(2, None), pytest.param(3, 1e-6, marks=pytest.mark.slow)]
+    ("count", "atol"), [pytest.param(2, None, marks=pytest.mark.essential), (3, 1e-6)]
 )
 def test_a_mesh_gives_the_single_device_price(count, atol):
     alone, spread = (

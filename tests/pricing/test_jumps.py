@@ -29,10 +29,14 @@ def test_the_price_is_silent_and_the_delta_is_not():
         assert not ja.delta(option(knock_out), market(), SMALL, key=KEY).converged.any()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_kink_that_is_written_as_a_choice_is_no_jump():
     assert ja.delta(option(kink), market(), SMALL, key=KEY).converged.all()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize(
     ("transform", "message"), [(lambda f: f, "jumps, by"), (jax.jit, "whether it jumps")]
 )

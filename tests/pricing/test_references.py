@@ -17,6 +17,7 @@ def test_published_price(name):
     assert_agrees(ja.price(option, market, key=KEY), price, tolerance, within=2e-3 * price)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlation", "strike"), PAPER)
 def test_paper_price_and_deltas(correlation, strike):
     price, tolerance, deltas, delta_tolerance = PAPER[correlation, strike]

@@ -64,6 +64,8 @@ def test_an_oil_put_has_the_price_of_the_model_behind_the_quotes(x64):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_report_names_contracts():
     fit = fitted()
     assert fit.to_frame()["contract"].iloc[-1] == "Jun" and "\nMay " in str(fit)
@@ -187,6 +189,8 @@ def test_one_gradient_gives_the_vega_to_every_quote(x64):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_bad_quotes_are_set_aside_and_seasons_need_no_calendar():
     contracts, strikes, vols = quotes(MILD, reach=2)
     clean = vols * np.where(contracts == 1, 1.8, 1)  # Winter's variance is no part of spring's.
@@ -196,6 +200,8 @@ def test_bad_quotes_are_set_aside_and_seasons_need_no_calendar():
     assert {i: x for i, x in enumerate(fit.reasons) if x} == {37: "stale", 50: "placeholder"}
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_contract_without_quotes_takes_the_shape_of_its_neighbours():
     contracts, strikes, vols = quotes(MILD)
     gaps = np.isin(contracts, (3, 5))
