@@ -13,6 +13,7 @@ import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -95,7 +96,7 @@ def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, 
     assert _folder is not None
     if (code := sources.digest()) is None:
         return None
-    key = repr((name, jax.default_backend(), _versions(), code))
+    key = sources.lasting_repr((name, jax.default_backend(), _versions(), code))
     path = _folder / f"{hashlib.sha256(key.encode()).hexdigest()}.traced"
     with contextlib.suppress(OSError):
         data = path.read_bytes()
@@ -131,6 +132,8 @@ def is_our_own(value: Any) -> bool:
         return all(map(is_our_own, (kind, statics, *value.children())))
     if isinstance(value, type):
         return value in _PLAIN or sources.is_our_class(value)
+    if isinstance(value, FunctionType):
+        return sources.is_our_function(value)
     if dataclasses.is_dataclass(value):
         return all(map(is_our_own, (type(value), *vars(value).values())))
     if isinstance(value, tuple | list):

@@ -3,14 +3,18 @@
 import contextlib
 import functools
 import hashlib
+import re
 import sys
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 _ROOT = Path(__file__).parent.parent
 _STATEFUL = [f"{__package__}.{name}" for name in ("cache", "collector", "mappings", "sources")]
 """The modules whose own variables change. None of them is traced."""
 _namespaces: dict[Any, dict[str, Any]] = {}
+_functions: dict[str, str] = {}
+"""The full name of each function of the package, by its `repr`, which holds its address."""
 
 
 def _stamps() -> dict[Path, tuple[int, int, int]]:
@@ -31,11 +35,24 @@ def seal() -> None:
             classes = (x for x in vars(module).values() if isinstance(x, type))
             for owner in (module, *(x for x in classes if x.__module__ == name)):
                 _namespaces[owner] = _members(owner)
+            for member, x in _namespaces[module].items():
+                if isinstance(x, FunctionType) and x.__module__ == name:
+                    _functions[repr(x)] = f"{name}.{member}"
 
 
 def is_our_class(kind: type) -> bool:
     """Whether the package defined a class, whatever module the class may claim."""
     return kind in _namespaces
+
+
+def is_our_function(function: FunctionType) -> bool:
+    """Whether a function stands at the top of one of the package's modules."""
+    return repr(function) in _functions
+
+
+def lasting_repr(value: Any) -> str:
+    """The `repr` of a value, with the package's functions named as they are in every process."""
+    return re.sub(r"<function \S+ at \w+>", lambda x: _functions.get(x[0], x[0]), repr(value))
 
 
 def digest() -> str | None:

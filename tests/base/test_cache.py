@@ -1,5 +1,6 @@
 """The store of traced and compiled programs."""
 
+import functools
 import gc
 import os
 import shutil
@@ -13,6 +14,7 @@ from support import ROOT, basket, market
 
 import jaxasian as ja
 from jaxasian._base import cache, collector, devices, sources
+from jaxasian._contracts import knock_out, payoff
 
 TRADE = """format = 1
 [market]
@@ -72,6 +74,31 @@ def test_a_later_process_traces_nothing_unless_a_setting_differs(tmp_path):
     assert "Array([6.30" not in python("-c", SCRIPT, tmp_path / "own", 64, "no tracing").stdout
 
 
+BARRIER = """
+import sys, jax, jaxasian as ja
+
+ja.use_cache(sys.argv[1])
+option = ja.Barrier(ja.AsianBasket([0.5, 1], 100), 130, "up-and-out", rebate=1)
+print(ja.price(option, ja.BlackScholes(100, 0.2), key=jax.random.key(0)))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.essential
+def test_a_later_process_loads_the_trace_of_a_barrier(tmp_path):
+    """Its terms hold functions of the package, whose addresses differ between processes."""
+    first, again = (python("-c", BARRIER, tmp_path, JAX_LOG_COMPILES="1") for _ in range(2))
+    assert "±" in first.stdout and again.stdout == first.stdout
+    assert "flattened" in first.stderr
+    assert "flattened" not in again.stderr and "_estimate" not in again.stderr
+
+
+def test_functions_of_one_name_in_two_modules_have_different_keys():
+    functions = knock_out._values, payoff._values
+    assert cache.is_our_own(functions)
+    assert len(set(map(sources.lasting_repr, functions))) == 2
+
+
 def test_a_users_own_code_is_never_stored():
     @ja.extend.choice
     class Own(ja.Cholesky):
@@ -81,6 +108,7 @@ def test_a_users_own_code_is_never_stored():
     assert cache.is_our_own((jax.tree.structure((market(), basket())), ja.Conditional()))
     assert not cache.is_our_own(jax.tree.structure(market(vol=curve)))
     assert not cache.is_our_own(ja.Simulation(Own(), ja.Sobol()))
+    assert not cache.is_our_own(functools.wraps(ja.price)(lambda: None))
 
 
 def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
