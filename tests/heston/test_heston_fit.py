@@ -10,7 +10,7 @@ from scipy import optimize
 from support import KEY, assert_agrees
 
 import jaxasian as ja
-from jaxasian._base.compilation import UNOPTIMIZED
+from jaxasian._base.compilation import UNOPTIMIZED, _known
 from jaxasian._cli.commands import commands
 from jaxasian._dynamics.heston_law import Parameters, implied_vols
 
@@ -129,5 +129,5 @@ def test_the_slopes_of_the_smile_do_not_depend_on_how_the_compiler_rounds():
     point, values = np.array([0.04, 1.0, 0.045, 0.42, -0.3]), jax.jit(smile)
     differences = [(values(point + h) - values(point - h)) / 2e-5 for h in 1e-5 * np.eye(5)]
     with jax.enable_x64(False):
-        slopes = jax.jit(jax.jacfwd(smile), compiler_options=dict(UNOPTIMIZED))(point)
+        slopes = jax.jit(jax.jacfwd(smile), compiler_options=_known(UNOPTIMIZED))(point)
     assert slopes == pytest.approx(np.stack(differences, axis=-1), abs=1e-3)
