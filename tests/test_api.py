@@ -37,7 +37,8 @@ def public(name):
     return functools.reduce(getattr, name.split("."), ja)
 
 
-SLOW_EXAMPLES = (
+# These compile for long, so only `.ci/run --all` runs them.
+DEAR_EXAMPLES = (
     "cross_check",
     "CrossCheck",
     "Malliavin",
@@ -69,7 +70,7 @@ SLOW_EXAMPLES = (
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[] if n.startswith(SLOW_EXAMPLES) else [pytest.mark.essential])
+        pytest.param(n, marks=[] if n.startswith(DEAR_EXAMPLES) else [pytest.mark.essential])
         for n in DOCUMENTED
     ],
 )
