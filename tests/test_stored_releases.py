@@ -85,3 +85,13 @@ def test_an_exported_fit_returns_a_result_that_prints():
     fit = stored_export("release_0_2/fit.export.gz").call(np.array([0.24, 0.2, 0.18]))
     assert "Converged" in str(fit) and len(fit.to_frame()) == 3
     assert fit.smile.implied_vol(1.0, 0.0) == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases_0_3.CASES)
+def test_a_program_gives_the_stored_results_with_errors_that_have_not_grown(name):
+    now, then = cases_0_3.run(name), json.loads((STORED / "release_0_3/results.json").read_text())
+    assert list(now) == list(then[name])
+    for field, stored in then[name].items():
+        assert_same(ja.Estimate(*np.array(now[field])), ja.Estimate(*np.array(stored)))
+        assert np.max(now[field][1]) <= 2.5 * np.max(stored[1]) + 1e-14

@@ -68,7 +68,10 @@ CASES = {
 def run(name):
     """The values and errors of a case, by the name of each field."""
     function, *arguments = CASES[name]()
-    result = function(*arguments, key=jax.random.key(0))
+    return by_field(function(*arguments, key=jax.random.key(0)))
+
+
+def by_field(result):
     fields = vars(result) if isinstance(result, ja.Greeks) else {"estimate": result}
     return {field: [x.value.tolist(), x.stderr.tolist()] for field, x in fields.items()}
 

@@ -2,11 +2,14 @@
 
 That release wrote `heston_fit.toml` and `wti_fit.toml` with `jaxasian fit`, `results.csv` with
 `jaxasian book --greeks`, and each JSON file with `jaxasian price --json`. `prices.export.gz` is
-`exported_prices`, as it serialized that in float64.
+`exported_prices`, as it serialized that in float64, and `results.json` is what it returned for
+`CASES` with key 0.
 """
 
 import jax
 import numpy as np
+from stored.cases import by_field
+from stored.extensions_0_3 import SABR, Autocallable
 
 import jaxasian as ja
 
@@ -30,3 +33,55 @@ def export_inputs():
 
 def exported_prices(options, markets):
     return [ja.price(*x, key=jax.random.key(0)) for x in zip(options, markets, strict=True)]
+
+
+def lognormal():
+    return ja.BlackScholes((100, 90), (0.3, 0.2), 0.4, 0.03)
+
+
+def skewed():
+    smiles = [ja.SSVI(0.3, -0.6, 0.8), ja.SSVI(0.2, -0.4, 0.6)]
+    return ja.LocalVolatility((100, 90), smiles, 0.4, 0.03)
+
+
+def stochastic():
+    return ja.Heston((100, 90), 0.05, 2, 0.07, 0.5, -0.7, 0.4)
+
+
+def quanto_sabr():
+    stock = ja.extend.DiffusionMarket(100, SABR(0.3, 0.6, -0.5), rate=0.03)
+    dollar = {"USD": ja.ExchangeRate(0.75, vol=0.1, rate=0.02)}
+    return ja.MultiCurrency(stock, dollar, "USD", correlation=-0.4, convention="quanto")
+
+
+def call():
+    return ja.AsianBasket(TIMES, 95)
+
+
+def barrier():
+    return ja.Barrier(call(), 125, "up-and-out", rebate=1)
+
+
+def worst_average(prices):
+    return prices.mean(axis=0).min()
+
+
+CASES = {
+    "smile greeks": lambda: (ja.greeks, call(), skewed()),
+    "heston greeks": lambda: (ja.greeks, call(), stochastic()),
+    "barrier greeks": lambda: (ja.greeks, barrier(), lognormal()),
+    "smile barrier deltas": lambda: (ja.delta, barrier(), skewed()),
+    "smile path option deltas": lambda: (
+        ja.delta,
+        ja.PathOption(TIMES, worst_average, 85),
+        skewed(),
+    ),
+    "own dynamics": lambda: (ja.price, call(), quanto_sabr()),
+    "own payoff": lambda: (ja.delta, Autocallable([0.5, 1.0], 100, 4), lognormal()),
+}
+
+
+def run(name):
+    """The values and errors of a case, by the name of each field."""
+    function, *arguments = CASES[name]()
+    return by_field(function(*arguments, key=jax.random.key(0)))
