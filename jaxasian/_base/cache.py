@@ -19,7 +19,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxasian._base import sources
+from jaxasian._base import devices, sources
 
 _WORTH_KEEPING = 0.02
 """The seconds of compilation from which a program is stored, unless the user has chosen them."""
@@ -83,8 +83,9 @@ def keeps_traces() -> bool:
 
 
 def settings() -> str:
-    """All of JAX's settings that may have an effect on a program."""
-    return repr(sorted(item for item in jax.config.values.items() if "cache" not in item[0]))
+    """All settings that may have an effect on a program: JAX's, and those of the schedule."""
+    of_jax = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    return repr((of_jax, devices.schedule.value, devices.accelerator_memory()))
 
 
 def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any] | None:

@@ -1,7 +1,8 @@
 """`jax.jit`, tuned for calls that no outer transformation compiles."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxasian._base import cache, collector, mappings
-from jaxasian._base.devices import is_staging, on_default_backend, surely_on_cpu
+from jaxasian._base.devices import is_staging, on_default_backend, schedule, surely_on_cpu
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced
 
@@ -25,42 +26,43 @@ with jax.core.eval_context():  # The package may be imported inside a function b
 
 
 class Compiled:
-    """A jitted function that has the static keyword arguments `method` and `cpu_only`.
+    """A jitted function that has the static keyword argument `method`.
 
-    The caller gives `method`, which brings options for the CPU compiler. JAX accepts options only
-    on the outermost `jit`, so under a transformation there are none. This class itself gives
-    `cpu_only`, which says that no code for accelerators needs to be traced. After `use_cache`,
-    the traces of plain calls are kept on disk.
+    The method brings options for the CPU compiler. JAX accepts options only on the outermost `jit`,
+    so under a transformation there are none. A call that can only run on a CPU traces no code for
+    accelerators. After `use_cache`, the traces of plain calls are kept on disk.
     """
 
     def __init__(
         self, statics: tuple[str, ...], options: Options | None, function: Function
     ) -> None:
         self._function, self._options = function, options
-        self._statics = "method", "cpu_only", *statics
+        self._statics = "method", *statics
         self._jitted, self._stored = functools.cache(self._jit), functools.cache(self._load)
 
     @collector.paused()  # Collections would take a tenth of a first call, and find little.
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        program, args, kwargs = self._program(args, kwargs)
-        return program(*args, **kwargs)
+        with self._program(args, kwargs) as (program, args, kwargs):
+            return program(*args, **kwargs)
 
     @collector.paused()
     def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
         """Do all of a call's work that precedes compiling. The call will not repeat it."""
-        program, args, kwargs = self._program(args, kwargs)
-        return program.lower(*args, **kwargs)
+        with self._program(args, kwargs) as (program, args, kwargs):
+            return program.lower(*args, **kwargs)
 
-    def _program(self, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    @contextlib.contextmanager
+    def _program(self, args: Any, kwargs: dict[str, Any]) -> Iterator[tuple[Any, Any, Any]]:
+        """Enter the call's schedule, and yield the jitted function with its arguments."""
         cpu_only, plain = surely_on_cpu(), is_untransformed()
         options = (self._options or kwargs["method"].cpu_options) if plain and cpu_only else ()
-        kwargs = kwargs | {"cpu_only": cpu_only}
-        if plain and cache.keeps_traces() and on_default_backend(args):
-            leaves, structure = jax.tree.flatten(args)
-            types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(_type_of, leaves))
-            if run := self._stored(cache.settings(), structure, types, options, *kwargs.items()):
-                return run, leaves, {}
-        return self._jitted(options), args, kwargs
+        with schedule(schedule.value or ("cpu" if cpu_only else None)):
+            stored = None
+            if plain and cache.keeps_traces() and on_default_backend(args):
+                leaves, structure = jax.tree.flatten(args)
+                types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(_type_of, leaves))
+                stored = self._stored(cache.settings(), structure, types, options, *kwargs.items())
+            yield (stored, leaves, {}) if stored else (self._jitted(options), args, kwargs)
 
     def _jit(self, options: Options) -> Function:
         @functools.wraps(self._function)
@@ -103,11 +105,12 @@ def is_untransformed() -> bool:
 
 
 def in_this_mode(function: Function) -> Function:
-    """Make a function run with the caller's precision and device, which no new thread inherits."""
+    """Make a function run in the caller's precision, device and schedule, as no new thread does."""
     wide, device = (jax.config.values[x] for x in ("jax_enable_x64", "jax_default_device"))
+    chosen = schedule.value
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(device), standard_modes():
+        with jax.enable_x64(wide), jax.default_device(device), schedule(chosen), standard_modes():
             return function(*args, **kwargs)
 
     return call
@@ -121,7 +124,7 @@ def quick_jit(function: Function) -> Function:
     """`jax.jit`, which is `Compiled` with `QUICK_COMPILER` for concrete arguments on the CPU."""
     plain = jax.jit(function)
 
-    def bare(*args: Any, method: None, cpu_only: bool) -> Any:
+    def bare(*args: Any, method: None) -> Any:
         return function(*args)
 
     bare.__module__, bare.__name__ = function.__module__, function.__name__  # These name its trace.

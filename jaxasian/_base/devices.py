@@ -1,6 +1,7 @@
 """Where code will run: the platform that it is compiled for, and the user's mesh."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,6 +11,16 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxasian._base.pytree import is_traced
+
+_ASSUMED_MEMORY = 16 * 2**30
+"""The bytes of an accelerator that does not report them, or that an export is made for."""
+
+schedule = jax.make_user_context(None)
+"""The context `schedule("cpu")` or `schedule("accelerator")` traces code for that platform alone.
+
+Outside it both are traced, and the choice is made when the code is compiled. JAX keeps the programs
+of each context apart. Either schedule runs on any device, so a CPU can test an accelerator's.
+"""
 
 
 def is_staging() -> bool:
@@ -25,6 +36,17 @@ def surely_on_cpu() -> bool:
     return list(jax.extend.backend.backends()) == ["cpu"] and not is_staging()
 
 
+@cache
+def accelerator_memory() -> int:
+    """The bytes that JAX may use on the default device, if that is an accelerator."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+
+
+def has_float64() -> bool:
+    """Whether the default device computes in float64 and complex128, which a TPU does not."""
+    return jax.default_backend() in ("cpu", "gpu")
+
+
 def on_default_backend(arguments: Any) -> bool:
     """Whether a call on concrete `arguments` runs on one device, of the kind that JAX prefers."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
@@ -35,8 +57,19 @@ def on_default_backend(arguments: Any) -> bool:
 
 
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:
-    """Call one of two equivalent functions. The choice is made when the code is compiled."""
-    return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
+    """Call one of two equivalent functions, as the `schedule` or else the platform decides."""
+    if schedule.value is not None:
+        return (cpu if schedule.value == "cpu" else accelerator)(*arguments)
+
+    # Each branch is traced on its own schedule, so that the choices within it leave no branches.
+    # Those would multiply, and JAX cannot take every derivative through them.
+    def on(name: str, *arguments: Any) -> Any:
+        with schedule(name):
+            return by_platform(cpu, accelerator, *arguments)
+
+    return lax.platform_dependent(
+        *arguments, cpu=partial(on, "cpu"), default=partial(on, "accelerator")
+    )
 
 
 def replicated(array: Array) -> Array:

@@ -54,6 +54,21 @@ def switch(index: Array, branches: Sequence[Callable[..., Any]], *operands: Any)
     return lax.switch(jnp.asarray(index, jnp.int32), cast, *operands)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag itself or, under `vmap`, whether any of the mapped flags is set.
+
+    A `switch` on it stays a branch. On a mapped flag, JAX would run all branches, and could not
+    transpose them.
+    """
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_mapped_lane(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
+    return in_any_lane(flags.any()), False
+
+
 def sum_over(first: Any, stop: Any, term: Callable[[Any], Any]) -> Any:
     """Add up the pytrees `term(index)` for each index from `first` to just below `stop`."""
     shapes = jax.eval_shape(term, jnp.asarray(first))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base import loops
+from jaxasian._base import side_by_side
 from jaxasian._base.compilation import UNOPTIMIZED, compiled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import evolve
@@ -97,18 +97,17 @@ def _evaluate(
     *,
     method: Method,
     stage: Stage,
-    cpu_only: bool,
 ) -> Attempt:
     def one(entry: Entry, aim: Array | None) -> Attempt:
         job = Job(quantity, method, as_floats(entry.terms), entry.assets)
-        prepared, draws = Prepared.of(stage, job, as_floats(market)), Draw(seeds, cpu_only=cpu_only)
+        prepared, draws = Prepared.of(stage, job, as_floats(market)), Draw(seeds)
         return attempt(stage, prepared, draws, None if aim is None else Tolerance(*aim))
 
-    return loops.map_first(one, (entries, aims), count)
+    return side_by_side.stack(one, (entries, aims), count)
 
 
 @compiled(options=UNOPTIMIZED)
-def _reader(market: Composed, pool: Pool, *, method: Method, cpu_only: bool) -> Reader:
+def _reader(market: Composed, pool: Pool, *, method: Method) -> Reader:
     """Prepare a common grid. This is most of the code, and serves payments of every shape."""
     return reader_of(as_floats(market), pool._replace(horizon=as_floats(pool.horizon)))
 
@@ -122,11 +121,10 @@ def _together(
     *,
     method: Method,
     stage: Stage,
-    cpu_only: bool,
 ) -> Attempt:
     job, horizon = pool.job._replace(terms=as_floats(pool.job.terms)), as_floats(pool.horizon)
     aim = None if aims is None else Tolerance(aims[:, 0], aims[:, 1], np.ones(len(aims), bool))
-    pool, draws = Pool(job, pool.size, horizon), Draw(seeds, cpu_only=cpu_only)
+    pool, draws = Pool(job, pool.size, horizon), Draw(seeds)
     return attempt_together(stage, read, pool, draws, aim)
 
 
@@ -140,7 +138,6 @@ def _reduce(
     *,
     method: Method,
     stage: Stage,
-    cpu_only: bool,
 ) -> Prepared:
     """Reduce each payment. This small program is the only one that depends on their shape."""
 
@@ -153,7 +150,7 @@ def _reduce(
         slopes, errors = jax.tree.map(pad, (reduced.slopes, errors))
         return Prepared(reduced._replace(slopes=slopes, digital=digital), errors)
 
-    return loops.map_first(one, (entries,), count)
+    return side_by_side.stack(one, (entries,), count)
 
 
 @compiled("stage")
@@ -165,10 +162,9 @@ def _sample(
     *,
     method: Method,
     stage: Stage,
-    cpu_only: bool,
 ) -> Attempt:
-    draws = Draw(seeds, cpu_only=cpu_only)
-    return loops.map_first(
+    draws = Draw(seeds)
+    return side_by_side.stack(
         lambda x, aim: attempt(stage, x, draws, Tolerance(*aim)), (reduced, aims), count
     )
 

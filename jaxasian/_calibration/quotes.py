@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxasian._base import side_by_side
 from jaxasian._base.checks import Numbers, as_array, as_labelled, enforce, finite, validity
 from jaxasian._base.compilation import compiled
 from jaxasian._base.labels import matching_order
@@ -141,12 +142,10 @@ def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
 
 
 @compiled()
-def _value(
-    stacked: Terms, market: Market, key: Array, *, method: Method, cpu_only: bool
-) -> ModelPrices:
+def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> ModelPrices:
     stacked, market = as_floats((stacked, market))
     valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
-    draws = Draw(seeds_from(key, method.replications), cpu_only=cpu_only)
+    draws = Draw(seeds_from(key, method.replications))
 
     def one(terms: Terms) -> ModelPrices:
         def price(market: Market) -> tuple[Array, Array]:
@@ -161,4 +160,4 @@ def _value(
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
         return ModelPrices(value, stderr, rounding, slopes, *_price_bounds(market, terms))
 
-    return lax.map(one, stacked)
+    return side_by_side.stack(one, (stacked,))

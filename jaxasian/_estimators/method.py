@@ -1,6 +1,7 @@
 """What a method is, and the loop over blocks of paths that all methods share."""
 
 import abc
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxasian._base import devices, loops
+from jaxasian._base import side_by_side
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
 from jaxasian._base.compilation import QUICK_COMPILER
@@ -20,8 +21,6 @@ from jaxasian._base.pytree import evolve, record, static
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.sampler import MAX_POINTS, Layout
 
-_TOGETHER = 32
-"""The most replications that an accelerator runs at once, which bounds its memory."""
 KEPT = "kept"
 """The `checkpoint_name` of the few numbers on a path that are too dear to compute twice."""
 _POLICY = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -36,23 +35,23 @@ class Draw:
         span: The rounds `(start, stop)` while a tolerance is being refined, and otherwise None
             for the first round alone.
         rounds: The most rounds that will ever be drawn.
-        cpu_only: Whether the code is sure to run on a CPU, so that no other schedule is traced.
         single: Whether only the round `start` is drawn, so that reverse mode knows the length.
         for_gamma: Whether a method may append a second floor, on a last axis, which is that of the
             price's second derivative in the strike.
         regular: Whether to leave out what derivatives need where a covariance is singular. If one
             is singular after all, the floor is infinite.
         value_only: Whether nothing of a sample but its value will be differentiated.
+        differentiated: Whether anything may be, which leaves an accelerator less room for paths.
     """
 
     seed: Array
     span: tuple[Array, Array] | None = None
     rounds: int = static(default=1)
-    cpu_only: bool = static(default=False)
     single: bool = static(default=False)
     for_gamma: bool = static(default=False)
     regular: bool = static(default=False)
     value_only: bool = static(default=False)
+    differentiated: bool = static(default=True)
 
     @property
     def start(self) -> Array | int:
@@ -74,24 +73,32 @@ class Draw:
         Reverse mode recomputes a block rather than storing it, so memory hardly grows.
         """
         blocks = layout.points // layout.block
-        first, count = self.start * blocks, blocks * (1 if self.single else self.stop - self.start)
-        if isinstance(count, int) and count == 1:
-            total = block_sum(first)
-        else:
-            block = jax.checkpoint(
-                lambda i: block_sum(first + i), prevent_cse=False, policy=_POLICY
-            )
-            total = loops.sum_over(0, count, block)
-        return jax.tree.map(lambda x: x / layout.block / count, total)
+
+        def one_round(draw: Draw) -> Any:
+            first = draw.start * blocks
+            if blocks == 1:
+                total = block_sum(first)
+            else:
+                block = jax.checkpoint(
+                    lambda i: block_sum(first + i), prevent_cse=False, policy=_POLICY
+                )
+                total = side_by_side.total(block, blocks, differentiated=self.differentiated)
+            return jax.tree.map(lambda x: x / layout.points, total)
+
+        return self.round_by_round(one_round)
 
     def round_by_round(self, function: Callable[["Draw"], Any]) -> Any:
-        """Average `function` over the rounds one at a time, if their number is not known yet."""
-        if self.span is None:
+        """Average `function` over single rounds, if their number is not known yet."""
+        if self.span is None or self.single:
             return function(self)
-        total = loops.sum_over(
-            *self.span, lambda start: function(evolve(self, span=(start, self.stop), single=True))
-        )
-        return jax.tree.map(lambda x: x / (self.stop - self.start), total)
+
+        def one_round(index: Array) -> Any:
+            return function(evolve(self, span=(self.start + index, self.stop), single=True))
+
+        # The root of the limit bounds both an accelerator's wasted rounds and its turns.
+        count, usual = self.stop - self.start, math.isqrt(self.rounds)
+        total = side_by_side.total(one_round, count, usual, differentiated=self.differentiated)
+        return jax.tree.map(lambda x: x / count, total)
 
 
 class Sample(NamedTuple):
@@ -147,27 +154,12 @@ class Method(abc.ABC):
 
 
 def each(replication: Callable[[Draw], Any], draws: Draw) -> Any:
-    """Run a replication for each seed, and stack the results.
-
-    A CPU runs them in turn, so that each stays in its cache. An accelerator needs wide kernels and
-    runs them in groups. Both schedules draw the same paths.
-    """
+    """Run a replication for each seed, and stack the results."""
 
     def one(seed: Array) -> Any:
         return replication(evolve(draws, seed=seed))
 
-    if draws.cpu_only:
-        return lax.map(one, draws.seed)
-    once = jax.jit(one, inline=True)  # The two schedules share one trace.
-    return devices.by_platform(partial(lax.map, once), partial(_in_groups, once), draws.seed)
-
-
-def _in_groups(replication: Callable[[Array], Any], seeds: Array) -> Any:
-    count = len(seeds)
-    groups = -(-count // _TOGETHER)
-    seeds = jnp.pad(seeds, ((0, -count % groups), (0, 0)), mode="wrap").reshape(groups, -1, 2)
-    results = lax.map(jax.vmap(replication), seeds)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+    return side_by_side.stack(one, (draws.seed,), differentiated=draws.differentiated)
 
 
 def on_devices(mesh: Mesh | None, replicate: Callable[..., Any], inputs: Any, draws: Draw) -> Any:
@@ -189,7 +181,7 @@ def on_devices(mesh: Mesh | None, replicate: Callable[..., Any], inputs: Any, dr
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def prices(method: Method, plan: Any, draws: Draw) -> Sample:
     """The price once for each of `draws.seed`, along the first axis."""
-    return each(partial(method.sample, plan), draws)
+    return each(partial(method.sample, plan), evolve(draws, differentiated=False))
 
 
 @partial(prices.defjvp, symbolic_zeros=True)

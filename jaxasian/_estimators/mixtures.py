@@ -81,8 +81,7 @@ def _sample(market: Scenarios, job: Job, draw: Draw) -> Sample:
         return job.quantity.exact(_approximate(market, job, picks, weights), family)
 
     def missed(picks: Array, seed: Array) -> Sample:
-        # With one seed there is nothing to run together, so one schedule suits every platform.
-        one = Draw(seed[None], cpu_only=True, regular=draw.regular)
+        one = Draw(seed[None], regular=draw.regular)
         found = job.quantity.replicate(job.method, family_of(market.combination(picks), job), one)
         value, floor, *_ = jax.tree.map(lambda x: x[0], found)
         return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)

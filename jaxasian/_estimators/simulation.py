@@ -186,7 +186,8 @@ class Simulation(Method):
             return _mean_payoffs(self, moved, Draw(seed))[0][0, 0]
 
         probe = sizes[:, None] * jnp.eye(blocks.shape[1])
-        up, down = lax.map(jax.grad(payoff), jnp.stack([blocks + probe, blocks - probe]))
+        # Out of a loop over the two signs, JAX would hoist the normals of all blocks at once.
+        up, down = jax.vmap(jax.grad(payoff))(jnp.stack([blocks + probe, blocks - probe]))
         return safe_divide(up - down, 4 * sizes[:, None])
 
 

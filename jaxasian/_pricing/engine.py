@@ -180,7 +180,6 @@ def _estimate(
     mesh: Mesh | None,
     stage: Stage,
     checked: bool,
-    cpu_only: bool,
 ) -> Attempt:
     def compute(*inputs: Any) -> Attempt:
         quantity, terms, market, key, aim, valid = loops.vary_alike(inputs)
@@ -197,7 +196,7 @@ def _estimate(
                 checks.append(Check(jnp.minimum(aim.atol, aim.rtol) >= 0, "atol", None, ""))
             valid = valid * validity(checks)
             terms, market = taint_derivatives((terms, market), valid)
-        draws = Draw(seeds_from(key, method.replications), cpu_only=cpu_only)
+        draws = Draw(seeds_from(key, method.replications))
         prepared = Prepared.of(stage, Job(quantity, method, terms), market)
         return attempt(stage, prepared, draws, aim, valid, mesh)
 

@@ -42,19 +42,17 @@ def in_parts(stage: SharedStage, inputs: tuple[Quantity, Terms, Market], key: Ar
 
 
 @compiled(options=UNOPTIMIZED)
-def _set_up(
-    quantity: Quantity, terms: Terms, market: Market, *, method: Method, cpu_only: bool
-) -> Prepared:
+def _set_up(quantity: Quantity, terms: Terms, market: Market, *, method: Method) -> Prepared:
     job = Job(quantity, method, as_floats(terms))
     return Prepared.of(SharedStage(method), job, as_floats(market))
 
 
 @compiled()
-def _means(plan: SharedPlan, seeds: Array, *, method: Method, cpu_only: bool) -> dict[str, Array]:
-    return plan.means(Draw(seeds, cpu_only=cpu_only), np.ones(1, bool))
+def _means(plan: SharedPlan, seeds: Array, *, method: Method) -> dict[str, Array]:
+    return plan.means(Draw(seeds), np.ones(1, bool))
 
 
 @compiled(options=UNOPTIMIZED)
-def _finish(prepared: Prepared, means: dict[str, Array], *, method: Method, cpu_only: bool) -> Any:
+def _finish(prepared: Prepared, means: dict[str, Array], *, method: Method) -> Any:
     sample = jax.tree.map(lambda x: x[0], prepared.inputs.finished(1, means))
     return summarized(prepared.quadrature, 1.0, sample)

@@ -8,7 +8,7 @@ inverting a Laplace transform. Two grids of strikes are solved, and then extrapo
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops, splines
-from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import clipped, epsilon, matmul
-from jaxasian._smiles import black
+from jaxasian._smiles import black, tridiagonal
 
 _CELLS = 80
 """The cells on each side of the forward in the coarser grid."""
@@ -160,7 +159,7 @@ def cross(values: Array, variances: Array, stencils: Array, contour: Contour = E
     """Take time values across one period, given each node's variance and its `differences`."""
     z, weights = (x.astype(jnp.result_type(complex)) for x in contour)
     below, above, source = variances * stencils
-    solution = _solve(z, below, above, values[:, None] + source[:, None] / z)
+    solution = tridiagonal.solve(z, below, above, values[:, None] + source[:, None] / z)
     return (solution * weights).real.sum(axis=1)
 
 
@@ -168,41 +167,3 @@ def transition(variances: Array, stencils: Array) -> Array:
     """Approximate the derivative of `cross` in the values, as a power of that of a short step."""
     short = jax.jacfwd(cross)(0 * variances, variances / 2**_HALVINGS, stencils, PADE)
     return functools.reduce(lambda x, _: matmul(x, x), range(_HALVINGS), short)
-
-
-@jax.custom_jvp
-def _solve(z: Array, below: Array, above: Array, right: Array) -> Array:
-    """Solve `z x[i] + below[i] (x[i] - x[i - 1]) + above[i] (x[i] - x[i + 1]) = right[i]`."""
-    return _solver(z, below, above)(right)
-
-
-@_solve.defjvp
-@standard_modes()
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Solve the same equations again, which is far faster than differentiating the elimination."""
-    solve, (_, below, above, right) = _solver(*primals[:3]), tangents
-    x = solve(primals[3])
-    steps = jnp.pad(jnp.diff(x, axis=0), ((1, 1), (0, 0)))
-    return x, solve(right - below[:, None] * steps[:-1] + above[:, None] * steps[1:])
-
-
-def _solver(z: Array, below: Array, above: Array) -> Callable[[Array], Array]:
-    """Do Gaussian elimination in a form that never subtracts, which keeps float32 accurate."""
-
-    def eliminate(share: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest = z + row[0] * share
-        inverse = 1 / (rest + row[1])
-        return rest * inverse, inverse
-
-    def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[0] * x + row[1],) * 2
-
-    zeros = jnp.zeros_like(z)
-    inverses = loops.scan(eliminate, zeros, (below, above))[1]
-
-    def solve(right: Array) -> Array:
-        known = loops.scan(substitute, zeros, (below[:, None] * inverses, right * inverses))[1]
-        rows = above[:, None] * inverses, known
-        return loops.scan(substitute, zeros, rows, reverse=True)[1]
-
-    return solve

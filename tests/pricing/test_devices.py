@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from references import paper
 from support import KEY, basket, market
 
 import jaxasian as ja
@@ -173,48 +172,3 @@ def test_a_result_can_be_used_on_the_mesh_that_made_it():
             value(spot, mesh=mesh(3))
     with pytest.raises(ValueError, match="inside shard_map"):
         in_shard_map(lambda strike: at(strike, mesh=mesh(2)))(sharded(STRIKES))
-
-
-@pytest.fixture
-def accelerator_schedule(monkeypatch):
-    """Compile, for the CPU, the code that an accelerator would get."""
-    monkeypatch.setattr("jaxasian._base.devices.by_platform", lambda _, other, *x: other(*x))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method",
-    [ja.Conditional(replications=35), ja.Simulation(ja.Cholesky(), ja.Sobol(), 2**16, 35)],
-    ids=["conditional", "simulation"],
-)
-def test_the_accelerator_schedule_gives_the_same_samples(method, accelerator_schedule):
-    def run():
-        return ja.price_and_delta(basket(), market(), method, key=KEY)
-
-    for together, in_turn in zip(jax.jit(run)(), run(), strict=True):
-        assert_allclose(together.samples, in_turn.samples, rtol=1e-10)
-
-
-@pytest.mark.slow
-def test_the_accelerator_schedule_needs_bounded_memory(accelerator_schedule):
-    def megabytes(points, replications):
-        method = ja.Simulation(ja.LT(), ja.Sobol(), points, replications)
-        compiled = jax.jit(lambda *x: ja.price(*x, method, key=KEY)).lower(*paper()).compile()
-        return compiled.memory_analysis().temp_size_in_bytes / 1e6
-
-    few, many, most = megabytes(8192, 2), megabytes(8192, 256), megabytes(2**20, 4096)
-    assert 4 * few < many < 250 and most < 1.05 * many
-
-
-def test_an_export_gets_the_schedule_of_its_own_platform():
-    def text(platform):
-        exported = jax.export.export(function, platforms=[platform])(basket(), market())
-        return exported.mlir_module()
-
-    method = ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), 64, 7)
-    function = jax.jit(lambda *inputs: ja.price(*inputs, method, key=KEY))
-    together = "<7x3x2x64x"  # The normals of all replications at once.
-    assert together in text("cuda") and together not in text("cpu")

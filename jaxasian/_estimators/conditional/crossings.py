@@ -197,13 +197,12 @@ def _all_tails_jvp(primals: Any, tangents: Any) -> tuple[Tail, Tail]:
 
     def total(weights: Array) -> Tail:
         usual = group(slice(_USUAL_SLOTS), weights)
+        crowded = loops.in_any_lane(found.used > _USUAL_SLOTS)
         branches = [
             lambda _: jax.tree.map(jnp.zeros_like, usual),
             jax.checkpoint(partial(group, slice(_USUAL_SLOTS, None))),
         ]
-        return jax.tree.map(
-            jnp.add, usual, loops.switch(found.used > _USUAL_SLOTS, branches, weights)
-        )
+        return jax.tree.map(jnp.add, usual, loops.switch(crowded, branches, weights))
 
     return jax.jvp(total, (weights,), (tangents[1],))
 

@@ -224,7 +224,8 @@ def _digital_average(
     shares = jnp.append(0.0, block.shares) / count
     ratios, wild = jnp.ones(len(shares)), jnp.zeros(())
     if block.shares.size:
-        zeros = jnp.zeros_like(block.normals), jnp.zeros_like(block.shares), wild
+        # Where blocks are mapped side by side, the zeros must be mapped as the slides would be.
+        zeros = 0 * block.normals, 0 * block.shares, 0 * block.shares[0]
         slides, log_ratios, wild = only_in_derivatives(_slides, zeros, plan, block)
         block, ratios = (
             block.with_normals(block.normals + slides),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxasian._base import loops
+from jaxasian._base import side_by_side
 from jaxasian._base.autodiff import forbid_derivative
 from jaxasian._base.numerics import einsum, safe_divide
 from jaxasian._base.pytree import evolve, record, static
@@ -84,7 +84,7 @@ class Pool(NamedTuple):
 
     def each(self, function: Callable[[Job], Any]) -> Any:
         """Stack a function of each payment's job."""
-        return loops.map_first(
+        return side_by_side.stack(
             lambda terms: function(self.job._replace(terms=terms)), (self.job.terms,), self.size
         )
 
@@ -200,7 +200,7 @@ class SharedPlan:
 
             if len(groups.mean) == 1:
                 return sums(jax.tree.map(lambda x: x[0], groups))
-            found = loops.map_first(sums, (groups,), count)
+            found = side_by_side.stack(sums, (groups,), count)
             return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
         return draw.average(one_block, layout)
