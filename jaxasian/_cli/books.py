@@ -96,7 +96,7 @@ def book(
     atol: float | None,
     rtol: float | None,
     scheduler: str | None,
-    seed: int,
+    key: jax.Array,
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
@@ -118,7 +118,7 @@ def book(
         if totals.resolve() == results.resolve():
             raise click.UsageError("--totals and --output name the same file")
         require_writable(totals, *trades.sources)
-    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
         priced = trades.price(method, key=key, atol=atol, rtol=rtol, greeks=greeks, **running)
     failures = output.failures(
@@ -170,7 +170,7 @@ def ladder(
     plot: Path | None,
     results: Path | None,
     scheduler: str | None,
-    seed: int,
+    key: jax.Array,
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
@@ -184,7 +184,7 @@ def ladder(
     prepare_plot(plot, *trades.sources)
     if results:
         require_writable(results, *trades.sources)
-    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
         found = trades.ladder(
             method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, **running
@@ -206,7 +206,7 @@ def smile_risk(
     market: Path | None,
     results: Path | None,
     scheduler: str | None,
-    seed: int,
+    key: jax.Array,
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
@@ -225,7 +225,7 @@ def smile_risk(
         raise click.UsageError("a book needs --market, and a trade file's name ends in .toml")
     if results:
         require_writable(results, *trades.sources)
-    method, key = sized_method(trades.market, trades.options, sizes), jax.random.key(seed)
+    method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
         found = trades.smile_risk(method, key=key, **running)
     if results:

@@ -74,7 +74,7 @@ def price(
     sampler: str | None,
     by_period: bool,
     as_json: bool,
-    seed: int,
+    key: jax.Array,
     encoding: str | None,
     **sizes: int | None,
 ) -> int:
@@ -87,7 +87,7 @@ def price(
         chosen = None
     else:
         raise click.UsageError("--sampler applies to plain simulation: add --method lt, say")
-    (option, market), key = _read(trade, encoding), jax.random.key(seed)
+    option, market = _read(trade, encoding)
     with located(trade):
         chosen = chosen or sized_method(market, [option], sizes)
         if greeks:
@@ -124,7 +124,9 @@ def price(
 @click.argument("trade", type=FILE)
 @click.option("--plot", type=FILE, help="Save a plot of the differences to this image file.")
 @common
-def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **sizes: Any) -> int:
+def check(
+    trade: Path, plot: Path | None, key: jax.Array, encoding: str | None, **sizes: Any
+) -> int:
     """Compare several estimators of a trade's deltas.
 
     The exit status is 1 if they disagree.
@@ -133,7 +135,7 @@ def check(trade: Path, plot: Path | None, seed: int, encoding: str | None, **siz
     option, market = _read(trade, encoding)
     simulation = ja.Simulation(ja.LT(), ja.Sobol(), **_CHECK_SIZES | given(**sizes))
     with located(trade):
-        result = ja.cross_check(option, market, key=jax.random.key(seed), simulation=simulation)
+        result = ja.cross_check(option, market, key=key, simulation=simulation)
     output.show(result)
     save_plot(result, plot)
     return 0 if result.agrees else 1

@@ -13,6 +13,7 @@ from jaxasian._cli.options import (
     POSITIVE,
     encoding_option,
     number,
+    precision_option,
     prepare_plot,
     require_writable,
     save_plot,
@@ -78,6 +79,7 @@ from jaxasian._files.workbooks import split_sheet_name
     "smile.toml or heston.toml.",
 )
 @encoding_option
+@precision_option
 def fit(quotes: Path, plot: Path | None, smile: Path | None, model: str, **options: Any) -> int:
     """Fit a smile or Heston to the option quotes in a CSV file or a workbook, and print the misses.
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 
-from jaxasian._base import extras, progress
+from jaxasian._base import devices, extras, progress
 from jaxasian._base.spelling import Dialect
 from jaxasian._files.text import located
 
@@ -32,6 +33,26 @@ encoding_option = click.option(
 )
 
 
+def _set_precision(context: click.Context, _: click.Parameter, float32: bool | None) -> None:
+    float64 = devices.has_float64() if float32 is None else not float32
+    # The outermost context is closed even if a later option is refused.
+    context.find_root().with_resource(jax.enable_x64(float64))
+
+
+precision_option = click.option(
+    "--float32/--float64",
+    default=None,
+    callback=_set_precision,
+    expose_value=False,
+    help="The precision. By default it is float64, or float32 on a device that has no float64.",
+)
+
+
+def _key(_: click.Context, __: click.Parameter, seed: int) -> jax.Array:
+    with jax.enable_x64(True):  # In float32 JAX would drop the upper half of a large seed.
+        return jax.random.key(seed)
+
+
 def number(text: str) -> float:
     """Read a number that may be a percentage."""
     return Dialect().number(str(text))
@@ -41,8 +62,11 @@ def common(command: Callable[..., int]) -> Callable[..., int]:
     """Add the options of every command that prices."""
     for option in (
         encoding_option,
+        precision_option,
         click.option(
             "--seed",
+            "key",
+            callback=_key,
             type=click.IntRange(0, 2**63 - 1),
             default=0,
             help="Random seed. The same seed gives the same result.",

@@ -1,4 +1,4 @@
-"""The process around the commands: precision, the compilation cache, and one-line errors."""
+"""The process around the commands: the compilation cache, and one-line errors."""
 
 import contextlib
 import os
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 
 import click
-import jax
 
 from jaxasian import use_cache
 from jaxasian._base import cache, interrupts, progress
@@ -19,7 +18,7 @@ def run(arguments: Sequence[str]) -> int:
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
         with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
             use_cache()
-    with warnings.catch_warnings(), jax.enable_x64(True), progress.ticking():
+    with warnings.catch_warnings(), progress.ticking():
 
         def show_warning(message: object, *_: object, **__: object) -> None:
             if not cache.discard_damaged(str(message)):
