@@ -65,6 +65,7 @@ nav:
       - greeks.md
       - calibration.md
       - books.md
+      - accelerators.md
       - files.md
       - command-line.md
   - Background:

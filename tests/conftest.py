@@ -3,6 +3,8 @@ import os
 
 # Two workers on two cores: a BLAS that spins on both only slows them down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers and their child processes share any GPU, so none may take most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
@@ -21,6 +23,18 @@ jax.config.update("jax_num_cpu_devices", 3)
 os.environ["MPLBACKEND"] = "Agg"
 # Tracing makes millions of long-lived objects, which the collector would keep scanning.
 gc.set_threshold(200_000, 50, 1000)
+
+
+def pytest_configure(config):
+    """The checks of an accelerator are one file, which would otherwise go to one worker."""
+    if config.option.markexpr == "accelerator" and config.option.dist == "loadfile":
+        config.option.dist = "load"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A machine with an accelerator need not have the extras that the other tests import."""
+    others = collection_path.is_file() and collection_path.name != "test_accelerator.py"
+    return (others and config.option.markexpr == "accelerator") or None
 
 
 @pytest.fixture(scope="session", autouse=True)

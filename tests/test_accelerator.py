@@ -1,0 +1,134 @@
+"""Checks of the default device, which `pytest -m accelerator` runs.
+
+Where that device is a CPU, it is given an accelerator's schedule all the same.
+"""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import oracle
+import pytest
+import smile_cases
+from barrier_oracle import knock_out
+from heston_oracle import MONTHLY
+from numpy.testing import assert_allclose
+from references import PAPER, paper, published
+from scipy.stats import norm
+from support import KEY, ROOT, assert_agrees
+
+import jaxasian as ja
+from jaxasian._base import devices
+
+pytestmark = [pytest.mark.accelerator, pytest.mark.slow]
+
+
+@pytest.fixture(autouse=True)
+def accelerator_schedule():
+    with devices.schedule("accelerator" if jax.default_backend() == "cpu" else None):
+        yield
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def x64(request):
+    if request.param and not devices.has_float64():
+        pytest.skip("the device has no float64")
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
+def test_the_papers_price_and_deltas(x64):
+    """In float64 a product that a device rounds to fewer bits would be many errors off."""
+    price, tolerance, deltas, delta_tolerance = PAPER[0.4, 100]
+    found = ja.price_and_delta(*paper(), ja.Conditional(2048), key=KEY)
+    assert found[0].value.devices() == {jax.devices()[0]}
+    assert_agrees(found[0], price, tolerance, within=3e-6 if x64 else 2e-4)
+    assert_agrees(found[1], deltas, delta_tolerance, within=1e-6 if x64 else 1e-5)
+
+
+def test_the_papers_own_estimator(float32):
+    found = ja.price(*paper(), ja.Simulation(ja.LT(), ja.Sobol(), 2048, 16), key=KEY)
+    assert_agrees(found, *PAPER[0.4, 100][:2], within=1e-3)
+
+
+def test_a_book_of_published_prices(x64):
+    cases = [x[1:] for x in published() if x[0].startswith("DAX")]
+    options, markets, prices, tolerances = zip(*cases, strict=True)
+    book = ja.price_book(options, markets[0], key=KEY, atol=5e-3)
+    assert book.price.converged.all()
+    assert_agrees(book.price, np.array(prices), np.array(tolerances), within=2.5e-3)
+
+
+def test_all_greeks_under_jit_against_blacks_formula(float32):
+    call = ja.AsianBasket([1.0], 100)
+    found = jax.jit(lambda x: ja.greeks(call, x, key=KEY))(ja.BlackScholes(100, 0.3))
+    density = norm.pdf(0.15)
+    expected = {"price": oracle.black(100, 100, 0.09), "delta": norm.cdf(0.15)}
+    expected |= {"gamma": density / 30, "vega": 100 * density, "theta": -15 * density}
+    for name, value in expected.items():
+        assert_agrees(getattr(found, name), value, within=1e-3 * abs(value))
+
+
+def test_a_barriers_price_and_delta(float32):
+    """The price is Fusai, Abrahams and Sgarra's (2006)."""
+    times = np.arange(1, 26) / 50
+    option = ja.Barrier(ja.AsianBasket([0.5], 100), 95, "down-and-out", times=times)
+    price, delta = ja.price_and_delta(option, ja.BlackScholes(100, 0.2, rate=0.1), key=KEY)
+    up, down = (knock_out(100 + x, 0.2, 0.1, times, 95, False, 100) for x in (1e-3, -1e-3))
+    assert_agrees(price, 6.63156, 1e-5, within=0.01)
+    assert_agrees(delta, (up - down) / 2e-3, within=2e-3)
+
+
+def test_an_average_under_a_smile(float32):
+    option, market, *expected = smile_cases.cases()["ssvi"]
+    found = ja.price(option, market, key=KEY)
+    assert found.converged
+    assert_agrees(found, *expected, within=2e-3)
+
+
+def test_a_book_on_shared_paths_gives_back_the_smile(float32):
+    strikes = np.linspace(80, 120, 11)
+    options = [ja.AsianBasket([1.0], x) for x in strikes]
+    book = ja.price_book(options, ja.LocalVolatility(100, ja.SSVI(0.3, -0.6, 0.8)), key=KEY)
+    vols = smile_cases.ssvi_vol(1.0, np.log(strikes / 100))
+    assert_agrees(book.price, oracle.black(100, strikes, vols**2), within=0.02)
+
+
+def test_an_average_under_heston(float32):
+    option, market = ja.AsianBasket(smile_cases.MONTHS, 100), ja.Heston(100, **MONTHLY, rate=0.03)
+    assert_agrees(ja.price(option, market, key=KEY), 6.1829725, 2e-4, within=1e-3)
+
+
+def test_a_fit_gives_back_its_quotes(x64):
+    expiries, logs = np.repeat([0.5, 1.0], 10), np.tile(np.linspace(-0.3, 0.3, 10), 2)
+    vols = smile_cases.ssvi_vol(expiries, logs)
+    fit = ja.fit_smile(expiries, 100 * np.exp(logs), vols, 100)
+    assert fit.converged
+    assert_allclose(fit.smile.implied_vol(expiries, logs), vols, atol=2e-4)
+
+
+@pytest.mark.parametrize("options", [[], ["--float32"]], ids=["default", "float32"])
+def test_the_command_line_prices_and_then_loads_its_programs(options, tmp_path):
+    own = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "jaxasian", "price", "examples/paper.toml", "--json", *options]
+    first, again = (
+        subprocess.run(command, cwd=ROOT, env=inherited | own, capture_output=True, text=True)
+        for _ in range(2)
+    )
+    assert first.returncode == again.returncode == 0, first.stderr + again.stderr
+    assert "flattened" in first.stderr and "flattened" not in again.stderr
+    assert "cache hit for 'jit_call'" in again.stderr
+    price, tolerance, deltas, delta_tolerance = PAPER[0.4, 100]
+    for result in (json.loads(x.stdout) for x in (first, again)):
+        assert_agrees(ja.Estimate(**result["price"]), price, tolerance, within=2e-4)
+        assert_agrees(ja.Estimate(**result["delta"]), deltas, delta_tolerance, within=1e-5)
