@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +21,14 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.notices import warn
 from jaxasian._base.pytree import assemble, is_traced, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.asian_basket import AsianBasket, ContinuousAsian
 from jaxasian._contracts.knock_out import KnockOut
 from jaxasian._contracts.payoff import Payment, Payoff
+from jaxasian._contracts.periods import PaidFixings, PeriodNames
+from jaxasian._contracts.strip import Strip
 
 BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 _SAME_TIME = 1e-6
@@ -78,6 +82,8 @@ class Barrier(Payoff, Named):
         fields.update({name: as_array(name, fields[name], 0) for name in ("level", "rebate")})
         if self.weights is not None:
             fields.update(weights=as_labelled("weights", self.weights, 0, 1))
+        if self.times is None and self.fixings is None:
+            fields.update(_with_paid_periods(self.option))
         if self.times is not None:
             times = as_labelled("times", [self.times] if np.isscalar(self.times) else self.times, 1)
             fields.update(times=times.values)
@@ -177,6 +183,39 @@ class Barrier(Payoff, Named):
             gap = abs(a - b).max()
             checks.append(Check(gap <= 1e-6 * abs(a).max(), "the gap between weights", gap, remedy))
         return first, checks
+
+
+def _with_paid_periods(option: Payoff) -> dict[str, Any]:
+    """The `times` and `fixings` that also watch the periods which strips have dropped, if any."""
+    found = list(_paid_periods(option))
+    for unknown in sorted({x.unknown for x in found if x.unknown})[:1]:
+        warn(
+            f"the strip has no fixing for {unknown}, in a period that has been paid, so the "
+            "barrier is taken not to have been hit then: give the strip its whole history"
+        )
+    if not (found := [x for x in found if x.times]):
+        return {}
+    if len({(x.assets, len(x.prices[0])) for x in found}) > 1:
+        raise ValueError("the strips' fixings differ in their assets: give the barrier its own")
+    rows = dict(sorted(row for x in found for row in zip(x.times, x.prices, strict=True)))
+    own = [leg.observer.times for _, leg in option.leaves()]
+    xp: Any = jnp if is_traced(own) else np
+    later = (jnp.sort if is_traced(own) else np.unique)(xp.concatenate(own))
+    # A leg that began earlier has no place for its past dates after those of the paid periods.
+    if not is_traced(own) and later[0] < max(rows) - _SAME_TIME:
+        raise ValueError(
+            "some legs have fixings before the end of a period that has been paid: give the "
+            "barrier times and fixings of its own"
+        )
+    times = xp.concatenate([np.array(list(rows)), xp.maximum(later, max(rows))])
+    return {"times": times, "fixings": found[0]._replace(prices=tuple(rows.values())).table()}
+
+
+def _paid_periods(option: Any) -> Iterator[PaidFixings]:
+    for strip in jax.tree.leaves(option, is_leaf=lambda x: isinstance(x, Strip)):
+        if isinstance(strip, Strip):
+            yield from [strip.names.paid] if isinstance(strip.names, PeriodNames) else []
+            yield from _paid_periods(strip.options)
 
 
 def _last_payment(legs: Sequence[Payment]) -> Any:

@@ -193,6 +193,8 @@ def _as_stamps(name: str, dates: Any) -> np.ndarray:
 def as_stamp(name: str, date: Any) -> datetime.datetime:
     # NumPy alone would read "today" from the clock, "2026" as 1 January and 5 as a day of 1970.
     stamp = date
+    if getattr(date, "freqstr", None) in ("D", "B"):  # A pandas Period of one day
+        stamp = getattr(date, "start_time", date)
     with contextlib.suppress(ValueError):
         if isinstance(date, str) and re.match(r"\s*(\d{4}-\d\d-\d\d|\d{8})", date):
             stamp = datetime.datetime.fromisoformat(date.strip())

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxasian._base.checks import Check
+from jaxasian._base.numerics import epsilon
 from jaxasian._base.pytree import evolve, is_traced, record, static
 from jaxasian._contracts.padding import map_tables
 from jaxasian._contracts.payoff import Payment
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Contingent, SomeDates, beside, compose
+
+_ROUNDINGS = 4
+"""A price, its weight, their sum and the level have each been rounded."""
 
 
 @record
@@ -78,7 +82,8 @@ class KnockOut(Payment):
         counts, seen = watched <= xp.asarray(self.until), xp.asarray(self.seen) > 0
         alive = xp.asarray(1.0)
         if self.past is not None:
-            beyond = side * ((xp.asarray(self.past) * weights).sum(axis=1) - level) >= 0
+            parts = xp.asarray(self.past) * weights
+            beyond = side * (parts.sum(axis=1) - level) >= -_rounding(parts)
             alive = 1.0 - (beyond & seen & counts).any()
 
         coming = counts & ~seen
@@ -106,8 +111,15 @@ class KnockOut(Payment):
         return evolve(inner, times=times, underlying=knocked, continuous=False)
 
 
+def _rounding(parts: Array) -> Array:
+    """How far short of the level rounding can leave each row's basket, if it is at the level."""
+    return _ROUNDINGS * epsilon() * abs(parts).sum(axis=1)
+
+
 def _values(prices: Array, inner: Contingent, table: Array, level: Array, alive: Any) -> Array:
     values = inner.values(prices)
     table = beside(table, prices)
+    # Only the first date can be today, on which the basket may stand exactly at the level.
+    level -= lax.stop_gradient(_rounding(table[:1] * prices[:1])[0])
     room = jnp.where((table != 0).any(axis=1), level - (table * prices).sum(axis=1), 1.0)
     return jnp.concatenate([alive * values[:1], values[1:], room])

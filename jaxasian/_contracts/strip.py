@@ -14,7 +14,13 @@ from jaxasian._base.pytree import is_traced, record, static
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.dates import as_day, year_fractions
 from jaxasian._contracts.payoff import Payoff
-from jaxasian._contracts.periods import business_days_later, cut_term, fixings_on
+from jaxasian._contracts.periods import (
+    PaidFixings,
+    PastPrices,
+    PeriodNames,
+    business_days_later,
+    cut_term,
+)
 from jaxasian._contracts.schedules import schedule
 
 _CONTRACTS = "a list or a dictionary of contracts, such as AsianBaskets"
@@ -51,7 +57,8 @@ class Strip(Payoff):
         options, names = split_items(self.options)
         for index, option in enumerate(options or [None]):
             require_type(f"options[{index}]", option, Payoff, _CONTRACTS)
-        names = meaningful(names) or (None if self.names is None else tuple(self.names))
+        names = meaningful(names) or self.names
+        names = names if isinstance(names, tuple | None) else tuple(names)
         given = as_labelled("quantities", 1.0 if self.quantities is None else self.quantities, 0, 1)
         values = given.take(matching_order("quantities", given.labels(0), "options", names), 0)[0]
         for name, shape in ("quantities", np.shape(values)), ("names", (len(names or options),)):
@@ -82,7 +89,8 @@ class Strip(Payoff):
     ) -> "Strip":
         """Cut a term into calendar months or quarters, with an `AsianBasket` on each.
 
-        Periods that have been paid drop out, and those that have begun take their past fixings.
+        Periods that have begun take their past fixings. Those that have been paid drop out, but a
+        `Barrier` around the strip still sees their fixings.
 
         Args:
             start: A date, or a period such as `"2027-03"`, `"Q1-27"` or `"Cal-27"`.
@@ -105,24 +113,33 @@ class Strip(Payoff):
             ('2027-Q1', '2027-Q2', '2027-Q3', '2027-Q4')
         """
         spans, today = cut_term(start, end, every), as_day("valuation_date", valuation_date)
-        columns = []
+        columns, first_day = [], min(spans.values())[0]
         for name, given in ("strike", strike), ("quantities", quantities):
             if (values := as_array(name, given, 0, 1)).shape not in ((), (len(spans),)):
                 raise ValueError(f"{name} has {len(values)} entries for {len(spans)} periods")
             xp: Any = jnp if is_traced(values) else np
             columns.append(xp.broadcast_to(values, (len(spans),)))
-        options, held = {}, []
+        options, held, over = {}, [], []
+        history = PastPrices.read(fixings if np.datetime64(first_day) <= today else None)
         for (name, span), level, quantity in zip(spans.items(), *columns, strict=True):
             dates = schedule(span[0], span[1], frequency, holidays=holidays)
             if (paid := business_days_later(dates[-1], payment_lag, holidays)) >= today:
                 days = np.append(dates, paid)
                 times = year_fractions(days, today, day_count=day_count, holidays=holidays)
-                past = {"fixings": fixings_on(dates, today, fixings), "payment_time": times[-1]}
+                past = {"fixings": history.on(dates, today), "payment_time": times[-1]}
                 options[name] = AsianBasket(times[:-1], level, **terms, **past)
                 held.append(quantity)
+            else:
+                over.append(dates)
         if not options:
             raise ValueError(f"every period up to {span[1]} has been paid by {today}")
-        return cls(options, held)
+        strip = cls(options, held)
+        if over:
+            dates = np.concatenate(over)
+            times = year_fractions(dates, today, day_count=day_count, holidays=holidays)
+            vars(strip).update(names=PeriodNames(strip.names))
+            strip.names.paid = PaidFixings.of(dates, times, history)
+        return strip
 
     def checks(self) -> Iterator[Check]:
         yield finite("quantities", self.quantities)
