@@ -11,6 +11,7 @@ import os
 import pickle
 import re
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -25,6 +26,7 @@ _WORTH_KEEPING = 0.02
 """The seconds of compilation from which a program is stored, unless the user has chosen them."""
 _THRESHOLD, _JAX_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+_UNWRITTEN = re.compile(r"Error writing persistent compilation cache entry .*FileNotFoundError")
 _OWN_FILES = "*.traced", "*.partial", "jit_*-cache", "jit_*-atime"
 _DIGEST = hashlib.sha256().digest_size
 _PLAIN = str, int, float, bool, type(None), tuple, list, dict
@@ -37,7 +39,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: fl
     Call it once, before pricing. It turns on JAX's persistent compilation cache for the whole
     process, unless you have already named a folder for that, and leaves alone the settings of it
     that you have changed. With the `export` extra it also stores the traces of plain calls and of
-    books, unless they involve a function or a class of yours.
+    books, unless they involve a function or a class of yours. A damaged program is replaced, and a
+    deleted folder is made again.
 
     Args:
         folder: Where to keep the programs, by default `jaxasian` in the user's cache folder. They
@@ -62,19 +65,25 @@ def use_cache(folder: str | os.PathLike[str] | None = None, *, max_megabytes: fl
         folder or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxasian")
     )
     path = path.expanduser().absolute()
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    status = path.stat()
-    if hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
-        raise PermissionError(f"others can write to {path}: give a folder that is yours alone")
+    _make_private(path)
     if jax.config.values["jax_compilation_cache_dir"] in (None, str(_folder)):
         jax.config.update("jax_compilation_cache_dir", str(path))
         compilation_cache.reset_cache()  # JAX decides at its first compilation whether it has one.
         if jax.config.values[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
             jax.config.update(_THRESHOLD, _WORTH_KEEPING)
     _folder = path
+    if getattr(warnings.showwarning, "func", None) is not _mend_or_show:
+        warnings.showwarning = functools.partial(_mend_or_show, warnings.showwarning)
     trim(path, max_megabytes)
     atexit.register(trim, path, max_megabytes)
     return path
+
+
+def _make_private(path: Path) -> None:
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = path.stat()
+    if hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
+        raise PermissionError(f"others can write to {path}: give a folder that is yours alone")
 
 
 def keeps_traces() -> bool:
@@ -110,6 +119,7 @@ def stored_trace(name: Any, trace: Callable[[], tuple[Any, Any]]) -> tuple[Any, 
     except Exception:  # Exports lack some types of key. Any other error recurs in the plain call.
         return None
     with contextlib.suppress(OSError):  # A full disk costs only the time to trace again.
+        _make_private(_folder)  # It may have been deleted.
         handle, partial = tempfile.mkstemp(".partial", dir=_folder)
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(body).digest() + body)
@@ -142,20 +152,20 @@ def is_our_own(value: Any) -> bool:
     return type(value) in _PLAIN and not isinstance(value, dict)
 
 
-def discard_damaged(warning: str) -> bool:
-    """If this is JAX's warning about an unreadable program, delete it so that it is written anew.
+def _mend_or_show(show: Callable[..., None], warning: object, *rest: Any, **options: Any) -> None:
+    """JAX reports a fault of its cache only by a warning, and leaves it for every later process.
 
     The warning names the function but not the file, so all programs of that function go.
     """
-    damaged, folder = _DAMAGED.search(warning), jax.config.values["jax_compilation_cache_dir"]
-    if damaged is None or not folder:
-        return False
-    try:
-        for path in Path(folder).glob(f"{damaged[1]}-*"):
-            path.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return True
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    with contextlib.suppress(OSError):
+        if folder and (damaged := _DAMAGED.search(str(warning))):
+            for path in Path(folder).glob(f"{damaged[1]}-*"):
+                path.unlink(missing_ok=True)
+            return
+        if folder and _UNWRITTEN.search(str(warning)):
+            return _make_private(Path(folder))
+    show(warning, *rest, **options)
 
 
 def trim(folder: Path, max_megabytes: float) -> None:

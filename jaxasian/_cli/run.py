@@ -8,23 +8,18 @@ from collections.abc import Sequence
 import click
 
 from jaxasian import use_cache
-from jaxasian._base import cache, interrupts, progress
+from jaxasian._base import interrupts, progress
 from jaxasian._cli.commands import commands
 from jaxasian._cli.output import complain
 
 
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for failed trades or estimators that disagree, or 2 for an error."""
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
-        with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
-            use_cache()
     with warnings.catch_warnings(), progress.ticking():
-
-        def show_warning(message: object, *_: object, **__: object) -> None:
-            if not cache.discard_damaged(str(message)):
-                complain("warning", message)
-
-        warnings.showwarning = show_warning
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+        if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
+            with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.
+                use_cache()
         try:
             return int(commands.main(arguments, "jaxasian", standalone_mode=False) or 0)
         except click.exceptions.NoArgsIsHelpError as error:

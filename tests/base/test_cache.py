@@ -199,3 +199,29 @@ def test_garbage_collection_resumes_after_overlapping_pauses():
     assert not gc.isenabled()
     second.__exit__(None, None, None)
     assert gc.isenabled()
+
+
+MENDING = """
+import shutil, sys, jax, jaxasian as ja
+folder = ja.use_cache(sys.argv[1])
+if sys.argv[2:]:
+    jax.numpy.ones(9)  # JAX opens its cache at its first compilation.
+    shutil.rmtree(folder)
+    jax.jit(lambda x: jax.numpy.sort(x).cumsum())(jax.numpy.ones(9))
+call = ja.AsianBasket([1], 100, average="geometric")
+print(ja.price(call, ja.BlackScholes(100, 0.2), key=jax.random.key(0)))
+"""
+
+
+@pytest.mark.slow
+def test_the_library_mends_a_deleted_folder_and_a_damaged_program_in_silence(tmp_path):
+    def run(*arguments):
+        done = python("-c", MENDING, tmp_path / "own", *arguments)
+        assert "7.9655" in done.stdout and not done.stderr, done.stderr
+
+    run("delete the folder")
+    (compiled,) = (tmp_path / "own").glob("jit_call-*-cache")
+    assert stat.S_IMODE(compiled.parent.stat().st_mode) == 0o700
+    compiled.write_bytes(compiled.read_bytes()[:100])
+    run()
+    assert compiled.stat().st_size > 1000
