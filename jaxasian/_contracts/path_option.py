@@ -11,6 +11,7 @@ from jaxasian._base.checks import Numbers, require_type
 from jaxasian._base.pytree import record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.option import Option
+from jaxasian._contracts.smoothness import may_kink
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 
@@ -26,7 +27,8 @@ class PathOption(Option):
         times: The fixing times in years from today, sorted, of shape `(N,)`. Past ones are
             negative.
         underlying: A function from the table to one number, written with `jax.numpy`. Define it
-            once, because each new function object is compiled anew. If it jumps, its price is right
+            once, because each new function object is compiled anew. It may have kinks, as `min`,
+            `max`, `clip`, `abs` and `sort` do. If it jumps, its price is right
             but its Greeks are not, and asking for them gives a warning. Use a `Barrier` instead.
         strike: The strike, in the units of the function's value.
         kind: `"call"`, `"put"`, `"digital_call"`, `"digital_put"` or `"forward"`.
@@ -62,7 +64,10 @@ class PathOption(Option):
         # What the function closes over becomes leaves, so that it can be differentiated too.
         opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
         underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
-        return self._struck(self._seasoned(underlying, assets))
+        terms = self._struck(self._seasoned(underlying, assets))
+        # A digital's derivatives come from Malliavin weights, unless it is stated as a condition.
+        kinked = terms.digital and may_kink(terms.underlying, len(terms.times), assets)
+        return terms.contingent() if kinked else terms
 
     def _read(self, rows: Rows) -> None:
         require_type("underlying", self.underlying, Callable, "a function of the table of prices")

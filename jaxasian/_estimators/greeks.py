@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxasian._base import loops
 from jaxasian._base.numerics import einsum, safe_divide
 from jaxasian._base.pytree import choice, evolve
-from jaxasian._contracts.underlyings import Contingent
+from jaxasian._contracts.smoothness import may_kink
+from jaxasian._contracts.underlyings import Contingent, is_averages
 from jaxasian._estimators import malliavin
 from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
@@ -41,11 +42,14 @@ class AllGreeks(Quantity):
             return partial(_by_autodiff, method, family)
         linearized = Linearized.at(family.origin, method, family)
         errors = SharedErrors.of(linearized.problem, family)
-        contingent = isinstance(linearized.problem.underlying, Contingent)
+        like = errors.problem
+        rough = isinstance(like.underlying, Contingent) or may_kink(
+            like.underlying, *like.forwards.shape
+        )
 
         def sample(draws: Draw) -> Sample:
             first, price = linearized(draws)
-            estimate = _gamma_by_differences if contingent else _gamma_by_weights
+            estimate = _gamma_by_differences if rough else _gamma_by_weights
             gamma, floor = estimate(linearized, family, draws)
             return errors.of_greeks(price, _named(first, gamma), gamma=floor)
 
@@ -118,7 +122,8 @@ def _gamma_by_weights(at: Linearized, family: Family, draws: Draw) -> tuple[Arra
 def _gamma_by_differences(at: Linearized, family: Family, draws: Draw) -> tuple[Array, Array]:
     """Estimate gamma from the deltas of moved spots, and its error from a second step.
 
-    Where two conditions meet, a second Malliavin weight would have no mean.
+    Where two conditions meet, a second Malliavin weight would have no mean. At a kink of a user's
+    function it would miss the jump in the gradient.
     """
     problem, spots = lognormal_like(lax.stop_gradient(at.problem)), lax.stop_gradient(family.spots)
     steps = _shares_to_bump(problem) * spots
@@ -148,6 +153,8 @@ def _shares_to_bump(problem: Lognormal) -> Array:
     drivers, variances = problem.spot_drivers(), problem.variances()
     moving = (drivers != 0) & ((variances > 0) & problem.leading_columns())[..., None]
     shares = jnp.sqrt(jnp.where(moving, variances[..., None], jnp.inf).min(axis=(0, 1))) / 4
+    if not isinstance(problem.underlying, Contingent):
+        return jnp.clip(shares, *BUMP_LIMITS)
     # A condition on today's prices is decided, and no bump may change that.
     values, slopes = _by_spot(problem, problem.times <= 0)
     later = abs(_by_spot(problem, problem.times > 0)[1]).sum(axis=1, keepdims=True) > 0
@@ -158,9 +165,9 @@ def _shares_to_bump(problem: Lognormal) -> Array:
 
 def _uses(problem: Lognormal) -> Array:
     """Mark the spots that a payment can depend on."""
-    assert isinstance(problem.underlying, Contingent)
-    used = (_by_spot(problem, problem.times >= 0)[1] != 0).any(axis=0)
-    return used | (not problem.underlying.averages)
+    if not is_averages(problem.underlying):
+        return jnp.ones(problem.spot_drivers().shape[2], bool)
+    return (_by_spot(problem, problem.times >= 0)[1] != 0).any(axis=0)
 
 
 def _by_spot(problem: Lognormal, dates: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.smoothness import may_kink
 from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
@@ -22,6 +23,7 @@ from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff
 from jaxasian._pricing.engine import estimate
+from jaxasian._pricing.jumps import KINKED
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate, quantile, sampling_error
 from jaxasian._samplers.sobol import Sobol
@@ -73,11 +75,17 @@ def cross_check(
         if all(isinstance(method, kind) for method in usual):
             chosen[name] = by(Pathwise(), kind(replications=simulation.replications))
     contingent = [isinstance(x.underlying, Contingent) for x in terms]
-    if all(own or not x.digital for own, x in zip(contingent, terms, strict=True)):
-        chosen["pathwise"] = by(Pathwise())
-    chosen["Malliavin localized"] = by(Malliavin())
-    if not any(contingent):
-        chosen["Malliavin bare"] = by(Malliavin(0.0))
+    left_out = {}
+    if any(x.digital and not own for own, x in zip(contingent, terms, strict=True)):
+        left_out["pathwise"] = "a digital has no slope on any path"
+    if any(contingent):
+        left_out["Malliavin bare"] = "weights for conditions are always localized"
+    if any(may_kink(x.underlying, len(x.times), market.assets) for x in terms):
+        left_out |= dict.fromkeys(("Malliavin localized", "Malliavin bare"), KINKED)
+    weighted = {"Malliavin localized": Malliavin(), "Malliavin bare": Malliavin(0.0)}
+    for name, quantity in {"pathwise": Pathwise(), **weighted}.items():
+        if name not in left_out:
+            chosen[name] = by(quantity)
     chosen["finite differences"] = by(FiniteDifference())
 
     estimates, seconds, spots = {}, {}, np.size(market.spots)
@@ -94,7 +102,7 @@ def cross_check(
     tail = _FALSE_ALARMS / (2 * len(pairs) * spots)
     threshold = quantile(1 - 2 * tail, simulation.replications)
     z = {(a, b): _z_scores(estimates[a], estimates[b]) for a, b in pairs}
-    return CrossCheck(estimates, seconds, z, threshold)
+    return CrossCheck(estimates, seconds, z, threshold, left_out)
 
 
 def _z_scores(a: Estimate, b: Estimate) -> np.ndarray:

@@ -28,7 +28,7 @@ from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import as_floats, checked_payoff, checked_terms
 from jaxasian._pricing.driver import Attempt, Prepared, Tolerance, attempt, climb
 from jaxasian._pricing.in_parts import in_parts
-from jaxasian._pricing.jumps import warn_of_jumps, watched
+from jaxasian._pricing.jumps import warn_of_jumps, warn_of_kinks, watched
 from jaxasian._pricing.stages import SharedStage, Stage, plan_stages, regular_first, usual_stages
 from jaxasian._results.estimate import Estimate, from_samples, sampling_error
 from jaxasian._results.greeks import greek_axes
@@ -69,6 +69,7 @@ def estimate(
         else:
             terms, valid = checked_terms(payment, market), np.float32(1)
         jumps = not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
+        jumps = jumps or warn_of_kinks(quantity, terms, plain)
         job = job_of(quantity, method, terms, plain, summed=not alone)
         stages = usual_stages(job, market, by_default=method is None)
         if tolerance is not None:

@@ -1,13 +1,11 @@
 """Finding out whether a user's function of the path jumps, which its derivatives would miss."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from jaxasian._base.assets import without_names
 from jaxasian._base.autodiff import on_derivative
@@ -16,22 +14,32 @@ from jaxasian._base.modes import expecting_non_finite
 from jaxasian._base.notices import warn
 from jaxasian._base.numerics import epsilon, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._contracts.smoothness import may_jump, may_kink
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import is_averages
+from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import gaussian_markets
 from jaxasian._pricing.arguments import as_floats
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.view import View
 
-_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-"""The operations that can turn a small move of a price into a large change."""
 _SEGMENTS, _HALVINGS, _WIDENING = 512, 40, 1.5
 """So many random pairs of tables are joined, which scatter more than paths do, and bisected."""
 _CONSEQUENCE = (
     "The price is right, but Greeks miss the jump, and their errors do not show that: "
     "use a Barrier or a Payment with conditions, or take differences of prices"
 )
+KINKED = "the function of this contract has a kink, which Malliavin weights miss"
+
+
+def warn_of_kinks(quantity: Quantity, terms: Terms, market: Market) -> bool:
+    """Warn, and return true, if Malliavin weights are asked for where they are biased."""
+    if isinstance(quantity, Malliavin) and may_kink(
+        terms.underlying, len(terms.times), market.assets
+    ):
+        warn(f"{KINKED}, and their errors do not show that: use the default estimator")
+        return True
+    return False
 
 
 def warn_of_jumps(terms: Terms, market: Market) -> bool:
@@ -66,41 +74,7 @@ def _warn(moving: tuple[Terms, Market], strike: Array) -> None:
 
 
 def _may_jump(terms: Terms, assets: int) -> bool:
-    if is_averages(terms.underlying):
-        return False
-    table = jax.ShapeDtypeStruct((len(terms.times), assets), jnp.result_type(float))
-    underlying: Any = terms.underlying
-    jaxpr = jax.make_jaxpr(underlying.values)(table).jaxpr
-    return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars)))
-
-
-def _operations_on(jaxpr: core.Jaxpr, inputs: Any) -> Iterator[Any]:
-    """Yield the operations that depend on `inputs`, with those inside calls, loops and branches."""
-    moving = set(inputs)
-    for operation in jaxpr.eqns:
-        marks = [not isinstance(x, core.Literal) and x in moving for x in operation.invars]
-        if not any(marks):
-            continue
-        moving.update(operation.outvars)
-        yield operation
-        if operation.primitive.name == "custom_jvp_call":  # It answers for its own derivative.
-            continue
-        for inner in core.jaxprs_in_params(operation.params):
-            call = operation.primitive.name in ("jit", "pjit")
-            reached = [x for x, mark in zip(inner.invars, marks, strict=False) if mark]
-            yield from _operations_on(inner, reached if call else inner.invars)
-
-
-def _is_step(operation: Any) -> bool:
-    def real(variable: Any) -> bool:
-        return jnp.issubdtype(variable.aval.dtype, jnp.floating)
-
-    name = operation.primitive.name
-    if name in ("sort", "top_k"):  # Sorted values are continuous, but their places are not.
-        return len(operation.outvars) > 1
-    if name == "convert_element_type":
-        return real(operation.invars[0]) and not real(operation.outvars[0])
-    return name in _STEPS and real(operation.invars[0])
+    return may_jump(terms.underlying, len(terms.times), assets)
 
 
 @jax.jit

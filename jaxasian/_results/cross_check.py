@@ -22,6 +22,7 @@ class CrossCheck(Report):
         z: For each pair of names, each asset's difference divided by its own standard error.
         threshold: The size of `z` that correct estimators exceed in at most one check of a
             thousand, over all pairs and assets together.
+        left_out: The reason for each estimator that does not apply to the contract, by name.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -36,6 +37,7 @@ class CrossCheck(Report):
     seconds: dict[str, float]
     z: dict[tuple[str, str], np.ndarray]
     threshold: float
+    left_out: dict[str, str] | None = None
 
     @property
     def agrees(self) -> bool:
@@ -120,6 +122,7 @@ class CrossCheck(Report):
         return [
             Table(["", "delta", *(f"z vs {i}" for i in range(1, len(names)))], rows),
             Table(["estimator", "seconds"], [[n, f"{s:.3f}"] for n, s in self.seconds.items()]),
+            *(f"Left out: {name}, since {why}." for name, why in (self.left_out or {}).items()),
             f"The estimators {'agree' if self.agrees else 'DISAGREE'}: the largest |z| is "
             f"{abs(z).max():.1f} ({a} against {b}) and the limit is {self.threshold:.1f}.",
         ]

@@ -19,6 +19,7 @@ def test_every_pair_prices_the_contract(construction, sampler):
     assert_agrees(estimate, *PAPER[0.4, 100][:2], within=0.2)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize(("correlation", "delta_error"), [(0.4, 1.2e-5), (0.0, 8e-5)])
 def test_lt_with_sobol_is_as_accurate_as_in_the_paper(correlation, delta_error):
     price, tolerance, deltas, delta_tolerance = PAPER[correlation, 100]

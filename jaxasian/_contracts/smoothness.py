@@ -1,0 +1,63 @@
+"""Reading from the operations of a user's function whether it can have a kink or a jump."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxasian._contracts.underlyings import is_averages
+
+_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+"""The operations that can turn a small move of a price into a large change."""
+_KINKS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "cummax", "cummin"}
+_KINKS |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "sort", "top_k"}
+"""The operations that are continuous, but whose derivatives jump."""
+
+
+def may_jump(underlying: Any, dates: int, assets: int) -> bool:
+    """Whether it compares or rounds prices, outside functions that have their own derivatives."""
+    return any(map(_is_step, _operations(underlying, dates, assets, closed="custom_jvp_call")))
+
+
+def may_kink(underlying: Any, dates: int, assets: int) -> bool:
+    """Whether its gradient can jump, which Malliavin weights and second derivatives would miss."""
+    operations = _operations(underlying, dates, assets)
+    return any(x.primitive.name in _KINKS or _is_step(x) for x in operations)
+
+
+def _operations(underlying: Any, dates: int, assets: int, closed: str = "") -> Iterator[Any]:
+    if not is_averages(underlying):
+        table = jax.ShapeDtypeStruct((dates, assets), jnp.result_type(float))
+        jaxpr = jax.make_jaxpr(underlying.values)(table).jaxpr
+        yield from _operations_on(jaxpr, jaxpr.invars, closed)
+
+
+def _operations_on(jaxpr: core.Jaxpr, inputs: Any, closed: str) -> Iterator[Any]:
+    """Yield the operations that depend on `inputs`, and those inside any that is not `closed`."""
+    moving = set(inputs)
+    for operation in jaxpr.eqns:
+        marks = [not isinstance(x, core.Literal) and x in moving for x in operation.invars]
+        if not any(marks):
+            continue
+        moving.update(operation.outvars)
+        yield operation
+        if operation.primitive.name == closed:
+            continue
+        for inner in core.jaxprs_in_params(operation.params):
+            call = operation.primitive.name in ("jit", "pjit")
+            reached = [x for x, mark in zip(inner.invars, marks, strict=False) if mark]
+            yield from _operations_on(inner, reached if call else inner.invars, closed)
+
+
+def _is_step(operation: Any) -> bool:
+    def real(variable: Any) -> bool:
+        return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+
+    name = operation.primitive.name
+    if name in ("sort", "top_k"):  # Sorted values are continuous, but their places are not.
+        return len(operation.outvars) > 1
+    if name == "convert_element_type":
+        return real(operation.invars[0]) and not real(operation.outvars[0])
+    return name in _STEPS and real(operation.invars[0])
