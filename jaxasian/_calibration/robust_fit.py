@@ -31,13 +31,17 @@ share of them all, which is too many to be stale."""
 
 
 class Fitted(NamedTuple):
-    """A model, each quote's miss, mark of arbitrage and `Reason`, and any `Failure`, all padded."""
+    """A model, each quote's miss, mark of arbitrage and `Reason`, and any `Failure`, all padded.
+
+    The `uncertainty` is the standard error of each entry of the table that was fitted.
+    """
 
     model: Any
     misses: Array
     arbitrage: Array
     reasons: Array
     failure: Array
+    uncertainty: Array
 
     def explanation(self, function: str) -> str:
         """Warn if the fit is known to have failed, and say why. Otherwise return nothing."""
@@ -117,7 +121,8 @@ def _judge(objective: Objective, reasons: Array, consistent: Array, state: State
         Failure.NONE,
     )
     model = objective.model(point.table)
-    return Fitted(model, point.misses, arbitrages(chain, priced), reasons, failure)
+    uncertainty = jnp.linalg.norm(point.whitening, axis=0)
+    return Fitted(model, point.misses, arbitrages(chain, priced), reasons, failure, uncertainty)
 
 
 @jax.jit

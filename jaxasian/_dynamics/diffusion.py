@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxasian._base.assets import ALL, Named
 from jaxasian._base.checks import Check, as_labelled, enforce, finite
@@ -19,6 +20,14 @@ from jaxasian._dynamics.driven import Driven, Stepping, require_per_asset
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
 from jaxasian._problems.scheme import Scheme, take_steps
 from jaxasian._problems.view import View
+
+_DRIFT = 3e-4
+"""A drift of this share of the forward is refused. Rounding in float32 can feign a tenth of it."""
+_CHECKED_STEPS = 32
+_NO_MARTINGALE = (
+    "read(state) must be a martingale, since it is the price over its forward: take the drift out "
+    "of step, and put it into the market's dividend"
+)
 
 
 class Diffusion(Named, abc.ABC):
@@ -114,6 +123,18 @@ class Diffusions(Driven):
         for name in self.diffusion.asset_axes:
             require_per_asset(name, getattr(self.diffusion, name), forwards.assets)
         yield from self.diffusion.checks()
+        if horizon is not None:
+            each = jax.tree.map(lambda x: View().per_asset(x, forwards.assets), self.diffusion)
+            starts, drifts = _martingale_misses(*lax.stop_gradient((EachAsset(each), horizon)))
+            name = f"read(start()) of {type(each).__name__}"
+            yield Check(
+                abs(starts - 1) < _DRIFT, name, starts, "a price over its forward is 1 today"
+            )
+            name = f"the drift of {type(each).__name__} over the trade's life"
+            yield Check(~(drifts > _DRIFT), name, drifts, _NO_MARTINGALE)
+
+    def needs_horizon(self) -> bool:
+        return True
 
 
 @record
@@ -141,14 +162,44 @@ class EachAsset(Scheme):
 
     def vols(self, edges: Array) -> Array:
         """Judge each asset's volatility over each step from a few fixed paths, `(S, M)`."""
+        states, steps = self.pilot_paths(edges)
+        squares = (jnp.diff(jax.vmap(self.read)(states), axis=0) ** 2).mean(axis=-1)
+        return safe_sqrt(safe_divide(squares, (steps[:, : squares.shape[1]] ** 2).mean(axis=-1)))
+
+    def pilot_paths(self, edges: Array) -> tuple[Any, Array]:
+        """The states of a few fixed paths at each edge, and their Brownian motions' steps."""
         assets, spans = len(jax.tree.leaves(self)[0]), jnp.diff(edges)
         shape = len(spans), self.diffusion.drivers * assets, PILOT_PATHS
         steps = fixed_normals(shape) * safe_sqrt(spans)[:, None, None]
         start = self.start(jnp.zeros((assets, PILOT_PATHS)))
-        states = take_steps(self, start, (edges[:-1], spans), spans > 0, running_sum(steps))
-        squares = (jnp.diff(jax.vmap(self.read)(states), axis=0) ** 2).mean(axis=-1)
-        return safe_sqrt(safe_divide(squares, (steps[:, :assets] ** 2).mean(axis=-1)))
+        return take_steps(self, start, (edges[:-1], spans), spans > 0, running_sum(steps)), steps
+
+    def drift_rate(self, state: Any, t: Array, dt: Array) -> Array:
+        """How fast each path's `read` is expected to grow over one step, by a rule of degree 3."""
+        drivers, now = self.diffusion.drivers, self.read(state)
+
+        def after(dw: Array) -> Array:
+            noise = jnp.repeat(dw, len(now))[:, None] + jnp.zeros(now.shape[1])
+            return self.read(self.step(state, (t, dt), noise))
+
+        points = jnp.sqrt(drivers * dt) * np.vstack([np.eye(drivers), -np.eye(drivers)])
+        return (jax.vmap(after)(points).mean(axis=0) - now) / dt
 
     def _everywhere(self, function: Callable[..., Any], *arrays: Any) -> Any:
         on_paths = jax.vmap(function, (None, *[0] * len(arrays)))
         return jax.vmap(on_paths)(self.diffusion, *arrays)
+
+
+@jax.jit
+def _martingale_misses(scheme: EachAsset, horizon: Array) -> tuple[Array, Array]:
+    """Find each asset's first `read`, and the drift that its typical path gathers by a horizon.
+
+    A scheme's own error shrinks with its step, while a true drift stays. So the rate is found for
+    two steps, and only what their difference cannot explain counts.
+    """
+    edges, dt = jnp.linspace(0, horizon, _CHECKED_STEPS + 1), horizon / _CHECKED_STEPS
+    states = jax.tree.map(lambda x: x[:-1], scheme.pilot_paths(edges)[0])
+    rates = jax.vmap(jax.vmap(scheme.drift_rate, (0, 0, None)), (None, None, 0))
+    long, short = rates(states, edges[:-1], dt / np.array([2, 8]))
+    sure = jnp.maximum(abs(short) - 2 * abs(long - short), 0.0)
+    return jax.vmap(scheme.read)(states)[0, :, 0], jnp.median(dt * sure.sum(axis=0), axis=-1)

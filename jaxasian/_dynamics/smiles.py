@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, inspectable
 from jaxasian._base.names import Names
+from jaxasian._base.notices import warn
 from jaxasian._base.numerics import at_least, clipped, running_sum, safe_divide, safe_sqrt
-from jaxasian._base.pytree import evolve, record
+from jaxasian._base.pytree import evolve, is_traced, record
+from jaxasian._contracts.padding import used_fixings
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import NEGATIVE, Geometric
 from jaxasian._curves.integrals import cut_time, integrate
@@ -29,6 +31,7 @@ from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.mapping import map_smiles
 from jaxasian._smiles.smile import Smile, Steps
+from jaxasian._smiles.spline_smile import SplineSmile
 from jaxasian._smiles.valid_range import ValidRange
 
 _PARTS, _PARTS_FOR_QUADRATURE = 4, 16
@@ -38,6 +41,8 @@ _NUDGE = 1 + 1e-5
 A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each asset"
 _LOWEST_LOG = -30.0
 """This floor keeps the vega of a shifted price finite in float32."""
+_OUTLASTING = 2
+"""Past this multiple of the last quoted expiry, most of a trade's variance is a guess."""
 
 
 @record
@@ -95,9 +100,26 @@ class Smiles(Dynamics):
             yield from variance_checks(self.smiles, forwards, horizon, names)
 
     def contract_checks(self, terms: Terms) -> Iterator[Check]:
+        self._warn_if_outlasted(terms)
         for smile in self.listed if isinstance(terms.underlying, Geometric) else ():
             _, shift = inspectable(smile.displacement())
             yield Check(shift >= 0, "shift", shift, NEGATIVE)
+
+    def _warn_if_outlasted(self, terms: Terms) -> None:
+        fitted = {i: x.expiries for i, x in enumerate(self.listed) if isinstance(x, SplineSmile)}
+        if not fitted or is_traced((terms, fitted)):
+            return
+        used, times = np.asarray(used_fixings(terms, len(self.listed))), np.asarray(terms.times)
+        for asset, expiries in fitted.items():
+            last = np.asarray(expiries)[-1]
+            dates = used[:, asset] if isinstance(self.smiles, tuple) else used.any(axis=1)
+            if times[dates].max(initial=0) > _OUTLASTING * last:
+                which = f" of asset {asset}" if len(self.listed) > 1 else ""
+                warn(
+                    f"a trade lasts over {_OUTLASTING} times as long as the quotes of the smile"
+                    f"{which}, which end after {last:.3g} years: the smile is taken to stay as it "
+                    "is from then on, so give it later quotes"
+                )
 
     def needs_quadrature(self) -> bool:
         return any(smile.needs_quadrature() for smile in self.listed)

@@ -24,6 +24,8 @@ from jaxasian._markets.market import no_shift
 from jaxasian._problems.view import Shift
 
 _A_CURVE = "a FuturesCurve, or a list or a dictionary with one for each commodity"
+_MOST_NEARBY = 1000
+"""No exchange lists so many contracts, and each adds a column to every trade."""
 
 
 @record
@@ -43,6 +45,7 @@ class Futures(Composed, Named):
         rate: The continuously compounded short rate, which only discounts.
         nearby: The number of assets that contracts see for each curve: its front contract, then the
             next, and so on. For a curve named `Brent` they are `Brent`, `Brent 2`, and so on.
+            It is at most 1,000.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -65,6 +68,8 @@ class Futures(Composed, Named):
     @standard_modes()
     def __post_init__(self) -> None:
         require_count("nearby", self.nearby, 1)
+        if self.nearby > _MOST_NEARBY:
+            raise ValueError(f"nearby is {self.nearby}: give at most {_MOST_NEARBY:,}")
         vars(self).update(nearby=int(self.nearby))
         given = [self.curves] if isinstance(self.curves, FuturesCurve) else self.curves
         require_type("curves", given, Collection, _A_CURVE)

@@ -2,14 +2,20 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from jaxasian._base.assets import ALL
 from jaxasian._base.checks import Numbers, as_labelled
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import record
+from jaxasian._base.notices import warn
+from jaxasian._base.pytree import is_traced, record
 from jaxasian._curves.curve import Curve
 from jaxasian._dynamics.heston import StochasticVariance
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._markets.black_scholes import SteppedMarket
+
+_SUSPICIOUS = {"v0": 4.0, "theta": 4.0, "xi": 20.0}
+"""From these sizes on, a parameter is more often a percentage than meant."""
 
 
 @record
@@ -65,6 +71,19 @@ class Heston(SteppedMarket):
     def __post_init__(self) -> None:
         vars(self).update({x: as_labelled(x, getattr(self, x), 0, 1) for x in Parameters._fields})
         self.read_curves()
+        self._warn_of_slips()
+
+    def _warn_of_slips(self) -> None:
+        for name, limit in _SUSPICIOUS.items():
+            if (
+                not is_traced(given := getattr(self, name))
+                and (value := np.max(np.asarray(given))) >= limit
+            ):
+                meaning = f"{value:.0%}" if name == "xi" else f"a volatility of {value**0.5:.0%}"
+                warn(
+                    f"{name} is {value:g}, which means {meaning}: for "
+                    f"{value:g}% give {value / 100:g}"
+                )
 
     @property
     def dynamics(self) -> StochasticVariance:

@@ -131,3 +131,14 @@ def test_the_slopes_of_the_smile_do_not_depend_on_how_the_compiler_rounds():
     with jax.enable_x64(False):
         slopes = jax.jit(jax.jacfwd(smile), compiler_options=_known(UNOPTIMIZED))(point)
     assert slopes == pytest.approx(np.stack(differences, axis=-1), abs=1e-3)
+
+
+def test_a_fit_warns_if_it_is_poor_or_leaves_parameters_open(recwarn):
+    vols = np.asarray(quotes_of(MONTHLY))
+    ja.fit_heston(EXPIRIES, STRIKES, vols, 100)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=r"do not fix .*kappa"):
+        assert ja.fit_heston(EXPIRIES[:7], STRIKES[:7], vols[:7], 100).converged
+    humped = vols * np.repeat([0.92, 1.08, 0.92, 1.08], 7)
+    with pytest.warns(UserWarning, match=r"misses the quotes by 1\.\d points"):
+        assert ja.fit_heston(EXPIRIES, STRIKES, humped, 100).converged
