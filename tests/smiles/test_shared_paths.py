@@ -1,5 +1,6 @@
 """Books and Greeks that are read off one simulation of a market that takes steps."""
 
+import heston_oracle
 import jax
 import numpy as np
 import oracle
@@ -143,3 +144,37 @@ def test_single_precision():
 def test_greeks_lower_for_accelerators(platform):
     gamma = jax.jit(lambda x: ja.greeks(ja.AsianBasket(MONTHS, 95), x, key=KEY).gamma.value)
     assert jax.export.export(gamma, platforms=[platform])(FLAT_PAIR[0]).out_avals[0].shape == (2, 2)
+
+
+@slow
+@pytest.mark.essential
+def test_gamma_under_a_steep_skew():
+    def price(spot):
+        vol = ssvi_vol(1.0, np.log(108 / spot), 0.2, -0.85, 1.05)
+        return oracle.black(spot, 108, vol**2)
+
+    market = ja.LocalVolatility(100, ja.SSVI(0.2, -0.85, 1.05))
+    gamma = ja.greeks(ja.AsianBasket([1, 1], 108), market, key=KEY).gamma
+    expected = (price(100.01) - 2 * price(100) + price(99.99)) / 1e-4
+    assert_agrees(gamma, expected, within=0.015 * expected)
+    assert abs(gamma.value - expected) < 0.015 * expected
+
+
+@slow
+def test_gamma_and_a_digitals_delta_across_the_peak_of_hestons_density():
+    """Feller's condition is badly broken, and the peak is a tenth of a deviation wide."""
+    strikes, market = np.array([94, 100, 103, 106, 112]), ja.Heston(100, **heston_oracle.HARD)
+    puts = [
+        heston_oracle.put(100, strikes + h, [1.0], np.ones(1), 900, **heston_oracle.HARD)
+        for h in (-0.05, 0, 0.05)
+    ]
+    density = np.array([1, -2, 1]) @ puts / 0.05**2
+    gammas, within = density * (strikes / 100) ** 2, 0.06 * density.max()
+    calls = [ja.AsianBasket([1, 1], x) for x in strikes]
+    assert gammas[1] == pytest.approx(0.0300, abs=1e-4)
+    assert_agrees(ja.greeks(calls[1], market, key=KEY).gamma, gammas[1], within=0.05 * gammas[1])
+    found = ja.price_book(calls, market, key=KEY, greeks=True).greeks.gamma
+    assert_agrees(row(found, np.s_[:, 0, 0]), gammas, within=within)
+    digitals = [ja.AsianBasket([1, 1], x, kind="digital_call") for x in strikes]
+    found = ja.price_book(digitals, market, key=KEY).delta
+    assert_agrees(row(found, np.s_[:, 0]), density * strikes / 100, within=within)

@@ -23,9 +23,10 @@ from jaxasian._estimators.method import Draw, Method, Sample, block_size, each, 
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Pathwise
 from jaxasian._estimators.shared.averages import Average, Reader
+from jaxasian._estimators.shared.kernels import at_best_width
 from jaxasian._estimators.shared.martingales import MOVES, Martingales
 from jaxasian._estimators.shared.normals import Turn
-from jaxasian._estimators.shared.payoffs import WIDTHS, block_sums
+from jaxasian._estimators.shared.payoffs import block_sums
 from jaxasian._estimators.simulation import UNSEEN_PATHS
 from jaxasian._estimators.simulation_plan import NO_SECOND_DERIVATIVE
 from jaxasian._markets.composed import Composed
@@ -42,9 +43,6 @@ _BLOCK_BUDGET = 2**11
 """The normals of one step of a block of paths: enough to outweigh a kernel's start, and no more."""
 _BLURRED = 5e-4
 """A grid is too coarse for an average if it may miss this share of the variance."""
-_UNSEEN_BIAS = 4e-3
-"""At some strikes both kernels agree by chance. Under one asset's steep skew they can then miss
-about twice this share of gamma. A basket is nearer to normal, and gets less."""
 _ORDERS = {Pathwise: 1, AllGreeks: 2}
 
 
@@ -209,6 +207,9 @@ class SharedPlan:
         """Turn one average's means, by replication and grid, into its sample."""
         rules = np.array(RICHARDSON[self.martingales.inputs.scheme.order])
         count, weight = means.pop("rare")[:, 0].mean(axis=0)
+        within = (
+            means.pop("within", np.zeros((1, 1)))[:, 0].sum(axis=0) * self.method.points * rounds
+        )
         means = {name: einsum("el,rl...->re...", rules, x) for name, x in means.items()}
         loadings, hedge = average.loadings, average.hedge
         struck = average.mean - average.deviation * np.array(STRIKES)
@@ -235,7 +236,9 @@ class SharedPlan:
         if (changes := average.changes) is not None:
             vol, time, rate, dividend = jnp.moveaxis(means["moves"] + hedge * changes.means, 3, 0)
             growth = payoffs[..., :1] / loadings.discount**2
-            pairs = means.get("pairs", 0 * means["gamma"]) * (1 - np.eye(len(average.spots)))
+            pairs = means.get("pairs", 0 * means["gamma"][:, :, :1]) * (
+                1 - np.eye(len(average.spots))
+            )
             greeks |= {
                 "gamma": means["gamma"] / jnp.outer(average.spots, average.spots),
                 "vega": vol,
@@ -244,14 +247,7 @@ class SharedPlan:
                 "dividend": dividend,
                 "theta": time.sum(axis=-1) + growth * changes.discount[1],
             }
-        narrow, floors = {}, {}
+        floors = {}
         for name, x in greeks.items():
-            narrow[name] = loadings.discount * x[:, :, 0]
-            # This is twice the narrow kernel's bias, since its fourth power need not be all of it.
-            gap = (x[:, 0, 1] - x[:, 0, 0]).mean(axis=0) / ((WIDTHS[1] / WIDTHS[0]) ** 4 - 1)
-            floors[name] = 2 * loadings.discount * abs(gap)
-        if "gamma" in narrow:
-            shares = safe_divide(loadings.sizes, abs(loadings.sizes).sum())
-            least = _UNSEEN_BIAS * (shares**2).sum() * abs(narrow["gamma"][:, 0].mean(axis=0))
-            floors["gamma"] = jnp.maximum(floors["gamma"], least * (average.deviation > 0))
-        return with_greeks(price, narrow, average.scales, floors)
+            greeks[name], floors[name] = at_best_width(loadings.discount * x, within)
+        return with_greeks(price, greeks, average.scales, floors)

@@ -1,7 +1,7 @@
 """What one average pays on a block of paths, and how that changes with the market.
 
 Derivatives are taken path by path. Where that would need the density of the average at the strike,
-as gamma and all Greeks of a digital do, a kernel finds it. A second, wider kernel shows its bias.
+as gamma and all Greeks of a digital do, kernels of several widths find it.
 """
 
 from typing import Any
@@ -10,14 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.numerics import at_least, einsum, safe_divide
+from jaxasian._base.numerics import at_least, einsum
 from jaxasian._estimators.shared.averages import Average
+from jaxasian._estimators.shared.kernels import kernels
 from jaxasian._estimators.shared.martingales import Gains, Pairs
 from jaxasian._problems.scheme import STRIKES
-
-WIDTHS = 0.6, 0.9
-"""The half-widths of the two kernels in local standard deviations. The bias grows as the fourth
-power of the width, and at the first is about 0.1% of the density."""
 
 
 def block_sums(
@@ -25,7 +22,8 @@ def block_sums(
 ) -> dict[str, Array]:
     """Add up over paths all that the price and its derivatives up to this `order` need.
 
-    Each result has a first axis for the grids, and each derivative a second for the kernels.
+    Each result has a first axis for the grids, and each derivative a second for the kernels, which
+    has one entry if it needs no density.
     """
     ends = np.cumsum([gains.values.shape[1] for gains in grids])[:-1]
     weights = jnp.split(average.loadings.weights, ends, axis=-1)
@@ -37,7 +35,7 @@ def block_sums(
     excess, hedge = average.mean + parts.sum(axis=1), average.hedge
     struck = excess[:, None] - average.deviation * np.array(STRIKES)[:, None]
     payoffs = struck > 0 if average.digital else at_least(struck, 0) - hedge * struck
-    kernel, kernel_slope = _kernels(excess, average.spread)
+    kernel, kernel_slope = kernels(excess, average.spread)
     rare = (excess[0] > 0) != (average.mean > 0)
     sums = {
         "payoffs": (payoffs * likelihoods).sum(axis=-1),
@@ -47,10 +45,10 @@ def block_sums(
     if order == 0:
         return sums
 
+    sums["within"] = (kernel[:1] != 0).sum(axis=-1, dtype=excess.dtype)
     slopes = likelihoods * (kernel if average.digital else (excess > 0)[:, None] - hedge)
     by_spot = [read(list(x)) for x in zip(*(x.by_spot for x in grids), strict=True)]
     exposures = average.loadings.sizes[:, None] + (by_spot[0] if by_spot else parts)
-    slopes = jnp.broadcast_to(slopes, kernel.shape)
     sums["spot"] = (slopes[:, :, None] * exposures[:, None]).sum(axis=-1)
     if order == 1:
         return sums
@@ -78,16 +76,8 @@ def block_sums(
     return sums
 
 
-def _kernels(excess: Array, spread: Array) -> tuple[Array, Array]:
-    """Fourth-order kernels of both widths about the strike, and their slopes, each `(L, 2, P)`."""
-    scales = safe_divide(1.0, spread * np.array(WIDTHS))[:, None]
-    t = excess[:, None] * scales
-    inside = 15 / 32 * scales * (abs(t) < 1)
-    return inside * (1 - t**2) * (3 - 7 * t**2), inside * scales * t * (28 * t**2 - 20)
-
-
 def _products(weights: Array, vectors: Array) -> Array:
-    """Add up each path's weights `(L, 2, P)` times the outer square of its vector `(L, M, P)`."""
+    """Add up each path's weights `(L, Q, P)` times the outer square of its vector `(L, M, P)`."""
     scaled = weights[:, :, None] * vectors[:, None]
     if vectors.shape[1] > 2:
         return einsum("lqap,lbp->lqab", scaled, vectors)

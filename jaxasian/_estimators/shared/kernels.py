@@ -1,0 +1,59 @@
+"""Kernel estimates of an average's density at its strike, and the choice of their width.
+
+A kernel that is wider than a peak of the density is biased, and a slightly wider one is biased
+about as much, so two of them cannot show it. So each estimate is made at many widths, and the paths
+themselves decide among those.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasian._base.numerics import einsum, safe_divide
+
+WIDTHS = 1.2 / 2 ** np.arange(7)
+"""The kernels' half-widths, in local standard deviations. The first only checks the second."""
+_FEWEST_PATHS = 100
+"""The scatter of a kernel that holds fewer paths, over all replications, cannot be trusted."""
+_SIGNIFICANT = 2.0
+"""Two kernels may differ by this many standard errors through noise alone."""
+_BIAS_PER_GAP = 0.5
+"""This share of the gap to a neighbouring width counts as a standard error. With a quarter, the
+intervals of benchmarks/greek_coverage.py still cover, but a few miss by five errors."""
+
+
+def kernels(excess: Array, spread: Array) -> tuple[Array, Array]:
+    """Fourth-order kernels of the `Q` widths about the strike, and their slopes, `(L, Q, P)`."""
+    scales = safe_divide(1.0, spread * WIDTHS.astype(excess.dtype))[:, None]
+    t = excess[:, None] * scales
+    inside = 15 / 32 * scales * (abs(t) < 1)
+    return inside * (1 - t**2) * (3 - 7 * t**2), inside * scales * t * (28 * t**2 - 20)
+
+
+def at_best_width(estimates: Array, paths: Array) -> tuple[Array, Array]:
+    """Choose for each entry the width with the least error, and return its estimates and its bias.
+
+    Args:
+        estimates: A table with axes for the replications, the extrapolations and the kernels, and
+            then any others. It has a single kernel if it needs no density.
+        paths: The number of paths within each kernel.
+    """
+    if estimates.shape[2] == 1:
+        return estimates[:, :, 0], jnp.zeros(estimates.shape[3:])
+
+    def mean_and_noise(samples: Array) -> tuple[Array, Array]:
+        return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+
+    table = estimates[:, 0].reshape(len(estimates), len(WIDTHS), -1)
+    order = np.arange(len(WIDTHS))
+    usable = ((paths >= _FEWEST_PATHS) | (order < 2))[:, None]
+    gaps, gap_noise = mean_and_noise(table[:, :, None] - table[:, None])
+    narrower = usable & (order > order[:, None])[..., None]
+    shown = jnp.where(narrower, abs(gaps) - _SIGNIFICANT * gap_noise, 0.0).max(axis=1)
+    # The gap on either side can vanish by chance, so both count.
+    beside = jnp.where(usable & (abs(order - order[:, None]) == 1)[..., None], abs(gaps), 0.0)
+    bias = jnp.maximum(shown, _BIAS_PER_GAP * beside.max(axis=1))[1:]
+    errors = jnp.where(usable[1:], jnp.hypot(bias, mean_and_noise(table)[1][1:]), jnp.inf)
+    chosen = (order[:-1, None] == errors.argmin(axis=0)).reshape(-1, *estimates.shape[3:])
+    best = einsum("req...,q...->re...", estimates[:, :, 1:], chosen.astype(estimates.dtype))
+    return best, (chosen * bias.reshape(chosen.shape)).sum(axis=0)
