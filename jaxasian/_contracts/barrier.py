@@ -20,6 +20,7 @@ from jaxasian._base.checks import (
     require_one_of,
     require_type,
 )
+from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.notices import warn
 from jaxasian._base.pytree import assemble, is_traced, record, static
@@ -109,7 +110,10 @@ class Barrier(Payoff, Named):
                 )
             return
         xp, times, known, paid = inspectable(self.times, self._known()[0], _last_payment(legs))
-        yield Check(xp.diff(times, prepend=times[:1]) >= 0, "times", times, "give sorted times")
+        # Past dates with the option's fixings may be older than the last that has the barrier's.
+        restart = np.arange(len(times)) == (0 if self.fixings is None else len(self.fixings))
+        ordered = (xp.diff(times, prepend=times[:1]) >= 0) | restart
+        yield Check(ordered, "times", times, "give sorted times")
         late = "it is after the option's payment, so leave it out or give a later payment_time"
         yield Check(times <= paid + _SAME_TIME, "times", times, late)
         seen = (abs(times[:, None] - known) < _SAME_TIME).any(axis=1)
@@ -193,22 +197,17 @@ def _with_paid_periods(option: Payoff) -> dict[str, Any]:
             f"the strip has no fixing for {unknown}, in a period that has been paid, so the "
             "barrier is taken not to have been hit then: give the strip its whole history"
         )
-    if not (found := [x for x in found if x.times]):
+    rows = {
+        time: Labelled(np.array(prices), (x.assets,))
+        for x in found
+        for time, prices in zip(x.times, x.prices, strict=True)
+    }
+    if not rows:
         return {}
-    if len({(x.assets, len(x.prices[0])) for x in found}) > 1:
-        raise ValueError("the strips' fixings differ in their assets: give the barrier its own")
-    rows = dict(sorted(row for x in found for row in zip(x.times, x.prices, strict=True)))
-    own = [leg.observer.times for _, leg in option.leaves()]
+    own, paid = [leg.observer.times for _, leg in option.leaves()], sorted(rows)
+    later = jnp.sort(jnp.concatenate(own)) if is_traced(own) else np.unique(np.concatenate(own))
     xp: Any = jnp if is_traced(own) else np
-    later = (jnp.sort if is_traced(own) else np.unique)(xp.concatenate(own))
-    # A leg that began earlier has no place for its past dates after those of the paid periods.
-    if not is_traced(own) and later[0] < max(rows) - _SAME_TIME:
-        raise ValueError(
-            "some legs have fixings before the end of a period that has been paid: give the "
-            "barrier times and fixings of its own"
-        )
-    times = xp.concatenate([np.array(list(rows)), xp.maximum(later, max(rows))])
-    return {"times": times, "fixings": found[0]._replace(prices=tuple(rows.values())).table()}
+    return {"times": xp.append(np.array(paid), later), "fixings": [rows[x] for x in paid]}
 
 
 def _paid_periods(option: Any) -> Iterator[PaidFixings]:

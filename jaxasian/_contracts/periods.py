@@ -71,7 +71,11 @@ class PastPrices(NamedTuple):
             if not given and day < today:
                 raise ValueError(f"fixings has no prices for {day}, which is a past fixing date")
             found += given
-        return _as_fixings(found, self.assets) if found else None
+        if not found:
+            return None
+        table = np.array(found)
+        plain = self.assets is None and table.shape[1] == 1
+        return Labelled(table[:, 0], (None,)) if plain else Labelled(table, (None, self.assets))
 
 
 class PaidFixings(NamedTuple):
@@ -98,10 +102,6 @@ class PaidFixings(NamedTuple):
         unknown = None if known.all() else str(dates[known.argmin()])
         return cls(tuple(times[known].tolist()), prices, history.assets, unknown)
 
-    def table(self) -> Labelled:
-        """The prices, as the `fixings` of a contract."""
-        return _as_fixings(self.prices, self.assets)
-
 
 class PeriodNames(tuple):
     """The names of the periods that are left of a term, with the fixings of those that are `paid`.
@@ -119,12 +119,6 @@ class PeriodNames(tuple):
         return not self == other
 
     __hash__ = tuple.__hash__
-
-
-def _as_fixings(rows: Any, assets: Names | None) -> Labelled:
-    table = np.array(rows)
-    plain = assets is None and table.shape[1] == 1
-    return Labelled(table[:, 0], (None,)) if plain else Labelled(table, (None, assets))
 
 
 def _price(cell: Any) -> float:

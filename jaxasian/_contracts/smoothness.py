@@ -1,6 +1,6 @@
 """Reading from the operations of a user's function whether it can have a kink or a jump."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +19,12 @@ _KINKS |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min
 def may_jump(underlying: Any, dates: int, assets: int) -> bool:
     """Whether it compares or rounds prices, outside functions that have their own derivatives."""
     return any(map(_is_step, _operations(underlying, dates, assets, closed="custom_jvp_call")))
+
+
+def compares(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether a function compares or rounds anything that depends on its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars, "")))
 
 
 def may_kink(underlying: Any, dates: int, assets: int) -> bool:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,6 +17,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
+from jaxasian._contracts.smoothness import compares
 from jaxasian._dynamics.driven import Driven, Stepping, require_per_asset
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
 from jaxasian._problems.scheme import Scheme, take_steps
@@ -198,8 +200,12 @@ def _martingale_misses(scheme: EachAsset, horizon: Array) -> tuple[Array, Array]
     two steps, and only what their difference cannot explain counts.
     """
     edges, dt = jnp.linspace(0, horizon, _CHECKED_STEPS + 1), horizon / _CHECKED_STEPS
-    states = jax.tree.map(lambda x: x[:-1], scheme.pilot_paths(edges)[0])
+    states, steps = scheme.pilot_paths(edges)
+    states = jax.tree.map(lambda x: x[:-1], states)
     rates = jax.vmap(jax.vmap(scheme.drift_rate, (0, 0, None)), (None, None, 0))
     long, short = rates(states, edges[:-1], dt / np.array([2, 8]))
     sure = jnp.maximum(abs(short) - 2 * abs(long - short), 0.0)
-    return jax.vmap(scheme.read)(states)[0, :, 0], jnp.median(dt * sure.sum(axis=0), axis=-1)
+    first = jax.tree.map(lambda x: x[0], states)
+    # A step that may jump can have its drift made up for by rare draws, which the rule never sees.
+    seen = not compares(partial(scheme.step, first, (edges[0], dt)), steps[0])
+    return scheme.read(first)[:, 0], seen * jnp.median(dt * sure.sum(axis=0), axis=-1)

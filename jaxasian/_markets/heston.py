@@ -75,15 +75,10 @@ class Heston(SteppedMarket):
 
     def _warn_of_slips(self) -> None:
         for name, limit in _SUSPICIOUS.items():
-            if (
-                not is_traced(given := getattr(self, name))
-                and (value := np.max(np.asarray(given))) >= limit
-            ):
-                meaning = f"{value:.0%}" if name == "xi" else f"a volatility of {value**0.5:.0%}"
-                warn(
-                    f"{name} is {value:g}, which means {meaning}: for "
-                    f"{value:g}% give {value / 100:g}"
-                )
+            given = getattr(self, name)
+            if not is_traced(given) and (x := np.asarray(given).max()) >= limit:
+                meaning = f"{x:.0%}" if name == "xi" else f"a volatility of {x**0.5:.0%}"
+                warn(f"{name} is {x:g}, which means {meaning}: for {x:g}% give {x / 100:g}")
 
     @property
     def dynamics(self) -> StochasticVariance:

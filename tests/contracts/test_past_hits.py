@@ -45,12 +45,13 @@ def test_a_hit_in_a_period_that_has_been_paid_voids_the_rest():
     "wrapped",
     [
         lambda x: ja.Strip([x, strip(SPIKED, kind="put")], [1, -1]),
+        lambda x: ja.Strip([x, strip(SPIKED, every="year")]),
         lambda x: ja.Barrier(x, 10, "down-and-out"),
         lambda x: pickle.loads(pickle.dumps(x)),
         lambda x: dataclasses.replace(x, quantities=2.0),
         lambda x: jax.tree.map(np.asarray, x),
     ],
-    ids=["collar", "barrier", "pickle", "replace", "pytree"],
+    ids=["collar", "longer leg", "barrier", "pickle", "replace", "pytree"],
 )
 def test_the_paid_fixings_stay_with_a_strip(wrapped):
     barrier = knock_out(wrapped(strip(SPIKED)))

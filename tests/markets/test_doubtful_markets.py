@@ -46,6 +46,15 @@ class Absorbed(ja.extend.Diffusion):
         return state
 
 
+@ja.extend.record
+class Defaulting(Absorbed):
+    drivers = 2
+
+    def step(self, state, t, dt, dw):
+        survives = jax.scipy.stats.norm.cdf(dw[1] / jnp.sqrt(dt)) < jnp.exp(-0.02 * dt)
+        return survives * state * jnp.exp(self.vol * dw[0] + (0.02 - self.vol**2 / 2) * dt)
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
@@ -68,9 +77,7 @@ def test_under_jit_its_price_is_nan():
     assert np.isnan(found).tolist() == [False, True]
 
 
-@pytest.mark.parametrize(
-    "make", [Logarithm, Absorbed, lambda vol: SABR(vol, 1.0, 0.5)], ids=["log", "absorbed", "SABR"]
-)
+@pytest.mark.parametrize("make", [Logarithm, Absorbed, Defaulting, lambda vol: SABR(vol, 1.0, 0.5)])
 def test_martingales_pass_whatever_the_error_of_their_steps(make, x64):
     for vol, horizon in (0.01, 1e-3), (0.3, 1.0), (0.5, 30.0), (1.5, 5.0):
         enforce(ja.extend.DiffusionMarket(100, make(vol)).checks(jnp.asarray(horizon)))

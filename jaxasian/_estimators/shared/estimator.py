@@ -207,16 +207,14 @@ class SharedPlan:
         """Turn one average's means, by replication and grid, into its sample."""
         rules = np.array(RICHARDSON[self.martingales.inputs.scheme.order])
         count, weight = means.pop("rare")[:, 0].mean(axis=0)
-        within = (
-            means.pop("within", np.zeros((1, 1)))[:, 0].sum(axis=0) * self.method.points * rounds
-        )
+        points, inside = self.method.points * rounds, means.pop("within", None)
         means = {name: einsum("el,rl...->re...", rules, x) for name, x in means.items()}
         loadings, hedge = average.loadings, average.hedge
         struck = average.mean - average.deviation * np.array(STRIKES)
         payoffs = loadings.discount * (means["payoffs"] + hedge * struck)
 
         # The rare side of the strike may be seen too seldom for the scatter to be trusted.
-        points, density = self.method.points * rounds, abs(means["density"][:, 0].mean())
+        density = abs(means["density"][:, 0].mean())
         share = UNSEEN_PATHS / self.method.replications / points / (1 + count * points)
         unseen = share * jnp.where(count > 0, safe_divide(weight, count), 1.0)
         if average.digital:
@@ -236,18 +234,17 @@ class SharedPlan:
         if (changes := average.changes) is not None:
             vol, time, rate, dividend = jnp.moveaxis(means["moves"] + hedge * changes.means, 3, 0)
             growth = payoffs[..., :1] / loadings.discount**2
-            pairs = means.get("pairs", 0 * means["gamma"][:, :, :1]) * (
-                1 - np.eye(len(average.spots))
-            )
+            pairs = means.get("pairs", 0 * means["gamma"][:, :, :1])
             greeks |= {
                 "gamma": means["gamma"] / jnp.outer(average.spots, average.spots),
                 "vega": vol,
-                "correlation": pairs,
+                "correlation": pairs * (1 - np.eye(len(average.spots))),
                 "rho": rate.sum(axis=-1) + growth * changes.discount[2],
                 "dividend": dividend,
                 "theta": time.sum(axis=-1) + growth * changes.discount[1],
             }
-        floors = {}
+        assert inside is not None
+        floors, within = {}, points * inside[:, 0].sum(axis=0)
         for name, x in greeks.items():
             greeks[name], floors[name] = at_best_width(loadings.discount * x, within)
         return with_greeks(price, greeks, average.scales, floors)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.numerics import einsum, safe_divide
+from jaxasian._base.numerics import einsum, safe_divide, safe_sqrt
 
 WIDTHS = 1.2 / 2 ** np.arange(7)
 """The kernels' half-widths, in local standard deviations. The first only checks the second."""
 _FEWEST_PATHS = 100
 """The scatter of a kernel that holds fewer paths, over all replications, cannot be trusted."""
-_SIGNIFICANT = 2.0
-"""Two kernels may differ by this many standard errors through noise alone."""
+_SIGNIFICANT = 3.0
+"""Among several narrower kernels, one may differ by this many standard errors through noise."""
 _BIAS_PER_GAP = 0.5
 """This share of the gap to a neighbouring width counts as a standard error. With a quarter, the
 intervals of benchmarks/greek_coverage.py still cover, but a few miss by five errors."""
@@ -50,8 +50,12 @@ def at_best_width(estimates: Array, paths: Array) -> tuple[Array, Array]:
     gaps, gap_noise = mean_and_noise(table[:, :, None] - table[:, None])
     narrower = usable & (order > order[:, None])[..., None]
     shown = jnp.where(narrower, abs(gaps) - _SIGNIFICANT * gap_noise, 0.0).max(axis=1)
-    # The gap on either side can vanish by chance, so both count.
-    beside = jnp.where(usable & (abs(order - order[:, None]) == 1)[..., None], abs(gaps), 0.0)
+    # The gap on either side can vanish by chance, so both count, less what noise adds to them.
+    beside = jnp.where(
+        usable & (abs(order - order[:, None]) == 1)[..., None],
+        safe_sqrt(gaps**2 - gap_noise**2),
+        0.0,
+    )
     bias = jnp.maximum(shown, _BIAS_PER_GAP * beside.max(axis=1))[1:]
     errors = jnp.where(usable[1:], jnp.hypot(bias, mean_and_noise(table)[1][1:]), jnp.inf)
     chosen = (order[:-1, None] == errors.argmin(axis=0)).reshape(-1, *estimates.shape[3:])
