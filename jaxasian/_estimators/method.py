@@ -189,7 +189,8 @@ def prices(method: Method, plan: Any, draws: Draw) -> Sample:
 def _prices_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Sample, Sample]:
     changes = moving(tangents[0])
     plan, draws = primals[0], evolve(primals[1], value_only=True)
-    slopes, samples = gradients(method, plan, draws, changes, lambda sample: sample.value)
+    # The places are kept with a trace, so they must not hold on to the tangents.
+    slopes, samples = gradients(method, plan, draws, [*changes], lambda sample: sample.value)
     zeros = jax.tree.map(jnp.zeros_like, samples)
     terms = (matmul(slopes[i].reshape(len(slopes[i]), -1), x.ravel()) for i, x in changes.items())
     return samples, zeros._replace(value=sum(terms, zeros.value))
