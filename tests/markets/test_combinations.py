@@ -8,6 +8,8 @@ import pytest
 from support import KEY, assert_agrees, assert_same, documented
 
 import jaxasian as ja
+from jaxasian._base import devices
+from jaxasian._pricing.arguments import check_market
 from jaxasian.extend import Diffusion, DiffusionMarket, record
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -165,6 +167,7 @@ class Unnamed(Diffusion):
     sigma: float
 
     start, step, read = Exact.start, Exact.step, Exact.read
+    vol = property(lambda self: self.sigma)
 
 
 FAULTS = {
@@ -182,7 +185,8 @@ def test_bad_input(message):
         FAULTS[message]()
 
 
-def test_greeks_build_the_problem_once_and_share_the_trace_of_the_steps():
+@pytest.mark.parametrize(("schedule", "traces"), [("cpu", 3), (None, 4)])
+def test_greeks_build_the_problem_once_and_share_the_trace_of_the_steps(schedule, traces):
     calls = []
 
     @record
@@ -195,10 +199,16 @@ def test_greeks_build_the_problem_once_and_share_the_trace_of_the_steps():
             calls.append("step")
             return super().step(state, t, dt, dw)
 
+    def greeks():
+        check_market(market, MONTHS)  # The check of the drift is a small program of its own.
+        calls.clear()
+        return ja.greeks(ja.AsianBasket(MONTHS, 95), market, METHOD, key=KEY)
+
     market = DiffusionMarket([100, 90], Counted(0.2), 0.4)
-    jax.eval_shape(lambda: ja.greeks(ja.AsianBasket(MONTHS, 95), market, METHOD, key=KEY))
-    # Steps are traced once for each number of paths: in the construction, the pilot and a block.
-    assert calls.count("build") == 1 and calls.count("step") <= 3
+    with devices.schedule(schedule):
+        jax.eval_shape(greeks)
+    # Steps are traced in the construction, in the pilot, and in a block on each schedule.
+    assert calls.count("build") == 1 and calls.count("step") <= traces
 
 
 CURVE = ja.FuturesCurve([0.5, 1.0], [80, 79], short_vol=0.4, shift=-5, implied_vols=[0.4, 0.3])
