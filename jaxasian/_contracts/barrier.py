@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,16 +19,13 @@ from jaxasian._base.checks import (
     require_one_of,
     require_type,
 )
-from jaxasian._base.labels import Labelled
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.notices import warn
 from jaxasian._base.pytree import assemble, is_traced, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.asian_basket import AsianBasket, ContinuousAsian
 from jaxasian._contracts.knock_out import KnockOut
+from jaxasian._contracts.paid_history import PaidHistory
 from jaxasian._contracts.payoff import Payment, Payoff
-from jaxasian._contracts.periods import PaidFixings, PeriodNames
-from jaxasian._contracts.strip import Strip
 
 BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 _SAME_TIME = 1e-6
@@ -83,8 +79,8 @@ class Barrier(Payoff, Named):
         fields.update({name: as_array(name, fields[name], 0) for name in ("level", "rebate")})
         if self.weights is not None:
             fields.update(weights=as_labelled("weights", self.weights, 0, 1))
-        if self.times is None and self.fixings is None:
-            fields.update(_with_paid_periods(self.option))
+        if isinstance(self.fixings, PaidHistory):  # It is that of the barrier that this replaces.
+            fields.update(fixings=None)
         if self.times is not None:
             times = as_labelled("times", [self.times] if np.isscalar(self.times) else self.times, 1)
             fields.update(times=times.values)
@@ -93,12 +89,14 @@ class Barrier(Payoff, Named):
                 fields.update(fixings=Rows("times", times).arrange("fixings", given))
         elif self.fixings is not None:
             raise ValueError("fixings is given without times: say when the barrier is watched")
+        else:
+            fields.update(fixings=PaidHistory.of(self.option))
         self.settle_names()
         self.run_checks()
 
     def checks(self) -> Iterator[Check]:
         for name in ("level", "rebate", "times", "weights", "fixings"):
-            if getattr(self, name) is not None:
+            if not isinstance(getattr(self, name), PaidHistory | None):
                 yield finite(name, getattr(self, name))
         yield from self._basket()[1]
         legs = [leg for _, leg in self.option.leaves()]
@@ -110,10 +108,7 @@ class Barrier(Payoff, Named):
                 )
             return
         xp, times, known, paid = inspectable(self.times, self._known()[0], _last_payment(legs))
-        # Past dates with the option's fixings may be older than the last that has the barrier's.
-        restart = np.arange(len(times)) == (0 if self.fixings is None else len(self.fixings))
-        ordered = (xp.diff(times, prepend=times[:1]) >= 0) | restart
-        yield Check(ordered, "times", times, "give sorted times")
+        yield Check(xp.diff(times, prepend=times[:1]) >= 0, "times", times, "give sorted times")
         late = "it is after the option's payment, so leave it out or give a later payment_time"
         yield Check(times <= paid + _SAME_TIME, "times", times, late)
         seen = (abs(times[:, None] - known) < _SAME_TIME).any(axis=1)
@@ -133,7 +128,8 @@ class Barrier(Payoff, Named):
         xp: Any = jnp if is_traced(self) else np
         times = self.times
         if times is None:
-            times = xp.concatenate([leg.observer.times for leg in legs])
+            paid = [] if self.fixings is None else [self.fixings]
+            times = xp.concatenate([x.times for x in (*paid, *(leg.observer for leg in legs))])
         (known, tables), times, fixings = self._known(), xp.asarray(times), None
         seen = abs(times[:, None] - known) < _SAME_TIME
         if tables:  # Of several rows for one date, the first counts.
@@ -160,7 +156,8 @@ class Barrier(Payoff, Named):
 
     def _known(self) -> tuple[Any, list[Array]]:
         """The times that have fixings, and the tables that hold those one after another."""
-        holders: list[Any] = [self, *(leg.observer for _, leg in self.option.leaves())]
+        own = self.fixings if isinstance(self.fixings, PaidHistory) else self
+        holders: list[Any] = [own, *(leg.observer for _, leg in self.option.leaves())]
         holders = [x for x in holders if x.fixings is not None and len(x.fixings)]
         holders = [x for x in holders if not isinstance(x, ContinuousAsian)]
         xp: Any = jnp if is_traced([x.times for x in holders]) else np
@@ -187,34 +184,6 @@ class Barrier(Payoff, Named):
             gap = abs(a - b).max()
             checks.append(Check(gap <= 1e-6 * abs(a).max(), "the gap between weights", gap, remedy))
         return first, checks
-
-
-def _with_paid_periods(option: Payoff) -> dict[str, Any]:
-    """The `times` and `fixings` that also watch the periods which strips have dropped, if any."""
-    found = list(_paid_periods(option))
-    for unknown in sorted({x.unknown for x in found if x.unknown})[:1]:
-        warn(
-            f"the strip has no fixing for {unknown}, in a period that has been paid, so the "
-            "barrier is taken not to have been hit then: give the strip its whole history"
-        )
-    rows = {
-        time: Labelled(np.array(prices), (x.assets,))
-        for x in found
-        for time, prices in zip(x.times, x.prices, strict=True)
-    }
-    if not rows:
-        return {}
-    own, paid = [leg.observer.times for _, leg in option.leaves()], sorted(rows)
-    later = jnp.sort(jnp.concatenate(own)) if is_traced(own) else np.unique(np.concatenate(own))
-    xp: Any = jnp if is_traced(own) else np
-    return {"times": xp.append(np.array(paid), later), "fixings": [rows[x] for x in paid]}
-
-
-def _paid_periods(option: Any) -> Iterator[PaidFixings]:
-    for strip in jax.tree.leaves(option, is_leaf=lambda x: isinstance(x, Strip)):
-        if isinstance(strip, Strip):
-            yield from [strip.names.paid] if isinstance(strip.names, PeriodNames) else []
-            yield from _paid_periods(strip.options)
 
 
 def _last_payment(legs: Sequence[Payment]) -> Any:

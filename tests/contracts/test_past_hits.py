@@ -33,6 +33,10 @@ def knock_out(option):
     return ja.Barrier(option, 120, "up-and-out")
 
 
+def history_of(option):
+    return knock_out(option).fixings.fixings
+
+
 def test_a_hit_in_a_period_that_has_been_paid_voids_the_rest():
     assert strip(SPIKED).names == ("2026-11", "2026-12")
     assert_agrees(price(knock_out(strip(SPIKED))), 0, within=1e-9)
@@ -54,12 +58,30 @@ def test_a_hit_in_a_period_that_has_been_paid_voids_the_rest():
     ids=["collar", "longer leg", "barrier", "pickle", "replace", "pytree"],
 )
 def test_the_paid_fixings_stay_with_a_strip(wrapped):
-    barrier = knock_out(wrapped(strip(SPIKED)))
-    assert barrier.fixings.max() == 130 and len(barrier.fixings) == (DAYS < "2026-11").sum()
+    paid = history_of(wrapped(strip(SPIKED)))
+    assert paid.max() == 130 and len(paid) == (DAYS < "2026-11").sum()
+
+
+def test_two_strips_must_agree_on_a_paid_date():
+    with pytest.raises(ValueError, match=r"different fixings for the date that is 0\.6877 years"):
+        knock_out(ja.Strip([strip(SPIKED), strip(CALM)]))
+
+
+def test_a_replaced_barrier_takes_the_history_of_its_new_option():
+    barrier = knock_out(strip(SPIKED))
+    assert price(dataclasses.replace(barrier, option=strip(CALM))).value > 5
+    assert price(dataclasses.replace(barrier, level=125)).value == 0
+    assert dataclasses.replace(barrier, times=[0.1]).fixings is None
+
+
+def test_the_times_of_a_barrier_are_sorted_past_its_fixings_too():
+    option = ja.AsianBasket([-0.3, 1], 80, fixings=[82])
+    with pytest.raises(ValueError, match="give sorted times"):
+        ja.Barrier(option, 120, "up-and-out", times=[-0.1, -0.3, 1], fixings=[82])
 
 
 def test_jit_tells_two_histories_apart_but_an_older_export_takes_either():
-    highest = jax.jit(lambda x: knock_out(x).fixings.max())
+    highest = jax.jit(lambda x: history_of(x).max())
     assert [highest(strip(x)) for x in (CALM, SPIKED)] == [82, 130]
     plain = ja.Strip(strip(CALM).options, names=("2026-11", "2026-12"))
     stored = jax.export.export(jax.jit(lambda x: x.quantities.sum()))(plain).serialize()
@@ -80,7 +102,7 @@ def test_a_paid_date_without_a_fixing_matters_only_to_a_barrier():
     with pytest.warns(
         UserWarning, match="no fixing for 2026-01-01, in a period that has been paid"
     ):
-        assert len(knock_out(recent).fixings) == 20
+        assert len(history_of(recent)) == 20
 
 
 def past_of(fixings):
