@@ -5,17 +5,16 @@ and takes as many at once as `_width` allows. The pieces are the same on both, s
 differ only by rounding. Loops may be nested, since an outer one sees what an inner one holds.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxasian._base import devices, loops
+from jaxasian._base.traces import dependent_operations
 
 _BUSY_BYTES = 2**26
 """A kernel on an array of this size lasts several times as long as its launch, even on a fast
@@ -118,24 +117,10 @@ def _width(
 ) -> int:
     """Choose how many of `count` calls an accelerator makes at once, so that all turns are even."""
     program = jax.make_jaxpr(function)(*arguments).jaxpr
-    largest = max([1, *_array_bytes(program, program.invars)])
+    # All calls share the arrays that do not depend on their arguments.
+    own: list[Any] = [x.aval for step in dependent_operations(program) for x in step.outvars]
+    largest = max([1, *(x.size * x.dtype.itemsize for x in own)])
     wanted = max(_BUSY_BYTES // largest, math.ceil(count / _MOST_TURNS))
     arrays = _ARRAYS_IN_A_DERIVATIVE if differentiated else _ARRAYS_IN_A_PRICE
     fitting = devices.accelerator_memory() // (arrays * largest)
     return math.ceil(count / math.ceil(count / max(1, min(wanted, fitting))))
-
-
-def _array_bytes(program: Jaxpr, inputs: Any) -> Iterator[int]:
-    """Yield the size of each array that depends on these inputs. All calls share the others."""
-    varying = set(map(id, inputs))
-    for equation in program.eqns:
-        marks = [id(x) in varying for x in equation.invars]
-        if not any(marks):
-            continue
-        varying.update(map(id, equation.outvars))
-        results: list[Any] = [x.aval for x in equation.outvars]
-        yield from (x.size * x.dtype.itemsize for x in results)
-        for inner in jaxprs_in_params(equation.params):
-            passed_on = len(inner.invars) == len(marks)
-            own = itertools.compress(inner.invars, marks) if passed_on else inner.invars
-            yield from _array_bytes(inner, own)

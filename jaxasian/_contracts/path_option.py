@@ -28,8 +28,8 @@ class PathOption(Option):
             negative.
         underlying: A function from the table to one number, written with `jax.numpy`. Define it
             once, because each new function object is compiled anew. It may have kinks, as `min`,
-            `max`, `clip`, `abs` and `sort` do. If it jumps, its price is right
-            but its Greeks are not, and asking for them gives a warning. Use a `Barrier` instead.
+            `max`, `clip`, `abs` and `sort` do. If it jumps, its price is right but its Greeks are
+            not, and asking for them gives a warning. Use a `Barrier` instead.
         strike: The strike, in the units of the function's value.
         kind: `"call"`, `"put"`, `"digital_call"`, `"digital_put"` or `"forward"`.
         payment_time: When the payoff is paid, in years from today. By default it is the last

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
+from jaxasian._base.traces import dependent_operations
 from jaxasian._contracts.underlyings import is_averages
 
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
@@ -23,8 +23,7 @@ def may_jump(underlying: Any, dates: int, assets: int) -> bool:
 
 def compares(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether a function compares or rounds anything that depends on its argument."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    return any(map(_is_step, _operations_on(jaxpr, jaxpr.invars, "")))
+    return any(map(_is_step, dependent_operations(jax.make_jaxpr(function)(argument).jaxpr)))
 
 
 def may_kink(underlying: Any, dates: int, assets: int) -> bool:
@@ -37,24 +36,7 @@ def _operations(underlying: Any, dates: int, assets: int, closed: str = "") -> I
     if not is_averages(underlying):
         table = jax.ShapeDtypeStruct((dates, assets), jnp.result_type(float))
         jaxpr = jax.make_jaxpr(underlying.values)(table).jaxpr
-        yield from _operations_on(jaxpr, jaxpr.invars, closed)
-
-
-def _operations_on(jaxpr: core.Jaxpr, inputs: Any, closed: str) -> Iterator[Any]:
-    """Yield the operations that depend on `inputs`, and those inside any that is not `closed`."""
-    moving = set(inputs)
-    for operation in jaxpr.eqns:
-        marks = [not isinstance(x, core.Literal) and x in moving for x in operation.invars]
-        if not any(marks):
-            continue
-        moving.update(operation.outvars)
-        yield operation
-        if operation.primitive.name == closed:
-            continue
-        for inner in core.jaxprs_in_params(operation.params):
-            call = operation.primitive.name in ("jit", "pjit")
-            reached = [x for x, mark in zip(inner.invars, marks, strict=False) if mark]
-            yield from _operations_on(inner, reached if call else inner.invars, closed)
+        yield from dependent_operations(jaxpr, closed=closed)
 
 
 def _is_step(operation: Any) -> bool:

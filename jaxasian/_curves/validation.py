@@ -14,6 +14,8 @@ from jaxasian._curves.integrals import sample_times
 
 _SUSPICIOUS_VOL, _SUSPICIOUS_RATE = 5.0, 1.0
 """From 500% for a volatility and 100% for a rate, a number is more often a slip than meant."""
+_SUSPICIOUS_HESTON = {"v0": 4.0, "theta": 4.0, "xi": 20.0}
+"""The same for Heston's parameters."""
 
 
 def warn_of_percentages(**inputs: Any) -> None:
@@ -25,10 +27,19 @@ def warn_of_percentages(**inputs: Any) -> None:
                 value = np.median(value, axis=0)  # One period's carry may well be that large.
             largest = value.flat[abs(value).argmax()]
             if abs(largest) >= (_SUSPICIOUS_VOL if "vol" in name else _SUSPICIOUS_RATE):
-                warn(
-                    f"{name} is {largest:g}, which means {largest:.0%}: for {largest:g}% give "
-                    f"{largest / 100:g}"
-                )
+                _warn_of_percentage(name, largest, f"{largest:.0%}")
+
+
+def warn_of_heston_percentages(**parameters: Any) -> None:
+    """Do the same for Heston's `v0`, `theta` and `xi`."""
+    for name, given in parameters.items():
+        if not is_traced(given) and (x := np.asarray(given).max()) >= _SUSPICIOUS_HESTON[name]:
+            meaning = f"{x:.0%}" if name == "xi" else f"a volatility of {x**0.5:.0%}"
+            _warn_of_percentage(name, x, meaning)
+
+
+def _warn_of_percentage(name: str, value: float, meaning: str) -> None:
+    warn(f"{name} is {value:g}, which means {meaning}: for {value:g}% give {value / 100:g}")
 
 
 def values_to_check(name: str, curve: Curve, horizon: Array | None) -> dict[str, Array]:

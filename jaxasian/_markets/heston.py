@@ -2,20 +2,15 @@
 
 from typing import ClassVar
 
-import numpy as np
-
 from jaxasian._base.assets import ALL
 from jaxasian._base.checks import Numbers, as_labelled
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.notices import warn
-from jaxasian._base.pytree import is_traced, record
+from jaxasian._base.pytree import record
 from jaxasian._curves.curve import Curve
+from jaxasian._curves.validation import warn_of_heston_percentages
 from jaxasian._dynamics.heston import StochasticVariance
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._markets.black_scholes import SteppedMarket
-
-_SUSPICIOUS = {"v0": 4.0, "theta": 4.0, "xi": 20.0}
-"""From these sizes on, a parameter is more often a percentage than meant."""
 
 
 @record
@@ -71,14 +66,7 @@ class Heston(SteppedMarket):
     def __post_init__(self) -> None:
         vars(self).update({x: as_labelled(x, getattr(self, x), 0, 1) for x in Parameters._fields})
         self.read_curves()
-        self._warn_of_slips()
-
-    def _warn_of_slips(self) -> None:
-        for name, limit in _SUSPICIOUS.items():
-            given = getattr(self, name)
-            if not is_traced(given) and (x := np.asarray(given).max()) >= limit:
-                meaning = f"{x:.0%}" if name == "xi" else f"a volatility of {x**0.5:.0%}"
-                warn(f"{name} is {x:g}, which means {meaning}: for {x:g}% give {x / 100:g}")
+        warn_of_heston_percentages(v0=self.v0, theta=self.theta, xi=self.xi)
 
     @property
     def dynamics(self) -> StochasticVariance:

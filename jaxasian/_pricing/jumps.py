@@ -44,7 +44,7 @@ def warn_of_kinks(quantity: Quantity, terms: Terms, market: Market) -> bool:
 
 def warn_of_jumps(terms: Terms, market: Market) -> bool:
     """Warn, and return true, if the Greeks of a contract cannot be trusted for a jump."""
-    if not _may_jump(terms, market.assets):
+    if not may_jump(terms.underlying, len(terms.times), market.assets):
         return False
     inputs = lax.stop_gradient((terms, without_names(market)))
     if is_traced(inputs) or is_staging():
@@ -63,7 +63,9 @@ def warn_of_jumps(terms: Terms, market: Market) -> bool:
 
 def watched(terms: Terms, market: Market) -> tuple[Terms, Market]:
     """Return the inputs of a price, made to `warn_of_jumps` if they are ever differentiated."""
-    if not (is_traced((terms, market)) and _may_jump(terms, market.assets)):
+    if not (
+        is_traced((terms, market)) and may_jump(terms.underlying, len(terms.times), market.assets)
+    ):
         return terms, market
     moving = on_derivative(_warn, (evolve(terms, strike=None), market), terms.strike)
     return evolve(moving[0], strike=terms.strike), moving[1]
@@ -71,10 +73,6 @@ def watched(terms: Terms, market: Market) -> tuple[Terms, Market]:
 
 def _warn(moving: tuple[Terms, Market], strike: Array) -> None:
     warn_of_jumps(evolve(moving[0], strike=strike), moving[1])
-
-
-def _may_jump(terms: Terms, assets: int) -> bool:
-    return may_jump(terms.underlying, len(terms.times), assets)
 
 
 @jax.jit

@@ -243,8 +243,7 @@ class SharedPlan:
                 "dividend": dividend,
                 "theta": time.sum(axis=-1) + growth * changes.discount[1],
             }
-        assert inside is not None
-        floors, within = {}, points * inside[:, 0].sum(axis=0)
+        floors, within = {}, None if inside is None else points * inside[:, 0].sum(axis=0)
         for name, x in greeks.items():
             greeks[name], floors[name] = at_best_width(loadings.discount * x, within)
         return with_greeks(price, greeks, average.scales, floors)

@@ -30,15 +30,15 @@ def kernels(excess: Array, spread: Array) -> tuple[Array, Array]:
     return inside * (1 - t**2) * (3 - 7 * t**2), inside * scales * t * (28 * t**2 - 20)
 
 
-def at_best_width(estimates: Array, paths: Array) -> tuple[Array, Array]:
+def at_best_width(estimates: Array, paths: Array | None) -> tuple[Array, Array]:
     """Choose for each entry the width with the least error, and return its estimates and its bias.
 
     Args:
         estimates: A table with axes for the replications, the extrapolations and the kernels, and
             then any others. It has a single kernel if it needs no density.
-        paths: The number of paths within each kernel.
+        paths: The number of paths within each kernel, or None if no table needs a density.
     """
-    if estimates.shape[2] == 1:
+    if paths is None or estimates.shape[2] == 1:
         return estimates[:, :, 0], jnp.zeros(estimates.shape[3:])
 
     def mean_and_noise(samples: Array) -> tuple[Array, Array]:

@@ -45,7 +45,8 @@ def block_sums(
     if order == 0:
         return sums
 
-    sums["within"] = (kernel[:1] != 0).sum(axis=-1, dtype=excess.dtype)
+    if average.digital or order > 1:
+        sums["within"] = (kernel[:1] != 0).sum(axis=-1, dtype=excess.dtype)
     slopes = likelihoods * (kernel if average.digital else (excess > 0)[:, None] - hedge)
     by_spot = [read(list(x)) for x in zip(*(x.by_spot for x in grids), strict=True)]
     exposures = average.loadings.sizes[:, None] + (by_spot[0] if by_spot else parts)
