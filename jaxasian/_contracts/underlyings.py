@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxasian._base.autodiff import only_once
 from jaxasian._base.numerics import at_least, einsum
 from jaxasian._base.pytree import evolve, record, static
 
@@ -48,6 +49,9 @@ class Custom:
 
     def values(self, prices: Array) -> Array:
         """All that the function returns."""
+        if not is_averages(self):
+            # The derivative of a user's `max` is NaN if XLA rounds its argument in two ways.
+            prices = only_once(prices, lax.stop_gradient(prices))
         return jnp.asarray(self.function(prices, *self.closure), prices.dtype)
 
 

@@ -18,6 +18,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import choice, evolve
 from jaxasian._constructions.construction import Construction
+from jaxasian._contracts.smoothness import may_kink
 from jaxasian._contracts.underlyings import Contingent, is_averages
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.closed_form import KnownOutcome
@@ -92,7 +93,7 @@ class Simulation(Method):
         if not (smoothed and is_averages(problem.underlying)):
             problem = allow_one_derivative(problem, NO_SECOND_DERIVATIVE)
         blocks = boomerang.cholesky(problem.increments)
-        paths = problem.paths(blocks)
+        paths, kernel = problem.paths(blocks), None
         if isinstance(problem.underlying, Contingent):
             values = lax.stop_gradient(paths).values(
                 fixed_normals((*blocks.shape[:2], PILOT_PATHS))
@@ -101,6 +102,9 @@ class Simulation(Method):
             spreads = jnp.maximum(values.std(axis=1), epsilon() ** 0.25 * abs(values).mean(axis=1))
             width, unit = spreads[1:], abs(values[0]).mean()
             spread = spreads[-len(width) :].max()
+            if smoothed and may_kink(problem.underlying, *lognormal_like(problem).forwards.shape):
+                # So narrow a kernel has a bias that is far below its noise.
+                kernel = width * (self.points * self.replications) ** -0.25
         else:
             spread = paths.spread()
             width, unit = malliavin.DEFAULT_WIDTH * spread, jnp.ones(())
@@ -110,6 +114,7 @@ class Simulation(Method):
             line=Line.of(paths) if smoothed else None,
             spread=spread,
             width=width,
+            kernel=kernel,
             unit=unit,
             size=lognormal_like(problem).stand_ins()[-1].scales()[0] + abs(problem.strike),
             singular=Singular.of(problem, blocks),

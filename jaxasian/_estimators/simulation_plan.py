@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement, forbid_derivative
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import einsum
+from jaxasian._base.numerics import at_least, einsum, safe_divide
 from jaxasian._base.pytree import record, static
 from jaxasian._constructions.construction import Rotation
 from jaxasian._contracts.underlyings import Contingent
@@ -39,6 +39,7 @@ class SimulationPlan:
         line: The direction along which a payment's conditions are smoothed, or None.
         spread: A rough standard deviation of the underlying.
         width: The distance from the strike within which Malliavin weights apply.
+        kernel: The half-width of a kernel for each condition, if those may have kinks, or None.
         unit: The typical amount of a contingent payment, or else 1.
         size: The total size of the terms that cancel in the payoff, which sets its rounding.
         singular: What a singular covariance leaves out of the derivatives.
@@ -52,6 +53,7 @@ class SimulationPlan:
     line: Line | None
     spread: Array
     width: Array
+    kernel: Array | None
     unit: Array
     size: Array
     singular: Singular | None
@@ -107,7 +109,9 @@ class SimulationPlan:
             values = paths.values(normals)
             paid = (values[1:] > 0).all(axis=0)
             total = jnp.where(paid, values[0], 0.0).sum()[None]
-            if len(values) > 1:
+            if self.kernel is not None:
+                total += _jumps_by_kernel(values, self.kernel)
+            elif len(values) > 1:
                 total = _with_jumps(line is None, total, weights, normals)
             return total, paid.sum(dtype=total.dtype), jnp.zeros(())
 
@@ -123,6 +127,18 @@ class SimulationPlan:
         # Weights give no second derivative, so this term makes it infinite where they are used.
         total += ~line.monotone * (abs(displacement(total)) + line.monotone) ** 1.5
         return total, exercised, count, missed
+
+
+def _jumps_by_kernel(values: Array, widths: Array) -> Array:
+    """Zero, with the derivative that the conditions' jumps add to a sum of payoffs.
+
+    A Malliavin weight would miss a kink in a condition, where its vector field jumps.
+    """
+    fixed, per_width = lax.stop_gradient(values), safe_divide(1.0, widths)[:, None]
+    amount, failed = fixed[0], fixed[1:] <= 0
+    decisive = failed.sum(axis=0) == failed
+    density = 0.75 * per_width * at_least(1 - (fixed[1:] * per_width) ** 2, 0.0)
+    return (amount * decisive * density * displacement(values[1:])).sum()
 
 
 @jax.custom_jvp

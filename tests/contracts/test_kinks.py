@@ -61,15 +61,31 @@ def worst_call(spots, strike):
     return 100 * weights @ [both_above(spots, strike + 100 * (1 + x)) for x in nodes]
 
 
+def slopes(function):
+    return lambda x: np.array([function(x + h) - function(x - h) for h in np.eye(2) / 10]) * 5
+
+
+@slow
+def test_a_digital_whose_kinked_condition_no_line_can_smooth():
+    def both_within(spots):
+        corners = np.array([[85, 80], [115, 110], [115, 80], [85, 110]])
+        return np.dot([1, 1, -1, -1], [both_above(spots, x) for x in corners])
+
+    def furthest(prices):
+        return abs(prices[-1] - np.array([100, 95])).max()
+
+    found = ja.greeks(ja.PathOption([1], furthest, 15, kind="digital_put"), PAIR, key=KEY)
+    spots = np.array([100.0, 95.0])
+    assert_agrees(found.delta, slopes(both_within)(spots), within=1e-4)
+    assert_agrees(found.gamma, slopes(slopes(both_within))(spots), within=1e-4)
+
+
 @slow
 @pytest.mark.parametrize(
     ("kind", "truth", "errors"),
     [("call", worst_call, (1e-3, 1e-4)), ("digital_call", both_above, (1e-5, 2e-5))],
 )
 def test_the_deltas_and_gammas_of_a_worst_of(kind, truth, errors):
-    def slopes(function):
-        return lambda x: np.array([function(x + h) - function(x - h) for h in np.eye(2) / 10]) * 5
-
     spots, deltas = np.array([100.0, 95.0]), slopes(lambda x: truth(x, 90))
     found = ja.greeks(ja.PathOption([1], worst, 90, kind=kind), PAIR, key=KEY)
     assert_agrees(found.delta, deltas(spots), errors[0] / 100, within=errors[0])
