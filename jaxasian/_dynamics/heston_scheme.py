@@ -106,6 +106,24 @@ class HestonScheme(Scheme):
     def read(self, state: tuple[Array, Array]) -> Array:
         return jnp.exp(state[0])
 
+    def lost_cumulants(self, rows: Row, variances: Array) -> Array:
+        """Find how much of a move's third and fourth cumulants a step from these `variances` loses.
+
+        The true ones are those of an integrated variance that is inverse Gaussian, given its ends.
+        They lie along a new last axis.
+        """
+        _, kappa, _, xi, rho = self.parameters
+        moments = rows.moments[..., 0, :] + rows.moments[..., 1, :] * variances[..., None, :]
+        _, spread, cross, square, total = jnp.moveaxis(moments, -2, 0)
+        lever, open_share = rho * kappa - xi / 2, (square - cross**2 / spread) / total
+        own, skew = 1 + _OWN_NOISE - rho**2, lever * xi * open_share / 2
+        rest = own + lever**2 * open_share
+        residual, fourth = rest * total, 3 * xi**2 * open_share * (5 * rest - 4 * own)
+        damping = jnp.sqrt(residual / (residual + 8 * skew**2))
+        third = skew * (6 * residual - damping**3 * (6 * residual + 44 * skew**2))
+        fourth = fourth * residual - 48 * damping**4 * skew**2 * (residual + 7 * skew**2)
+        return jnp.stack([third, fourth], axis=-1)
+
 
 def _drag(variance: Array, skew: Array) -> Array:
     """Find `log E[exp(move)]` for a centred move whose third cumulant is `3 * variance * skew`."""

@@ -213,3 +213,23 @@ def test_an_upper_barrier_against_exact_draws_of_the_variance(xi):
     barrier = ja.Barrier(ja.AsianBasket([1.0], 100), 125, "up-and-out", times=MONTHS)
     found = ja.price(barrier, ja.Heston(100, v0, kappa, theta, xi, rho), key=KEY)
     assert_agrees(found, payoffs.mean(), 4 * payoffs.std() / paths**0.5, within=0.03)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("parameters", "expiry", "strike", "atol"),
+    [
+        pytest.param((0.04, 50, 0.04, 5, -0.9), 10, 100, None, marks=pytest.mark.essential),
+        ((0.04, 50, 0.04, 5, -0.9), 10, 100, 0.2),
+        ((0.06, 35, 0.08, 5.5, 0.27), 19, 320, None),
+    ],
+    ids=["skewness", "under a tolerance", "kurtosis"],
+)
+def test_steps_that_far_outlast_the_reversion_show_their_bias(parameters, expiry, strike, atol):
+    truth = ja.price(ja.AsianBasket([expiry], strike), ja.Heston(100, *parameters), key=KEY).value
+    option, market = (
+        ja.AsianBasket([expiry], strike, weights=[1, 0]),
+        ja.Heston([100, 100], *parameters, 0.3),
+    )
+    found = ja.price(option, market, key=KEY, atol=atol)
+    assert abs(found.value - truth) < 2.5 * found.stderr < 0.1 * truth
