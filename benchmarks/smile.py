@@ -1,6 +1,7 @@
 """The basket of 10 assets and 250 daily fixings under SSVI, beside ORE and Euler's scheme in NumPy.
 
-With `--coverage`, this instead measures how often the 95% interval holds a PDE's price.
+With `--coverage`, this instead measures how often the 95% interval holds a PDE's price. With
+`--stopping`, it measures that for the basket, under a tolerance that is close to its noise.
 """
 
 import sys
@@ -137,8 +138,19 @@ def coverage() -> None:
     )
 
 
+def stopping() -> None:
+    """Work stops when the scatter is small, which it may be by chance."""
+    truth = ja.price(*basket(), key=jax.random.key(2), atol=5e-4)
+    keys = jax.random.split(jax.random.key(3), 150)
+    ends = [ja.price(*basket(), key=key, atol=2 * TARGET).interval() for key in keys]
+    held = np.mean([low <= truth.value <= high for low, high in ends])
+    print(f"The true price is {truth}, and {held:.1%} of {len(keys)} intervals hold it.")
+
+
 if __name__ == "__main__":
     if "--coverage" in sys.argv:
         coverage()
+    elif "--stopping" in sys.argv:
+        stopping()
     else:
         race()

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxasian._base import loops
 from jaxasian._base.checks import inspectable
+from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.underlyings import Arithmetic
 from jaxasian._estimators.errors import bias_size, quadrature_error
@@ -28,6 +29,8 @@ _NOISE_SHARE = 0.05
 """Once sampling is below this share of the error, the rest is bias and more points cannot help."""
 _STEADY = 0.5**0.5
 """An error that falls less than Monte Carlo's at twice the points does not depend on them."""
+_FULLEST = 0.99
+"""An error is widened to at most this share of what is allowed, so rounding cannot take it past."""
 _FIRST_ROUND = 0, 1
 
 
@@ -55,7 +58,22 @@ class Tolerance(NamedTuple):
         """Mark whether the price among some results has converged."""
         price = price_in(results)
         price = evolve(price, converged=price.stderr <= self.allowed(price))
-        return results | {"price": price} if isinstance(results, dict) else price
+        return _with_price(results, price)
+
+    def stopped(self, results: Any) -> Any:
+        """Judge the results of drawing until the tolerance was met, and widen their scatter.
+
+        Work tends to stop when the scatter is too small by chance. So it is raised by its own
+        standard error, as far as the tolerance has room.
+        """
+        price = price_in(results := self.judged(results))
+        noise, most = sampling_error(price.samples), _FULLEST * self.allowed(price)
+        room = safe_divide(jnp.maximum(most**2 - price.stderr**2, 0.0), noise**2)
+        doubt = (2 * (len(price.samples) - 1)) ** -0.5
+        factor = jnp.minimum(jnp.sqrt(1 + room), 1 + doubt)
+        samples = price.samples + (factor - 1) * (price.samples - price.value)
+        stderr = jnp.hypot(price.stderr, noise * jnp.sqrt(factor**2 - 1))
+        return _with_price(results, evolve(price, stderr=stderr, samples=samples))
 
 
 Attempt = tuple[Any, Array]
@@ -131,7 +149,7 @@ def attempt(
 
     start = _State.first(jax.eval_shape(draw, _FIRST_ROUND), aim.needed)
     end = loops.while_loop(partial(_State.goes_on, stage=stage), more, start)
-    return aim.judged(summarize(end.samples)), end.growth * stage.method.refinement
+    return aim.stopped(summarize(end.samples)), end.growth * stage.method.refinement
 
 
 def attempt_together(
@@ -163,7 +181,7 @@ def attempt_together(
         shapes = jax.eval_shape(draw, _FIRST_ROUND, wanted)
         start = jax.vmap(_State.first)(jax.tree.map(jnp.zeros_like, shapes), wanted)
         end = loops.while_loop(lambda states: states.goes_on(stage).any(), more, start)
-        results = jax.vmap(Tolerance.judged)(aims, summarize(errors, end.samples))
+        results = jax.vmap(Tolerance.stopped)(aims, summarize(errors, end.samples))
         growth = end.growth
     # The common grid outlasts a payment, and the market may be invalid by its end.
     sums = sum(x.value.reshape(len(wanted), -1).sum(axis=1) for x in results.values())
@@ -254,3 +272,7 @@ def summarized(quadrature: Any, valid: Array | float, samples: Sample) -> Any:
 def price_in(results: Any) -> Any:
     """The price's entry, if the results are a dictionary of quantities."""
     return results["price"] if isinstance(results, dict) else results
+
+
+def _with_price(results: Any, price: Estimate) -> Any:
+    return results | {"price": price} if isinstance(results, dict) else price

@@ -28,6 +28,7 @@ class Estimate(Report):
             of a function that jumps.
         samples: The independent replications, along the last axis. Estimates with one key share
             their paths, so the error of a sum or a difference shows in the scatter of its samples.
+            Under a tolerance a price's are spread a little wider, as its error is.
 
     Examples:
         >>> import jaxasian as ja
