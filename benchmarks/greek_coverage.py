@@ -8,6 +8,7 @@ import argparse
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ import jaxasian as ja
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import oracle
+import pde_oracle
 from smile_cases import ssvi_vol
 
 KINDS = "call", "digital_call"
@@ -48,24 +50,37 @@ def heston(rng: np.random.Generator) -> Case:
 
 
 def ssvi(rng: np.random.Generator) -> Case:
-    """Vega and theta move the local volatility, and so have no closed form."""
     vol, rho, steepness = rng.uniform([0.15, -0.9, 0.6], [0.45, -0.3, 0.99])
     eta, expiry = steepness * 2 / (1 - rho), 0.1 * 20 ** rng.random()
 
-    def call(forward: float, strike: float) -> float:
-        implied = ssvi_vol(expiry, np.log(strike / forward), vol, rho, eta)
-        return oracle.black(forward, strike, implied**2 * expiry)
+    surface = partial(ssvi_vol, vol=vol, rho=rho, eta=eta)
+
+    def call(forward: float, strike: float, life: float) -> float:
+        return oracle.black(forward, strike, surface(life, np.log(strike / forward)) ** 2 * life)
 
     def truth(kind: str, strike: float) -> dict[str, float]:
-        def value(spot: float, step: float = 1e-2) -> float:
-            digital = (call(spot, strike - step) - call(spot, strike + step)) / (2 * step)
-            return call(spot, strike) if kind == "call" else digital
+        def value(spot: float, life: float = expiry, step: float = 1e-2) -> float:
+            low, middle, high = (call(spot, strike + x, life) for x in (-step, 0, step))
+            return middle if kind == "call" else (low - high) / (2 * step)
+
+        def by_equation(move: float) -> float:  # Vega moves the local volatility.
+            local_vol = pde_oracle.dupire(surface)
+            payoff = {
+                "call": lambda s: np.maximum(s - strike, 0),
+                "digital_call": lambda s: s > strike,
+            }
+            return pde_oracle.local(lambda *x: local_vol(*x) + move, payoff[kind], [expiry])[0]
 
         down, price, up = map(value, (99.98, 100, 100.02))
         delta = (up - down) / 0.04
-        return {"price": price, "delta": delta, "gamma": (up - 2 * price + down) / 0.02**2} | {
+        return {
+            "price": price,
+            "delta": delta,
+            "gamma": (up - 2 * price + down) / 0.02**2,
+            "vega": (by_equation(1e-4) - by_equation(-1e-4)) / 2e-4,
             "rho": expiry * (100 * delta - price),
             "dividend": -expiry * 100 * delta,
+            "theta": (value(100, expiry - 1e-4) - value(100, expiry + 1e-4)) / 2e-4,
         }
 
     market = ja.LocalVolatility(100, ja.SSVI(vol, rho, eta))
@@ -95,7 +110,7 @@ def study(model: str, route: str, count: int, seed: int) -> Iterator[list[str]]:
                 (found.gamma if kind == "call" else found.delta).stderr.item() / unit
             )
     for kind in KINDS:
-        shares = (f"{np.mean(held[kind, x]):.1%}" if held[kind, x] else "" for x in GREEKS)
+        shares = (f"{np.mean(held[kind, x]):.1%}" for x in GREEKS)
         yield [model, f"`{route}`", kind, *shares, f"{np.median(errors[kind]):.1%}"]
 
 
@@ -107,7 +122,7 @@ if __name__ == "__main__":
     routes = ["greeks", "price_book"]
     parser.add_argument("--routes", nargs="+", default=routes, choices=routes)
     parser.add_argument("--markets", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1, help="The kernels were tuned on seed 0.")
+    parser.add_argument("--seed", type=int, default=2, help="The kernels were tuned on seed 0.")
     given = parser.parse_args()
     pairs = ((model, route) for model in given.models for route in given.routes)
     rows = (row for pair in pairs for row in study(*pair, given.markets, given.seed))

@@ -37,8 +37,12 @@ def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):
         assert np.all(stderr <= within), f"the error of {estimate} is above {within}"
 
 
-def assert_same(a, b, tolerance=1e-11):
-    assert_agrees(ja.Estimate(a.value, np.hypot(a.stderr, b.stderr)), b.value, tolerance)
+def assert_same(a, b, tolerance=1e-11, *, within=None):
+    """Two estimates agree, with an error below `within`, by default 2% of the largest value."""
+    if within is None:
+        within = tolerance + 0.02 * np.abs(b.value).max()
+    both = ja.Estimate(a.value, np.hypot(a.stderr, b.stderr))
+    assert_agrees(both, b.value, tolerance, within=within)
 
 
 def blocks(page, language):

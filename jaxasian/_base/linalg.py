@@ -2,7 +2,7 @@
 
 On the CPU, jaxlib shares a batched LAPACK call among XLA's own threads and waits for them. Two such
 calls at once can hold every thread and wait for ever. So here matrices go to LAPACK one at a time,
-under `vmap` too. Only the two inverses can be differentiated.
+under `vmap` too. `cholesky` and `eigh` cannot be differentiated.
 """
 
 from collections.abc import Callable
@@ -93,3 +93,22 @@ def small_inverse(matrices: Array) -> Array:
 def _small_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = small_inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+def ridge_regression(designs: Array, targets: Array, ridge: Array | np.ndarray) -> Array:
+    """Minimize `|design @ x - target|^2 + |ridge * x|^2` for each of a stack of small problems.
+
+    Gram-Schmidt orthogonalization loses half as many digits as the normal equations would.
+    """
+    size = len(ridge)
+    penalties = jnp.broadcast_to(
+        ridge[:, None] * np.eye(size, size + 1), (len(designs), size, size + 1)
+    )
+    table = jnp.concatenate([jnp.dstack([designs, targets]), penalties], axis=1)
+
+    def project_out(k: Array, table: Array) -> Array:
+        column = table[..., k, None]
+        overlaps = (column * table).sum(axis=1, keepdims=True)
+        return table - column * overlaps / overlaps[..., k, None]
+
+    return -loops.fori_loop(0, size, project_out, table)[:, -size:, -1] / ridge

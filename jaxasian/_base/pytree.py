@@ -200,8 +200,10 @@ def _register_record(cls: type) -> None:
     def flatten(instance: Any) -> tuple[list[Any], Any]:
         values = vars(instance)
         choices = tuple(values[name] for name in fixed)
-        if added and choices[-len(added) :] == tuple(added.values()):
-            choices = choices[: -len(added)]  # The structure is then that of earlier releases.
+        for default in reversed(added.values()):
+            if choices[-1] != default:
+                break
+            choices = choices[:-1]  # The structure is then that of earlier releases.
         statics = NamedStatics(choices, values.get("_tags", ())) if nameable else choices
         return [values[name] for name in moving], statics
 

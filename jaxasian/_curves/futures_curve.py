@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names, Tag
 from jaxasian._base.notices import warn
 from jaxasian._base.numerics import SAME_TIME, at_least, mean_decay, safe_divide, safe_sqrt
-from jaxasian._base.pytree import is_traced, record, set_tags, tags_of
+from jaxasian._base.pytree import evolve, is_traced, record, set_tags, tags_of
 from jaxasian._curves.contract_months import require_in_order
 from jaxasian._curves.validation import warn_of_percentages
 
@@ -242,21 +242,27 @@ class FuturesCurve(Named):
         """Multiply a volatility for each contract by the root of any time that it has left."""
         return vols * jnp.sqrt(jnp.where(self.expiries > 0, self.expiries, 1.0))
 
-    def terms(self, vega: Array | None = None) -> tuple[Array, Array]:
-        """The shares and powers, `(C, K)`, of the lognormal terms that make up each contract."""
+    def aged(self, elapsed: Array | None) -> Self:
+        """The curve with the same prices and quotes once some time has `elapsed`, unchecked."""
+        if elapsed is None:
+            return self
+        return evolve(self, expiries=self.expiries - elapsed, option_expiries=self.lives - elapsed)
+
+    def terms(self, vega: Array | None = None, elapsed: Array | None = None) -> tuple[Array, Array]:
+        """The shares and powers, `(C, K)`, of the lognormal terms that make up each contract.
+
+        They are those of the curve once it has `aged`, and its quotes have moved by `vega`.
+        """
         return (jnp.ones((len(self.prices), 1)),) * 2
 
-    def moved(self, vega: Array | None) -> tuple[Array, Array, Array]:
-        """The short and the long volatility, and each contract's scale, after a shift for vega."""
+    def moved(self, vega: Array | None, elapsed: Array | None = None) -> tuple[Array, Array, Array]:
+        """The short and the long volatility, and each contract's scale, after the same moves."""
         move = 0.0 if vega is None else vega
         if self.implied_vols is None:
             both = jnp.sum(move)
             return self.short_vol + both, self.long_vol + both, jnp.ones(len(self.prices))
-        return (
-            self.short_vol,
-            self.long_vol,
-            safe_divide(self.implied_vols + move, self.option_vols()),
-        )
+        scales = safe_divide(self.implied_vols + move, self.aged(elapsed).option_vols())
+        return self.short_vol, self.long_vol, scales
 
     def front(self, times: Array) -> Array:
         """The number of the first contract that has not expired at each time, or `C` if none."""

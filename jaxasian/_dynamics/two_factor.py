@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxasian._base.checks import Check, Numbers, inspectable
 from jaxasian._base.numerics import at_least, einsum, safe_sqrt
-from jaxasian._base.pytree import evolve, record
+from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.observation import Summands
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve, Term, along_first_axis
@@ -33,10 +33,16 @@ class TwoFactor(Dynamics):
     With `f(t) = exp(mean_reversion t)`, a contract's log price is `U / f(expiry) + V`, where
     `dU = f (short_vol dW1 - long_vol dW2)` and `dV = long_vol dW2`. The path holds every `U`, and
     then every `V`.
+
+    Attributes:
+        futures: The curve of each commodity.
+        correlation: The correlation of their short-term factors.
+        holds_quotes: Whether implied volatilities stay as they are while time passes.
     """
 
     futures: tuple[FuturesCurve, ...]
     correlation: Any
+    holds_quotes: bool = static()
 
     takes_steps = False
 
@@ -95,7 +101,7 @@ class TwoFactor(Dynamics):
 
     def _with_smiles(self, problem: Lognormal, view: View) -> Lognormal:
         """Give each term of each price a column, whose logarithm is a multiple of its driver."""
-        tables = [x.terms(vega) for x, vega in zip(self.futures, self._vegas(view), strict=True)]
+        tables = [curve.terms(*moves) for curve, *moves in self._moves(view)]
         count, readout = max(shares.shape[1] for shares, _ in tables), problem.readout
         shares, powers = (
             jnp.vstack([jnp.pad(x, ((0, 0), (0, count - x.shape[1]))) for x in own]).T
@@ -111,15 +117,17 @@ class TwoFactor(Dynamics):
             drivers=jnp.tile(problem.spot_drivers(), (1, count, 1)),
         )
 
-    def _vegas(self, view: View) -> list[Any]:
-        """Each curve's part of the shift of volatilities."""
-        if view.shift.vol is None:
-            return [None] * len(self.futures)
-        return jnp.split(view.shift.vol, np.cumsum(self.vega_counts())[:-1])
+    def _moves(self, view: View) -> list[tuple[Any, ...]]:
+        """Each curve, its part of the shift of volatilities, and the time that it ages by."""
+        vegas: list[Any] = [None] * len(self.futures)
+        if view.shift.vol is not None:
+            vegas = jnp.split(view.shift.vol, np.cumsum(self.vega_counts())[:-1])
+        elapsed = view.shift.time if self.holds_quotes else None
+        return [(*pair, elapsed) for pair in zip(self.futures, vegas, strict=True)]
 
     def _factors(self, times: Array, view: View) -> tuple["_Growth", Array, Array]:
         """The components' growth, their volatilities by factor, and the contracts' scales."""
-        moved = map(FuturesCurve.moved, self.futures, self._vegas(view))
+        moved = [curve.moved(*moves) for curve, *moves in self._moves(view)]
         short, long, scales = zip(*moved, strict=True)
         first, second = jnp.stack(short), jnp.stack(long)
         rates = np.array([[1], [0]]) * jnp.stack([x.mean_reversion for x in self.futures])

@@ -30,6 +30,7 @@ from jaxasian._markets.multi_currency import MultiCurrency
 _MODELS = "vol", "smile", "heston", "scenarios", "futures"
 _NEEDS = {
     "nearby": "futures",
+    "theta_holds": "futures",
     "by_asset": "scenarios",
     "local": "scenarios",
     "convention": "currencies",
@@ -187,8 +188,8 @@ class Models(NamedTuple):
             else read_futures_curve(section, self.calendar)
             for asset, name in enumerate(self.assets)
         }
-        nearby = self.section.get("nearby", lambda x: x, 1)
-        return Futures(curves, self.correlation, self._curve("rate", 0.0), nearby=nearby)
+        choices = {x: y for x, y in self.section.table.items() if x in ("nearby", "theta_holds")}
+        return Futures(curves, self.correlation, self._curve("rate", 0.0), **choices)
 
     def _commodity(self, name: str) -> Section:
         parent, keys = self._by_asset("futures")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxasian._base.array_labels import attached
 from jaxasian._base.assets import ALL, ITEMS, Named
-from jaxasian._base.checks import Check, Numbers, require_count, require_type
+from jaxasian._base.checks import Check, Numbers, require_count, require_one_of, require_type
 from jaxasian._base.labels import Labelled, meaningful, split_items
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
@@ -23,6 +23,7 @@ from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import no_shift
 from jaxasian._problems.view import Shift
 
+_THETA_HOLDS = "model", "quotes"
 _A_CURVE = "a FuturesCurve, or a list or a dictionary with one for each commodity"
 _MOST_NEARBY = 1000
 """No exchange lists so many contracts, and each adds a column to every trade."""
@@ -46,6 +47,9 @@ class Futures(Composed, Named):
         nearby: The number of assets that contracts see for each curve: its front contract, then the
             next, and so on. For a curve named `Brent` they are `Brent`, `Brent 2`, and so on.
             It is at most 1,000.
+        theta_holds: What stays the same as time passes. With `"model"` it is each contract's
+            volatility on each future day, so its implied volatility drifts. With `"quotes"` it is
+            the `implied_vols` and smiles, as when tomorrow's market is built from today's quotes.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -61,6 +65,7 @@ class Futures(Composed, Named):
     rate: Numbers | Curve = 0.0
     _: dataclasses.KW_ONLY
     nearby: int = added_static(1)
+    theta_holds: str = added_static("model")
 
     asset_axes: ClassVar = {"curves": ITEMS, "correlation": ALL, "rate": ALL}
     sets_order = True
@@ -71,6 +76,7 @@ class Futures(Composed, Named):
         if self.nearby > _MOST_NEARBY:
             raise ValueError(f"nearby is {self.nearby}: give at most {_MOST_NEARBY:,}")
         vars(self).update(nearby=int(self.nearby))
+        require_one_of("theta_holds", self.theta_holds, _THETA_HOLDS)
         given = [self.curves] if isinstance(self.curves, FuturesCurve) else self.curves
         require_type("curves", given, Collection, _A_CURVE)
         curves, names = split_items(given)
@@ -90,7 +96,7 @@ class Futures(Composed, Named):
 
     @property
     def dynamics(self) -> TwoFactor:
-        return TwoFactor(self.curves, self.correlation)
+        return TwoFactor(self.curves, self.correlation, self.theta_holds == "quotes")
 
     @property
     def assets(self) -> int:

@@ -46,8 +46,8 @@ class Greeks(Report):
             moving together, of shape `(M, M)`.
         rho: The derivative in the rate.
         dividend: The derivative in each dividend yield, of shape `(M,)`.
-        theta: The derivative in the valuation time, with spots unchanged and curves fixed to the
-            calendar.
+        theta: The derivative in the valuation time, with spots unchanged. docs/greeks.md says what
+            else it and vega hold fixed on each market.
 
     Examples:
         >>> import jax, jaxasian as ja

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxasian._base import loops
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
+from jaxasian._base.linalg import ridge_regression
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import at_least, constant, normal_cdf, safe_divide
-from jaxasian._base.pytree import record, static
+from jaxasian._base.numerics import at_least, constant, epsilon, normal_cdf, safe_divide
+from jaxasian._base.pytree import evolve, record, static
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._smiles import black
 
@@ -22,6 +23,12 @@ contract's value into rare paths. Most are negative, since the floor at 0 bends 
 REACH = 7.0
 """Beyond so many standard deviations of its driver, nothing is asked of a contract's price."""
 _BISECTIONS = 14
+_PILLARS = np.linspace(-3, 3, 13)
+"""A moved smile is matched where the driver is at these standard deviations."""
+_LOWEST_STRIKE = 0.01
+"""Below this share of the price a pillar is left out, since a rare price may be negative."""
+_RIDGE = 1e-4
+"""The cost of a term's standard deviation, beside a miss. It keeps a move out of the far tails."""
 
 
 @record
@@ -84,12 +91,41 @@ class SmileCurve(FuturesCurve):
         k = jnp.log((strikes + self.displacement) / (self.prices + self.displacement)[places])
         return _vols(self, np.broadcast_to(places, k.shape).ravel(), k.ravel()).reshape(k.shape)
 
-    def terms(self, vega: Array | None = None) -> tuple[Array, Array]:
-        # A vega keeps the shape in standard deviations, and so keeps a contract positive.
-        deviations = self.deviations(self.implied_vols + (0.0 if vega is None else vega))[:, None]
+    def terms(self, vega: Array | None = None, elapsed: Array | None = None) -> tuple[Array, Array]:
+        if vega is not None or elapsed is not None:
+            return self._terms_after(jnp.zeros(len(self.prices)) if vega is None else vega, elapsed)
+        deviations = self.deviations(self.implied_vols)[:, None]
         exponents = deviations + constant(EXPONENTS)
         means = self.smiles * jnp.exp(exponents**2 / 2)
         return means / means.sum(axis=1, keepdims=True), safe_divide(exponents, deviations)
+
+    def _terms_after(self, vega: Array, elapsed: Array | None) -> tuple[Array, Array]:
+        """Find the terms whose implied volatility at every strike is today's plus `vega`.
+
+        Moving the driver's volatility alone keeps the smile's shape in standard deviations, which
+        is close. Option prices are linear in the shares, so least squares makes up the rest.
+        """
+        moved = evolve(self.aged(elapsed), implied_vols=self.implied_vols + vega)
+        (shares, powers), roots = moved.terms(), jnp.sqrt(moved.option_lives())[:, None]
+        deviations, z = (
+            (powers * moved.implied_vols[:, None] * roots)[:, None],
+            jnp.asarray(constant(_PILLARS)),
+        )
+        strikes = _growth(shares[:, None], deviations, z)
+        k = jnp.log(at_least(strikes, _LOWEST_STRIKE))
+        vols = self.vols_at(jnp.repeat(jnp.arange(len(k)), len(z)), k.ravel()).reshape(k.shape)
+        wanted = jnp.exp(black.log_price(k, at_least((vols + vega[:, None]) * roots, epsilon())))
+
+        side = jnp.where(k < 0, -1.0, 1.0)
+        by_term = side[..., None] * normal_cdf(side[..., None] * (deviations - z[:, None]))
+        prices = (shares[:, None] * by_term).sum(axis=2) - side * strikes * normal_cdf(-side * z)
+        # With these weights a miss is about one in volatility, and counts most near the money.
+        weights = (strikes > _LOWEST_STRIKE) * jnp.exp(z**2 / 8 - k / 2)
+        # The first share gives what the others take, which keeps today's price.
+        design = weights[..., None] * (by_term[..., 1:] - by_term[..., :1])
+        ridge = constant(_RIDGE * np.exp(EXPONENTS[1:] ** 2 / 2))
+        changes = ridge_regression(design, weights * (wanted - prices), ridge)
+        return shares + jnp.hstack([-changes.sum(axis=1, keepdims=True), changes]), powers
 
     def option_lives(self) -> Array:
         """When each listed option expires, or the contract itself if its option has."""

@@ -152,6 +152,11 @@ short_vol = 0.4
 """
 
 
+def test_what_theta_holds():
+    Path("market.toml").write_text(FUTURES.replace("nearby = 2", 'theta_holds = "quotes"'))
+    assert ja.read_market("market.toml").theta_holds == "quotes"
+
+
 def test_later_contracts():
     Path("market.toml").write_text(FUTURES)
     named = book(
