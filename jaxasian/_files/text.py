@@ -1,6 +1,5 @@
 """Reading text in whatever encoding it was saved, and errors that say where they are."""
 
-import codecs
 import contextlib
 import difflib
 import functools
@@ -13,13 +12,8 @@ from pathlib import Path
 
 from jaxasian._base.notices import warn
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ENCODINGS = "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+"""A table has too few words to tell code pages apart, so only the commonest is considered."""
 
 
 class FileError(ValueError):
@@ -69,25 +63,23 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if marked is None and max(even, odd) > len(data[:400]) / 4:
-        marked = "utf-16-le" if odd > even else "utf-16-be"
-    for name in [marked] if marked else filter(None, ["utf-8", encoding]):
-        with contextlib.suppress(UnicodeDecodeError):
-            return data.decode(name)
-    # Western text has an accent here and there. Runs of high bytes are some other code page, and
-    # pairs that are valid UTF-8 mean a damaged UTF-8 file.
-    if not (marked or encoding or re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", data)):
-        with contextlib.suppress(UnicodeDecodeError):
-            text = data.decode("cp1252")
-            message = "not Unicode, so read as Windows-1252; if names look wrong, set --encoding"
-            warn(f"{path}: {message}")
+    with contextlib.suppress(UnicodeDecodeError):
+        if "\0" not in (text := data.decode()).rstrip("\0"):
             return text
-    raise ValueError(
-        f"the text is not valid {marked or encoding or 'UTF-8'}: save it as UTF-8, "
-        "or name its code page with --encoding"
-    )
+    import chardet  # Pricing does without it.
+
+    name = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "UTF-8"
+    if not name.upper().startswith("UTF"):
+        # Western text has only an accent here and there, and none that is valid UTF-8.
+        western = not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", data)
+        name = encoding or ("Windows-1252" if western else "UTF-8")
+        if western and not encoding and b"\0" not in data:
+            warn(f"{path}: not Unicode, so read as {name}; if names look wrong, set --encoding")
+    try:
+        return data.decode(name)
+    except UnicodeDecodeError:
+        remedy = "save it as UTF-8, or name its code page with --encoding"
+        raise ValueError(f"the text is not valid {name}: {remedy}") from None
 
 
 @functools.lru_cache(maxsize=4096)
