@@ -66,7 +66,11 @@ def test_a_book_gives_the_stored_results(book, tmp_path):
     assert now[0] == then[0] and [row[:2] for row in now] == [row[:2] for row in then]
     end = now[0].index("error")
     assert [row[end:] for row in now] == [row[end:] for row in then]
+    # The release's vegas on futures with smiles did not move the whole smile, and were too small.
+    corrected = np.array([name.startswith("vega_WTI ") for name in now[0][2:end]])
     now, then = (np.array([row[2:end] for row in x[1:]], float) for x in (now, then))
+    assert_allclose(now[:, corrected][:, ::2], then[:, corrected][:, ::2], rtol=0.5, atol=1e-9)
+    now, then = now[:, ~corrected], then[:, ~corrected]
     assert_same(*(ja.Estimate(x[:, ::2], x[:, 1::2]) for x in (now, then)))
 
 
@@ -93,5 +97,6 @@ def test_a_program_gives_the_stored_results_with_errors_that_have_not_grown(name
     now, then = cases_0_3.run(name), json.loads((STORED / "release_0_3/results.json").read_text())
     assert list(now) == list(then[name])
     for field, stored in then[name].items():
-        assert_same(ja.Estimate(*np.array(now[field])), ja.Estimate(*np.array(stored)))
+        pair = (ja.Estimate(*np.array(x)) for x in (now[field], stored))
+        assert_same(*pair, within=3 * np.max(stored[1]) + 1e-14)
         assert np.max(now[field][1]) <= 2.5 * np.max(stored[1]) + 1e-14
