@@ -34,8 +34,9 @@ from jaxasian._curves.piecewise import Piecewise
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
+from jaxasian._files.book_trades import Trades
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
-from jaxasian._files.readers import Trade, Trades, read_book, read_market, read_quotes, read_trade
+from jaxasian._files.readers import Trade, read_book, read_market, read_quotes, read_trade
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.futures import Futures

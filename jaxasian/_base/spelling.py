@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(e[+-]?\d+)?(%?)")
 _PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?|-?0([.,])\d{3}")
 """The usual numbers, whose one mark cannot separate thousands. They take a quicker way."""
+CURRENCY_SIGN = re.compile(r" ?[$\u20ac\u00a3\u00a5\u20b9] ?")
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _TIME_OF_DAY = re.compile(
     r"[t\s]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(:\d\d([.,]\d+)?)?\s*(?P<half>[ap]m)?"
@@ -84,7 +85,7 @@ class Dialect(NamedTuple):
         return cls(_agreed(marks, majority), _agreed(orders, majority))
 
     def number(self, text: str) -> float:
-        """A number, which may have thousands separators, a decimal comma or a percent sign."""
+        """A number, which may have thousands separators, a decimal comma, a % or a $."""
         if _PLAIN.fullmatch(text) and math.isfinite(value := float(text.replace(",", "."))):
             return value
         match = _NUMBER.fullmatch(_tidy(text))
@@ -224,7 +225,7 @@ def _agreed(votes: Counter[Any], majority: float) -> Any:
 
 def _tidy(text: str) -> str:
     text = _GROUPING.sub("", text.strip().lower().replace("\u2212", "-").lstrip("'"))
-    text = re.sub(r"^\((.*)\)$", r"-\1", text)
+    text = re.sub(r"^\((.*)\)$", r"-\1", CURRENCY_SIGN.sub("", text))
     return re.sub(r"\s+%$", "%", text)
 
 

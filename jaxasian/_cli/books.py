@@ -17,6 +17,7 @@ from jaxasian._cli.options import (
     FILE,
     POSITIVE,
     PRICING,
+    columns_option,
     common,
     number,
     prepare_plot,
@@ -30,7 +31,9 @@ from jaxasian._files.text import located
 
 def _on_a_cluster(command: Callable[..., int]) -> Callable[..., int]:
     scheduler = "Price on the Dask cluster whose scheduler has this address."
-    return click.option("--scheduler", metavar="ADDRESS", help=scheduler)(common(command))
+    return click.option("--scheduler", metavar="ADDRESS", help=scheduler)(
+        columns_option(common(command))
+    )
 
 
 def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
@@ -85,12 +88,19 @@ def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any
     "times.",
 )
 @click.option("--totals", type=FILE, help="Also write the groups' totals to this CSV file.")
+@click.option(
+    "--describe",
+    is_flag=True,
+    help="Price nothing, but show how each row was read: its periods, fixings, barrier dates and "
+    "total volume.",
+)
 @_on_a_book
 def book(
     book: Path,
     market: Path,
     results: Path,
     greeks: bool,
+    describe: bool,
     group_by: tuple[str, ...],
     totals: Path | None,
     atol: float | None,
@@ -98,6 +108,7 @@ def book(
     scheduler: str | None,
     key: jax.Array,
     encoding: str | None,
+    columns: dict[str, str | None],
     **sizes: int | None,
 ) -> int:
     """Price the trades in a CSV file or a workbook, with their deltas.
@@ -105,7 +116,13 @@ def book(
     The exit status is 1 if any trade failed or did not converge. The others are still priced.
     """
     progress.report(f"reading {book}")
-    trades = ja.read_book(book, market, encoding=encoding)
+    trades = ja.read_book(book, market, encoding=encoding, columns=columns)
+    if describe:
+        faults = [x for x in trades.options if isinstance(x, ValueError)]
+        for fault in faults:
+            output.complain("error", fault)
+        output.show(trades.describe())
+        return 1 if faults else 0
     require_writable(results, *trades.sources)
     if results.suffix.lower() in (".xlsx", ".xls"):
         raise ValueError(f"{results}: the results are CSV, so give a name that ends in .csv")
@@ -132,8 +149,8 @@ def book(
         groups, heading = priced.totals_by(*group_by), ", ".join(group_by)
         tables.append(output.by_row(groups, heading))
         if totals:
-            columns = {name: np.asarray(x).tolist() for name, x in groups.columns().items()}
-            write_sheet(totals, output.rows_of({heading: groups.price.axis_names(0)} | columns))
+            figures = {name: np.asarray(x).tolist() for name, x in groups.columns().items()}
+            write_sheet(totals, output.rows_of({heading: groups.price.axis_names(0)} | figures))
     output.show(*tables, priced.position(), f"Wrote {len(trades.options)} trades to {results}.")
     return 1 if failures else 0
 
@@ -172,6 +189,7 @@ def ladder(
     scheduler: str | None,
     key: jax.Array,
     encoding: str | None,
+    columns: dict[str, str | None],
     **sizes: int | None,
 ) -> int:
     """Print a book's profit and loss under moves of the spots and the volatilities.
@@ -180,7 +198,7 @@ def ladder(
     is left out of every figure.
     """
     progress.report(f"reading {book}")
-    trades = ja.read_book(book, market, encoding=encoding)
+    trades = ja.read_book(book, market, encoding=encoding, columns=columns)
     prepare_plot(plot, *trades.sources)
     if results:
         require_writable(results, *trades.sources)
@@ -208,6 +226,7 @@ def smile_risk(
     scheduler: str | None,
     key: jax.Array,
     encoding: str | None,
+    columns: dict[str, str | None],
     **sizes: int | None,
 ) -> int:
     """Print a book's or a trade's risk in each expiry of the smiles that were fitted to quotes.
@@ -217,7 +236,7 @@ def smile_risk(
     """
     progress.report(f"reading {book}")
     if market:
-        trades = ja.read_book(book, market, encoding=encoding)
+        trades = ja.read_book(book, market, encoding=encoding, columns=columns)
     elif book.suffix.lower() == ".toml":
         option, on = ja.read_trade(book, encoding=encoding)
         trades = ja.Trades([option], on, [1.0], [(None, None)], [str(book)], [book])

@@ -11,6 +11,7 @@ from jaxasian._cli import output
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
+    columns_option,
     encoding_option,
     number,
     precision_option,
@@ -19,7 +20,8 @@ from jaxasian._cli.options import (
     save_plot,
 )
 from jaxasian._files.heston import write_parameters
-from jaxasian._files.smiles import quietly, write_fit
+from jaxasian._files.quoted import quietly
+from jaxasian._files.smiles import write_fit
 from jaxasian._files.text import located
 from jaxasian._files.workbooks import split_sheet_name
 
@@ -69,6 +71,14 @@ from jaxasian._files.workbooks import split_sheet_name
     metavar="NAME",
     help="An exchange or a date that Business/252 skips. It may be given several times.",
 )
+@columns_option
+@click.option("--expiry", metavar="DATE", help="The expiry, if the file has no column for it.")
+@click.option(
+    "--expiry-time", metavar="TIME", help="The time of day of the expiries, such as '08:00 UTC'."
+)
+@click.option(
+    "--american", is_flag=True, help="Take the value of early exercise out of the prices."
+)
 @click.option("--plot", type=FILE, help="Save a plot of the quotes and the fit to this image file.")
 @click.option(
     "-o",
@@ -83,8 +93,8 @@ from jaxasian._files.workbooks import split_sheet_name
 def fit(quotes: Path, plot: Path | None, smile: Path | None, model: str, **options: Any) -> int:
     """Fit a smile or Heston to the option quotes in a CSV file or a workbook, and print the misses.
 
-    The file may be as its vendor wrote it, with volatilities, prices, or bids and asks. American
-    quotes are taken as European. Bad quotes are set aside and named.
+    The file may be as its vendor wrote it, with volatilities, prices, or bids and asks. Bad
+    quotes are set aside and named.
 
     The exit status is 1, and no smile is written, if the fit does not converge.
     """

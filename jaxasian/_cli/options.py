@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,26 @@ encoding_option = click.option(
     type=_encoding,
     metavar="NAME",
     help="The code page of any file that is not in Unicode, such as cp1251.",
+)
+
+
+def _columns(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+    # A comma separates two entries only after an equals sign, since a heading may hold one.
+    entries = [x for text in given for x in re.findall(r"\s*([^=]*)=([^,]*),?", text)]
+    if not all("=" in text for text in given):
+        raise click.BadParameter("write HEADING=NAME, or HEADING= to ignore a column")
+    return {
+        x: None if name.strip().casefold() in ("", "none") else name.strip() for x, name in entries
+    }
+
+
+columns_option = click.option(
+    "--columns",
+    multiple=True,
+    callback=_columns,
+    metavar="HEADING=NAME",
+    help="Read a column under a documented name, or with no name ignore it. It may be given "
+    "several times.",
 )
 
 

@@ -2,17 +2,19 @@
 
 import re
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jaxasian._files.renaming import to_ignore
 from jaxasian._files.sheets import TEXT_COLUMNS, Sheet
 from jaxasian._files.text import canonical, located, suggestion
+from jaxasian._files.units import Unit, split_unit
 
 CHIEF = ("trade", "quantity", "kind", "average", "strike", "start", "end", "count", "payment")
 _OPTIONAL = (
     *("frequency", "roll", "floating", "final", "average_so_far", "atol", "rtol"),
     *("side", "underlying", "period", "product", "total_quantity", "nearby"),
     *("settlement", "payment_lag", "put_strike", "call_strike", "fixed_price"),
-    *("barrier", "barrier_kind", "barrier_frequency", "rebate"),
+    *("barrier", "barrier_kind", "barrier_frequency", "barrier_start", "barrier_end", "rebate"),
 )
 """An asset that happens to have one of these names keeps the column for its weights."""
 _SPELLINGS = {
@@ -34,6 +36,8 @@ _SPELLINGS = {
     "settlement": "settlementfrequency paymentfrequency",
     "barrier": "barrierlevel",
     "barrier_kind": "barriertype",
+    "barrier_start": "barrierstartdate",
+    "barrier_end": "barrierenddate",
     "put_strike": "floor floorstrike",
     "call_strike": "cap capstrike",
 }
@@ -45,20 +49,31 @@ _DETAILS = re.compile(
     "businessunit|nettingset|hedgeprogram(me)?)(name|id|code)?|tradedate|dealdate|premium|tag.*|"
     "status|currency|ccy|units?|uom"
 )
-"""Columns that say whose a trade is. Those in `DETAIL_VALUES` could also say more."""
-DETAIL_VALUES = {
-    "status": r"live|active|open|new|booked|confirmed|verified|validated|executed|done",
-    "units?|uom": r"(bbl|barrel|mmbtu|therm|mwh|gal(lon)?|mt|t|tonne|ton|oz|lb|bu(shel)?|share)s?",
+"""Columns that say whose a trade is. Its status, currency and unit could also say more."""
+PRICES = "strike", "fixed_price", "put_strike", "call_strike", "barrier"
+_UNITS = dict.fromkeys(PRICES, ("share", "money", "measure")) | {
+    "rebate": ("money", "measure"),
+    "average_so_far": ("money", "measure"),
+    "quantity": ("money", "measure", "per"),
+    "total_quantity": ("money", "measure"),
 }
+"""The parts of a unit that each heading may have."""
 _INDEX = re.compile(r"|index|level_0|unnamed:_\d+(\.\d+)?|#")
 """The headings that pandas and others give to a column of row labels."""
 
 
 class Columns(NamedTuple):
-    """The name of each column, which is empty if nothing reads it, and the details by heading."""
+    """What the header says.
+
+    Attributes:
+        names: The name of each column, which is empty if nothing reads it.
+        details: The place of each column that is carried into the results, by its heading.
+        units: The unit of each column that has one, by its name.
+    """
 
     names: list[str]
     details: dict[str, int]
+    units: dict[str, Unit]
 
 
 def letters(heading: str) -> str:
@@ -66,9 +81,18 @@ def letters(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
+def meaning(heading: str) -> tuple[str | None, Unit]:
+    """Find the name of a column, or None if it is unknown, and the unit that its heading gives."""
+    rest, unit = split_unit(heading)
+    if name := _MEANINGS.get(letters(heading)):  # Its words are then no unit, but a sign may be.
+        monthly = name == "quantity" and "month" in letters(heading)
+        return name, Unit(unit.share, unit.money, None, "month" if monthly else None)
+    return _MEANINGS.get(rest), unit
+
+
 def is_header(cells: list[str]) -> bool:
     """Whether a row names the columns of a book."""
-    meanings = {_MEANINGS.get(letters(cell)) for cell in cells}
+    meanings = {meaning(cell)[0] for cell in cells}
     traded = not meanings.isdisjoint(("strike", "fixed_price")) and not meanings.isdisjoint(
         ("period", "end")
     )
@@ -100,12 +124,21 @@ def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
                 continue
             if _DETAILS.fullmatch(letters(heading)):
                 names[place], details[heading] = "", place
-            elif letters(heading) in _MEANINGS:
-                names[place] = _MEANINGS[letters(heading)]
+            elif (found := meaning(heading))[0]:
+                names[place] = _with_usable_unit(heading, *found)
             elif name not in TEXT_COLUMNS:  # To skip a misspelt `kind` or asset would misprice.
                 known = (*CHIEF, *_OPTIONAL, *assets)
-                raise ValueError(f"unknown column {heading!r}; {suggestion(name, known)}")
+                raise ValueError(
+                    f"unknown column {heading!r}; {suggestion(name, known)} (or leave it out with "
+                    f"{to_ignore(heading)})"
+                )
         _tell_apart(names, written, details)
+        units = {
+            x: meaning(y)[1]
+            for x, y in zip(names, written, strict=True)
+            if x in _UNITS.keys() - weighted
+        }
+        _require_like_units(units, dict(zip(names, written, strict=True)))
         if labels and "trade" not in names:
             names[labels - 1] = "trade"
         for name, others in (
@@ -114,12 +147,45 @@ def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
             ("end", ("period",)),
         ):
             if name not in names and set(others).isdisjoint(names):
-                raise ValueError(f"the column {name!r} is missing")
-    return Columns(names, details)
+                remedy = f"add it, or name the file's own with columns={{'its heading': {name!r}}}"
+                raise ValueError(f"the column {name!r} is missing: {remedy}")
+    return Columns(names, details, units)
+
+
+def _with_usable_unit(heading: str, name: Any, unit: Unit) -> str:
+    if any(part for field, part in unit._asdict().items() if field not in _UNITS.get(name, ())):
+        raise ValueError(
+            f"the unit of {heading!r} cannot be used: convert the column, or if it holds a plain "
+            f"{name} say so with columns={{{heading!r}: {name!r}}}"
+        )
+    return name
+
+
+def _require_like_units(units: dict[str, Unit], headings: dict[str, str]) -> None:
+    for name in "quantity", "total_quantity":
+        if name in units and units[name].money:
+            raise ValueError(
+                f"{headings[name]!r} is an amount of money, but a trade needs its number of units: "
+                "add a column for the volume, or if it is one give "
+                f"columns={{{headings[name]!r}: {name!r}}}"
+            )
+    for field in "money", "measure":
+        if (
+            len(
+                found := {getattr(x, field): name for name, x in units.items() if getattr(x, field)}
+            )
+            > 1
+        ):
+            both = " and ".join(repr(headings[name]) for name in found.values())
+            raise ValueError(f"{both} are in different units: convert one")
 
 
 def _tell_apart(names: list[str], written: list[str], details: dict[str, int]) -> None:
     """Decide what two columns with one meaning are, or else raise."""
+    volumes = [i for i, name in enumerate(names) if name in ("quantity", "total_quantity")]
+    if len(in_money := [i for i in volumes if meaning(written[i])[1].money]) < len(volumes):
+        for place in in_money:
+            names[place], details[written[place]] = "", place
     for name, count in Counter(filter(None, names)).items():
         own = {letters(written[i]): i for i, x in enumerate(names) if x == name}
         if count == 2 and name == "kind" and "type" in own and "product" not in names:
@@ -130,5 +196,8 @@ def _tell_apart(names: list[str], written: list[str], details: dict[str, int]) -
             for place in list(own.values())[1:]:
                 names[place], details[written[place]] = "", place
         elif count > 1:
-            both = (repr(x) for x, y in zip(written, names, strict=True) if y == name)
-            raise ValueError(f"the columns {' and '.join(both)} both give the {name}: keep one")
+            both = [x for x, y in zip(written, names, strict=True) if y == name]
+            raise ValueError(
+                f"the columns {' and '.join(map(repr, both))} both give the {name}: keep one, as "
+                f"with {to_ignore(*both[1:])}"
+            )

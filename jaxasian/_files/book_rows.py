@@ -1,13 +1,14 @@
 """From the cells of one row of a book to a contract."""
 
+import datetime
 import functools
 import re
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxasian._base.spelling import Dialect, Moment, period_of
+from jaxasian._files.book_cells import RowCells
+from jaxasian._files.book_volumes import read_volume
 from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
 from jaxasian._files.contracts import Written
 from jaxasian._files.market import MarketFile
@@ -17,36 +18,17 @@ from jaxasian._files.structures import (
     read_barrier_kind,
     read_kind,
     read_settlement,
+    unsaid_settlement,
     usual_settlement,
 )
-from jaxasian._files.text import FileError, canonical, suggestion
+from jaxasian._files.text import canonical, suggestion
+from jaxasian._files.units import lasts_several_months
 from jaxasian._files.workbooks import ShownAsMonth
 from jaxasian._markets.futures import nearby_name
 
-_SIDES = dict.fromkeys(("buy", "b", "bought", "long", "l"), 1)
-_SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), -1)
 _OPTION_WORDS = {"asian", "apo", "average", "price", "avg", "option", "opt", "commodity", "strip"}
-
-
-class RowCells:
-    """The cells of a row by the names of their columns."""
-
-    def __init__(self, cells: dict[str, str], place: str, assets: Any) -> None:
-        self.cells, self._place, self._assets = cells, place, assets
-
-    def get(self, column: str, read: Callable[[str], Any], *default: Any) -> Any:
-        """Read a cell, which must be filled unless there is a default."""
-        try:
-            if not (cell := self.cells.get(canonical(column))) and not default:
-                raise ValueError("the cell is empty")
-            return read(cell) if cell else default[0]
-        except ValueError as error:
-            raise FileError(f"{self._place}: {column}: {error}") from None
-
-    def optional(self, column: str, read: Callable[[str], Any]) -> Any:
-        """Read a cell that may be empty, unless its column holds an asset's weights."""
-        given = self.cells.get(column) and column not in self._assets
-        return self.get(column, read) if given else None
+_LEAST_SHARE = 0.05
+"""A smaller percentage of a price is more often a share like 1.0 under the wrong heading."""
 
 
 class RowReader:
@@ -61,53 +43,78 @@ class RowReader:
         self._period = functools.cache(lambda cell: read_period(cell, self._moment))
         self._usual_settlement = functools.cache(usual_settlement)
 
-    def structure(self, row: RowCells) -> Structure:
-        """Read what one unit of the trade is."""
+    def trade(self, row: RowCells) -> tuple[Structure, float, list[str]]:
+        """Read what one unit of the trade is, the units that are held, and any doubts."""
         (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
-        kind, cells = self._kind(row), row.cells
+        kind, weights = self._kind(row), self._weights(row)
         strikes = {"fixed_price" if row.optional("fixed_price", str) else "strike": (1.0, kind)}
         if kind == "collar":
             strikes = {"put_strike": (1.0, "put"), "call_strike": (-1.0, "call")}
         for name in {"strike", "fixed_price", "put_strike", "call_strike"} - strikes.keys():
             if row.optional(name, str):
                 raise ValueError(f"{name} is given, but this {kind} has {' and '.join(strikes)}")
-        terms = {
-            "times": span,
-            "weights": self._weights(row),
-            "time_weights": None,
-            "average": row.get("average", canonical, "arithmetic"),
-            "payment": row.get("payment", self._one_day, None),
-            "floating": floating,
-            "final": row.optional("final", self._one_day),
-            "so_far": row.optional("average_so_far", self._number),
-        }
-        legs = []
+        terms = Written(
+            times=span,
+            strike=None,
+            weights=weights,
+            time_weights=None,
+            kind=kind,
+            average=row.get("average", canonical, "arithmetic"),
+            payment=row.get("payment", self._one_day, None),
+            floating=floating,
+            final=row.optional("final", self._one_day),
+            so_far=row.optional("average_so_far", self._number),
+            percentage=False,
+        )
+        legs: list[tuple[float, Written]] = []
+        doubts: list[str] = []
         for name, (quantity, own) in strikes.items():
             strike = row.get(name, self._number, *[None] * (floating is not None))
-            percentage = "%" in cells.get(name, "")
-            legs.append(
-                (quantity, Written(strike=strike, kind=own, percentage=percentage, **terms))
-            )
-        settlement = row.optional("settlement", read_settlement) or usual
-        lag, shared = row.optional("payment_lag", self._number), self._in_total(row)
-        return Structure(legs, settlement, lag, self._barrier(row, span), shared)
+            percentage = "%" in row.cells.get(name, "") and not row.unit(name).share
+            strike = strike and self._as_price(row, name, strike, terms, doubts)
+            legs.append((quantity, terms._replace(strike=strike, kind=own, percentage=percentage)))
 
-    def quantity(self, row: RowCells) -> float:
-        """Read the units that are held, which are negative if the trade was sold."""
-        column = "total_quantity" if self._in_total(row) else "quantity"
-        quantity = row.get(column, self._number) if column in row.cells else 1.0
-        if "side" not in row.cells or "side" in self.assets:
-            return quantity
-        if (side := row.get("side", _side)) > 0 > quantity:
-            raise ValueError(f"it is bought, but its {column} is negative")
-        return side * abs(quantity)
+        words, said = (
+            [row.cells.get(x, "") for x in ("kind", "product")],
+            row.optional("settlement", read_settlement),
+        )
+        if lasts_several_months(span) and any("strip" in canonical(x) for x in words):
+            usual = "monthly"
+        quantity, per = read_volume(row, self._number, span, said or usual)
+        if lasts_several_months(span) and per in ("day", "month"):
+            usual = "monthly"
+        if not said and usual == "once":
+            doubts += unsaid_settlement(words, terms)
+        lag, barrier = row.optional("payment_lag", self._number), self._barrier(row, terms, doubts)
+        return Structure(legs, said or usual, lag, barrier, per), quantity, doubts
 
     def tolerance(self, row: RowCells) -> tuple[float | None, float | None]:
         """Read any `atol` and `rtol`."""
         return row.optional("atol", self._positive), row.optional("rtol", self._positive)
 
-    def _in_total(self, row: RowCells) -> bool:
-        return "total_quantity" in row.cells and not row.cells.get("quantity")
+    def _as_price(
+        self, row: RowCells, name: str, value: float, terms: Written, doubts: list[str]
+    ) -> float:
+        """Turn a value under a heading like `Strike %` into that share of today's basket."""
+        if not row.unit(name).share:
+            return value
+        share, file = value if "%" in row.cells[name] else value / 100, self._file
+        weights = terms.asset_weights(file, "a percentage")
+        reasons = {
+            "it is too small to be one": share < _LEAST_SHARE,
+            "the trade is on futures": "futures" in file.top.table["market"],
+            "the trade is on no plain basket": terms.floating
+            or (weights < 0).any()
+            or (terms.average == "geometric" and weights.max() < 1),
+            "the average has begun": file.calendar.place(terms.moments(file)[0]) < 0,
+        }
+        for reason in filter(reasons.get, reasons):
+            raise ValueError(f"{name} is a percentage of today's price, but {reason}: give a price")
+        price = share * float(weights @ list(file.prices.values()))
+        doubts.append(
+            f"{name} is {100 * share:g}% of today's price, so it is {price:.7g} only today"
+        )
+        return price
 
     def _kind(self, row: RowCells) -> str:
         if (product := row.optional("product", _product)) is None:
@@ -179,23 +186,33 @@ class RowReader:
                 return [self.assets[canonical(name)] for name in names]
         raise ValueError(f"{cell!r} is not an asset; {suggestion(cell, self._file.assets)}")
 
-    def _barrier(self, row: RowCells, span: Span) -> WrittenBarrier | None:
+    def _barrier(self, row: RowCells, terms: Written, doubts: list[str]) -> WrittenBarrier | None:
         frequency, rebate = (
             row.optional("barrier_frequency", read_frequency),
             row.optional("rebate", self._number),
         )
+        start, end = (row.optional(name, self._days) for name in ("barrier_start", "barrier_end"))
         if (level := row.optional("barrier", self._number)) is None:
-            if (
-                frequency
-                or rebate
-                or row.optional("barrier_kind", lambda x: canonical(x) != "none")
-            ):
+            named = row.optional("barrier_kind", lambda x: canonical(x) != "none")
+            if frequency or rebate or start or end or named:
                 raise ValueError("it has the terms of a barrier, but barrier is empty")
             return None
-        if "%" in row.cells["barrier"]:
-            raise ValueError(f"barrier is {row.cells['barrier']}: give it as a price")
-        times = Span(span.start, span.end, None, frequency, span.roll) if frequency else None
-        kind = row.get("barrier_kind", read_barrier_kind)
+        for name in "barrier", "rebate":
+            if row.optional(name, lambda x: "%" in x) and not row.unit(name).share:
+                raise ValueError(f"{name} is {row.cells[name]}: give it as a price")
+        span, times, today = terms.times, None, self._file.calendar.today
+        assert isinstance(span, Span)
+        if frequency or start or end:
+            first = span.start
+            # A trade with one fixing has no term of its own, and is watched from today.
+            if today and isinstance(first, datetime.date) and first == span.end:
+                first = min(today, first)
+            first, last = start[0] if start else first, end[1] if end else span.end
+            times = Span(first, last, None, frequency, span.roll)
+        kind, level = (
+            row.get("barrier_kind", read_barrier_kind),
+            self._as_price(row, "barrier", level, terms, doubts),
+        )
         return WrittenBarrier(level, kind, times, None, rebate or 0.0)
 
     def _days(self, cell: str) -> tuple[Moment, Moment]:
@@ -214,12 +231,6 @@ class RowReader:
     def _multiple(self, cell: str) -> float | None:
         words = {"yes": 1.0, "true": 1.0, "no": None, "false": None}
         return words[canonical(cell)] if canonical(cell) in words else self._number(cell) or None
-
-
-def _side(cell: str) -> int:
-    if canonical(cell) not in _SIDES:
-        raise ValueError(f"{cell!r} is neither Buy nor Sell")
-    return _SIDES[canonical(cell)]
 
 
 @functools.cache

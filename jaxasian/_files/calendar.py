@@ -40,12 +40,17 @@ class Span(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """How a file's dates become times. Only the expiries of quotes heed today's `clock`."""
+    """How a file's dates become times.
+
+    Only the expiries of quotes heed the times of day: today's `clock`, and the `expiry_clock` of
+    any that is given as a date alone.
+    """
 
     today: datetime.date | None
     day_count: str = "Act/365F"
     holidays: Holidays = ()
     clock: datetime.time | None = None
+    expiry_clock: datetime.time | None = None
 
     @classmethod
     def read(cls, top: Section) -> "Calendar":

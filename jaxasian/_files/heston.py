@@ -7,9 +7,9 @@ from jaxasian._base.notices import warn
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.document import FORMAT, Section, flag, read_document
-from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quoted import accepted_fit, named_file
+from jaxasian._files.quotes.known import Known
 from jaxasian._files.quotes.reader import quotes_in
-from jaxasian._files.smiles import accepted_fit
 from jaxasian._files.text import located, write_whole
 from jaxasian._results.heston_fit import HestonFit
 
@@ -20,12 +20,13 @@ def read_parameters(
     parent: Section, key: str, asset: str, calendar: Calendar, known: Known, sources: list[Path]
 ) -> dict[str, float]:
     """Read an asset's parameters under `key`, and add any file to `sources`."""
-    if not isinstance(parent.table[key], str):
+    if (named := named_file(parent, key)) is None:
         return by_name(parent.section(key))
-    sources.append(path := parent.get(key, parent.file))
+    path, told = named
+    sources.append(path)
     if path.suffix.lower() != ".toml":
         with located(path):
-            quotes = quotes_in(path, calendar, known, asset, parent.encoding)
+            quotes = quotes_in(path, calendar, known, asset, parent.encoding, told)
             fit = accepted_fit(path, quotes.fit_heston)
         return {name: float(value) for name, value in fit.parameters.items()}
     stored = read_document(path, parent.encoding)

@@ -13,7 +13,7 @@ from jaxasian._files.correlations import read_correlations
 from jaxasian._files.curves import read_curve
 from jaxasian._files.document import Section, match_assets, read_document, texts
 from jaxasian._files.history import History, Series, read_series
-from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quotes.known import Known
 from jaxasian._files.text import FileError, canonical, located
 from jaxasian._markets.futures import Futures, nearby_name
 from jaxasian._markets.market import Market

@@ -16,7 +16,8 @@ from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
 from jaxasian._files.futures import read_futures_curve
-from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quotes.early_exercise import Dividends
+from jaxasian._files.quotes.known import Known
 from jaxasian._forwards.carry import Carry
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
@@ -93,7 +94,10 @@ class Models(NamedTuple):
             lambda x, part=part: np.asarray(carry.at_expiries(x)[part])[:, asset] for part in (0, 1)
         )
         known = known._replace(spot=float(plain.spots[asset]), forwards=forwards)
-        return known._replace(dividends=dividends) if plain.has_offsets() else known
+        if not isinstance(paid := plain.dividend, CashDividends):
+            return known
+        cash = Dividends(np.array(paid.times), np.array(paid.table(plain.assets, None))[:, asset])
+        return known._replace(dividends=dividends, cash=cash)
 
     def _own_rate(self, asset: int) -> Any:
         """The interest rate of an asset's currency, or None if the file does not give it."""
@@ -146,7 +150,7 @@ class Models(NamedTuple):
         """Read each asset's model. One table of its `fields`, or one file, may serve them all."""
         given = self.section.table[key]
         parent, keys = self.section, [key] * len(self.assets)
-        if isinstance(given, dict) and given.keys().isdisjoint(fields):
+        if isinstance(given, dict) and given.keys().isdisjoint(("file", *fields)):
             parent, keys = self._by_asset(key)
         return [read(parent, own, asset) for asset, own in enumerate(keys)]
 

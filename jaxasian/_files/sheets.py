@@ -9,11 +9,12 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxasian._base.notices import warn
 from jaxasian._base.spelling import Dialect, looks_like_value
 from jaxasian._files import workbooks
+from jaxasian._files.renaming import Renaming
 from jaxasian._files.text import FileError, canonical, located, read_text, write_whole
 
 MAX_MEGABYTES = 64
@@ -32,6 +33,10 @@ class Row(NamedTuple):
     cells: list[str]
     lines: list[str]
     """The text that it was read from, which is several lines if a cell holds a line break."""
+
+    def as_written(self, delimiter: str) -> list[str]:
+        """The cells of a title, with any that stand above a column which is otherwise empty."""
+        return next(csv.reader(self.lines, delimiter=delimiter)) if self.lines else self.cells
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,56 +108,80 @@ def is_blank(cell: str) -> bool:
     return _BLANK.fullmatch(cell.casefold()) is not None
 
 
+def read_sheets(
+    path: Path,
+    tests: Sequence[Callable[[list[str]], bool]],
+    wanted: str,
+    encoding: str | None,
+    columns: Renaming | None = None,
+) -> dict[str, Sheet]:
+    """Find the delimiter and the header, which is the first row whose cells pass a test.
+
+    Each of the `tests` is tried only if no row passes those before it. They see the header with the
+    user's `columns`. The result has each such sheet of a workbook by its title, or else one table.
+    """
+    columns = columns or Renaming({})
+    tests = [lambda cells, test=test: test(columns.of(cells)) for test in tests]
+    with located(path):
+        if workbooks.is_workbook(workbooks.split_sheet_name(path)[0]):
+            found = _from_workbook(path, tests)
+        else:
+            found = _from_text(path, read_text(path, MAX_MEGABYTES, encoding), tests)
+        if not found:
+            raise ValueError(f"no header row was found: it needs {wanted}")
+        return {title: _renamed(sheet, columns) for title, sheet in found.items()}
+
+
+def only_sheet(sheets: dict[str, Sheet]) -> Sheet:
+    """The one sheet that was found."""
+    (title, sheet), *others = sheets.items()
+    if others:
+        raise FileError(
+            f"{sheet.path}: the sheets {', '.join(sheets)} could each be meant: name one, as in "
+            f"{sheet.path.name}#{title}"
+        )
+    return sheet
+
+
 def read_sheet(
     path: Path,
     is_header: Callable[[list[str]], bool],
     wanted: str,
     encoding: str | None,
-    *,
-    or_else: Callable[[list[str]], bool] | None = None,
+    columns: Renaming | None = None,
 ) -> Sheet:
-    """Find the delimiter and the header, which is the first row whose cells satisfy `is_header`.
-
-    If no row does, it is the first that satisfies `or_else`. The file may be a workbook.
-    """
-    tests = [is_header, or_else] if or_else else [is_header]
-    with located(path):
-        if workbooks.is_workbook(workbooks.split_sheet_name(path)[0]):
-            return _from_workbook(path, tests, wanted)
-    text = read_text(path, MAX_MEGABYTES, encoding)
-    with located(path):
-        if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
-            raise ValueError(f"the file is past the limit of {MAX_ROWS:,} rows: split it")
-        for test, delimiter in itertools.product(tests, ",;\t|"):
-            rows = _rows(text, delimiter)
-            above: list[Row] = []
-            for header in itertools.islice(rows, _TITLE_ROWS):
-                if test(header.cells):
-                    sheet = _sheet(path, above, header, list(rows), delimiter)
-                    _require_closed_quotes(sheet)
-                    return sheet
-                above.append(header)
-        raise ValueError(f"no header row was found: it needs {wanted}")
+    """Call `read_sheets` with one test, for a file that must hold one table."""
+    return only_sheet(read_sheets(path, [is_header], wanted, encoding, columns))
 
 
-def _from_workbook(path: Path, tests: list[Callable[[list[str]], bool]], wanted: str) -> Sheet:
+def _from_text(path: Path, text: str, tests: Sequence[Any]) -> dict[str, Sheet]:
+    if text.count("\n") > MAX_ROWS + _TITLE_ROWS:
+        raise ValueError(f"the file is past the limit of {MAX_ROWS:,} rows: split it")
+    for test, delimiter in itertools.product(tests, ",;\t|"):
+        rows = _rows(text, delimiter)
+        above: list[Row] = []
+        for header in itertools.islice(rows, _TITLE_ROWS):
+            if test(header.cells):
+                sheet = _sheet(path, above, header, list(rows), delimiter)
+                _require_closed_quotes(sheet)
+                return {"": sheet}
+            above.append(header)
+    return {}
+
+
+def _from_workbook(path: Path, tests: Sequence[Any]) -> dict[str, Sheet]:
     file, title = workbooks.split_sheet_name(path)
-    matches: list[dict[str, tuple[workbooks.Grid, int]]] = [{} for _ in tests]
+    matches: list[list[tuple[workbooks.Grid, int]]] = [[] for _ in tests]
     for grid in workbooks.read_grids(file, title, MAX_MEGABYTES, MAX_ROWS + _TITLE_ROWS):
         for test, found in zip(tests, matches, strict=True):
             top = itertools.islice(grid.rows.items(), _TITLE_ROWS)
             if line := next((line for line, cells in top if test(cells)), None):
-                found[grid.title] = grid, line
+                found.append((grid, line))
                 break
-    found = next(filter(None, matches), {})
-    if len(found) > 1:
-        raise ValueError(
-            f"the sheets {', '.join(found)} could each be meant: name one, as in "
-            f"{file.name}#{next(iter(found))}"
-        )
-    if not found:
-        raise ValueError(f"no header row was found: it needs {wanted}")
-    grid, header = found.popitem()[1]
+    return {x.title: _from_grid(path, x, line) for x, line in next(filter(None, matches), [])}
+
+
+def _from_grid(path: Path, grid: workbooks.Grid, header: int) -> Sheet:
     if grid.stale:
         warn(
             f"{path}: the workbook asks for its formulas to be calculated anew, so the results "
@@ -162,6 +191,25 @@ def _from_workbook(path: Path, tests: list[Callable[[list[str]], bool]], wanted:
     rows, place = [Row(*item, []) for item in grid.rows.items()], list(grid.rows).index(header)
     sheet = _sheet(path, rows[:place], rows[place], rows[place + 1 :], "")
     return dataclasses.replace(sheet, typed=grid.typed)
+
+
+def _renamed(sheet: Sheet, columns: Renaming) -> Sheet:
+    """Rewrite the header, and drop the columns that are ignored."""
+    if not columns.names:
+        return sheet
+    written = sheet.header.cells
+    columns.require_among(written)
+    kept = [columns.keeps(cell) for cell in written]
+    # A heading that the vendor has left no cells for is dropped alone.
+    lacking = {len(row.cells) for row in sheet.rows if any(row.cells[1:])} == {sum(kept)}
+
+    def trimmed(row: Row) -> Row:
+        marks = itertools.chain(kept, itertools.repeat(True))
+        return row._replace(cells=list(itertools.compress(row.cells, marks)))
+
+    header = sheet.header._replace(cells=columns.of(written))
+    rows = sheet.rows if lacking else list(map(trimmed, sheet.rows))
+    return dataclasses.replace(sheet, header=header, rows=rows)
 
 
 def _rows(text: str, delimiter: str) -> Iterable[Row]:

@@ -1,8 +1,6 @@
 """The smiles of a market file: by their parameters, by a file of quotes, or by a stored fit."""
 
 import json
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +13,12 @@ from jaxasian._files.calendar import Calendar
 from jaxasian._files.curves import read_curve
 from jaxasian._files.document import FORMAT, Section, flag, read_document
 from jaxasian._files.futures import with_stored_smiles, write_smiles
-from jaxasian._files.quotes.forwards import Known
+from jaxasian._files.quoted import accepted_fit, named_file
+from jaxasian._files.quotes.known import Known
 from jaxasian._files.quotes.reader import quotes_in
 from jaxasian._files.text import located, write_whole
 from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.smile_fit import SmileFit
-from jaxasian._results.verdicts import Reason
 from jaxasian._smiles.function_smile import FunctionSmile
 from jaxasian._smiles.lognormal_mixture import LognormalMixture
 from jaxasian._smiles.smile import Smile
@@ -42,12 +40,17 @@ def read_smile(
     parent: Section, key: str, asset: str, calendar: Calendar, known: Known, sources: list[Path]
 ) -> Any:
     """Read an asset's smile or curve of smiles under `key`, and add any file to `sources`."""
-    if known.curve is None and not isinstance(parent.table[key], str):
+    if (named := named_file(parent, key)) is None:
+        if known.curve is not None:
+            with parent.at(key):
+                raise ValueError("give the name of a file, or a table with the key file")
         return _by_parameters(parent.section(key), known.spot, calendar)
-    sources.append(path := parent.get(key, parent.file))
+    path, told = named
+    sources.append(path)
     if path.suffix.lower() != ".toml":
         with located(path):
-            fit = accepted_fit(path, quotes_in(path, calendar, known, asset, parent.encoding).fit)
+            quotes = quotes_in(path, calendar, known, asset, parent.encoding, told)
+            fit = accepted_fit(path, quotes.fit)
         return fit.curve if isinstance(fit, FuturesFit) else fit.smile
     if known.curve is not None:
         return with_stored_smiles(known.curve, path, parent.encoding)
@@ -75,25 +78,6 @@ def write_fit(path: Path, fit: SmileFit | FuturesFit) -> None:
     lines += ["", "[smile]", f"expiries = {expiries}", f"widths = {widths}"]
     lines += ["coefficients = [", *(f"    {json.dumps(row)}," for row in rows), "]", ""]
     return write_whole(path, "\n".join(lines).encode())
-
-
-def quietly(fit: Callable[[], Any]) -> Any:
-    """Run a fit for a caller that reports a failure itself."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"fit_\w+ failed")
-        return fit()
-
-
-def accepted_fit(path: Path, run: Callable[[], Any]) -> Any:
-    """Fit a file that a market names. A failure is an error, and bad quotes get a warning."""
-    fit = quietly(run)
-    if not fit.converged:
-        raise ValueError(f"the fit of a smile did not converge: {fit.failure}")
-    aside = np.asarray(fit.reason_codes) > Reason.NO_WEIGHT
-    counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
-    if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:
-        warn(f"{path}: {' and '.join(found)}; jaxasian fit names them")
-    return fit
 
 
 def _by_parameters(section: Section, spot: Any, calendar: Calendar) -> Smile:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasian._base.spelling import Moment, month_of, period_of
+from jaxasian._contracts.asian_basket import ContinuousAsian
 from jaxasian._contracts.barrier import BARRIERS, Barrier
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.periods import business_days_later, cut_term
@@ -17,9 +18,12 @@ from jaxasian._files.contracts import Paid, Written
 from jaxasian._files.document import text
 from jaxasian._files.market import MarketFile
 from jaxasian._files.text import canonical
+from jaxasian._files.units import lasts_several_months, multiples
 
 _SETTLEMENTS = {"monthly": "month", "quarterly": "quarter", "yearly": "year", "once": None}
 _KINDS = {"c": "call", "cap": "call", "p": "put", "floor": "put", "swap": "forward"}
+_PERIODIC = "swap", "cap", "floor", "collar"
+"""These usually settle each month."""
 
 
 class WrittenBarrier(NamedTuple):
@@ -32,6 +36,42 @@ class WrittenBarrier(NamedTuple):
     rebate: float
 
 
+class Summary(NamedTuple):
+    """How a trade's terms were understood.
+
+    Attributes:
+        kind: The kind of each leg.
+        strike: The strike of each leg.
+        periods: The number of periods that each pay, with any that have been paid.
+        start: The first day of the term.
+        end: Its last day.
+        fixings: The number of fixings in the periods that are still to be paid.
+        barrier_dates: The number of dates on which a barrier is watched.
+        barrier_start: The first of them, or None.
+        barrier_end: The last of them, or None.
+        total_volume: The volume of all periods together.
+    """
+
+    kind: str
+    strike: str
+    periods: int
+    start: Moment
+    end: Moment
+    fixings: int
+    barrier_dates: int
+    barrier_start: Moment | None
+    barrier_end: Moment | None
+    total_volume: float
+
+
+class Built(NamedTuple):
+    """A contract, what looks like a slip in it, and its summary for a quantity of 1."""
+
+    option: Payoff
+    slips: list[str]
+    summary: Summary
+
+
 class Structure(NamedTuple):
     """Contracts on one schedule, as a file writes them.
 
@@ -40,21 +80,22 @@ class Structure(NamedTuple):
         settlement: Whether the term is paid `"once"`, or is cut into periods that each pay.
         lag: The business days from a period's last fixing to its payment, or None.
         barrier: A barrier on the whole, or None.
-        shared: Whether the quantities are shared among the periods, rather than those of each.
+        per: The stretch of time that a quantity is for, as `units.multiples` takes it.
     """
 
     legs: list[tuple[float, Written]]
     settlement: str
     lag: float | None
     barrier: WrittenBarrier | None
-    shared: bool = False
+    per: str = "period"
 
-    def contract(self, file: MarketFile, *, in_book: bool) -> tuple[Payoff, list[str]]:
-        """Build it, and list what looks like a slip in it. The periods that are paid drop out."""
-        parts, held, found, paid = {}, [], [], None
+    def contract(self, file: MarketFile, *, in_book: bool) -> Built:
+        """Build it. The periods that are paid drop out."""
+        parts, held, found, paid, fixings = {}, [], [], None, {}
         for number, (quantity, leg) in enumerate(self.legs, start=1):
             periods = self._periods(leg, file)
-            for period, written in periods.items():
+            sizes = multiples([_whole(x.times) for x in periods.values()], self.per)
+            for (period, written), size in zip(periods.items(), sizes, strict=True):
                 try:
                     option, own = written.contract(file, in_book=in_book and not self.barrier)
                 except Paid as error:
@@ -62,21 +103,35 @@ class Structure(NamedTuple):
                     continue
                 name = f"{period} {leg.kind}".strip() if len(self.legs) > 1 else period
                 parts[f"{name} {number}" if name in parts else name] = option
-                held.append(quantity / len(periods) if self.shared else quantity)
+                held.append(quantity * size)
+                fixings[period] = 0 if isinstance(option, ContinuousAsian) else len(option.times)
                 found += own
         if paid and not parts:
             raise paid
         whole: Payoff = parts[""] if held == [1.0] and "" in parts else Strip(parts, held)
+        watched: list[Moment] = []
         if self.barrier is not None:
-            whole = self._with_barrier(whole, self.barrier, file, found)
-        return whole, list(dict.fromkeys(found))
+            whole, watched = self._with_barrier(whole, self.barrier, file, found)
+        legs, term = [leg for _, leg in self.legs], _whole(self.legs[0][1].times)
+        summary = Summary(
+            kind=" / ".join(leg.kind for leg in legs),
+            strike=" / ".join("floating" if leg.floating else f"{leg.strike:.7g}" for leg in legs),
+            periods=len(sizes),
+            start=term.start,
+            end=term.end,
+            fixings=sum(fixings.values()),
+            barrier_dates=len(watched),
+            barrier_start=watched[0] if watched else None,
+            barrier_end=watched[-1] if watched else None,
+            total_volume=sum(sizes),
+        )
+        return Built(whole, list(dict.fromkeys(found)), summary)
 
     def _periods(self, leg: Written, file: MarketFile) -> dict[str, Written]:
         """Cut a leg into its periods by name. One that is paid once has no name."""
-        if (every := _SETTLEMENTS[self.settlement]) is None:
+        if self.settlement == "once":
             return {"": self._lagged(leg, file)}
-        span = leg.times
-        if not (isinstance(span, Span) and isinstance(span.start, datetime.date)):
+        if not isinstance(span := leg.times, Span):
             raise ValueError(f"{self.settlement} settlement needs a schedule between two dates")
         given = {"payment": leg.payment, "final": leg.final, "count": span.fixings}
         given |= {"time_weights": leg.time_weights, "average_so_far": leg.so_far}
@@ -86,10 +141,8 @@ class Structure(NamedTuple):
                 "give settlement as once for a single average over the whole term"
             )
         file.calendar.times([span.start, span.end])  # A mistyped year is named at once.
-        return {
-            name: self._lagged(leg._replace(times=span._replace(start=first, end=last)), file)
-            for name, (first, last) in cut_term(span.start, span.end, every).items()
-        }
+        periods = periods_of(span, self.settlement)
+        return {name: self._lagged(leg._replace(times=x), file) for name, x in periods.items()}
 
     def _lagged(self, leg: Written, file: MarketFile) -> Written:
         if self.lag is None:
@@ -102,8 +155,8 @@ class Structure(NamedTuple):
 
     def _with_barrier(
         self, option: Payoff, barrier: WrittenBarrier, file: MarketFile, found: list[str]
-    ) -> Barrier:
-        """The barrier also watches the periods that have been paid, and so has its own fixings."""
+    ) -> tuple[Barrier, list[Moment]]:
+        """Make the barrier and list its dates, among which are those of the paid periods."""
         legs = [leg for _, leg in self.legs]
         if barrier.weights is None and any(
             not np.array_equal(x.weights, legs[0].weights) for x in legs
@@ -128,7 +181,38 @@ class Structure(NamedTuple):
             for x in slips.of_strike(barrier.level, parts, percentage=False)
         ]
         terms = {"times": file.calendar.times(dates), "weights": weights, "fixings": fixings}
-        return Barrier(option, barrier.level, barrier.kind, rebate=barrier.rebate, **terms)
+        return Barrier(option, barrier.level, barrier.kind, rebate=barrier.rebate, **terms), dates
+
+
+def periods_of(span: Span, settlement: str) -> dict[str, Span]:
+    """Cut a term into the periods that each pay, by name. One that is paid once has no name."""
+    if (every := _SETTLEMENTS[settlement]) is None:
+        return {"": span}
+    if not (isinstance(span.start, datetime.date) and isinstance(span.end, datetime.date)):
+        raise ValueError(f"{settlement} settlement needs a schedule between two dates")
+    periods = cut_term(span.start, span.end, every)
+    return {name: span._replace(start=first, end=last) for name, (first, last) in periods.items()}
+
+
+def unsaid_settlement(words: list[str], leg: Written) -> list[str]:
+    """Warn of a swap or a cap that is paid once only because nothing says how it settles.
+
+    The `words` are those that the file has for its kind.
+    """
+    named = next((x for word in words for x in canonical(word).split("_") if x in _PERIODIC), None)
+    span = _whole(leg.times)
+    if not named or leg.payment or span.fixings or not lasts_several_months(span):
+        return []
+    return [
+        f"this {named} lasts several months, and is read as one average that is paid once: say so "
+        "with a settlement of once, or give monthly"
+    ]
+
+
+def _whole(times: list[Moment] | Span) -> Span:
+    if isinstance(times, Span):
+        return times
+    return Span(times[0], times[-1], len(times)) if times else Span(0.0, 0.0)
 
 
 def read_kind(value: Any) -> str:

@@ -16,6 +16,7 @@ from jaxasian._files.structures import (
     read_barrier_kind,
     read_kind,
     read_settlement,
+    unsaid_settlement,
     usual_settlement,
 )
 from jaxasian._files.text import canonical
@@ -45,7 +46,9 @@ def read_contract(file: MarketFile) -> Payoff:
         barrier=_barrier(section.section("barrier"), file) if "barrier" in section.table else None,
     )
     with section.at():
-        option, slips = structure.contract(file, in_book=False)
+        option, slips, _ = structure.contract(file, in_book=False)
+    if structure.settlement == "once" and "settlement" not in section.table:
+        slips += unsaid_settlement([x.table.get("kind", "") for x in legs], written[0][1])
     for slip in slips:
         warn(f"{section.path}: contract: {slip}")
     return option
@@ -73,9 +76,10 @@ def _leg(section: Section, file: MarketFile) -> Written:
 
 def _barrier(section: Section, file: MarketFile) -> WrittenBarrier:
     section.allow("level", "kind", "times", "weights", "rebate")
-    if "%" in str(section.table.get("level")):
-        with section.at("level"):
-            raise ValueError("it is a percentage: give it as a price")
+    for key in "level", "rebate":
+        if "%" in str(section.table.get(key)):
+            with section.at(key):
+                raise ValueError("it is a percentage: give it as a price")
     return WrittenBarrier(
         level=section.get("level", section.number),
         kind=section.get("kind", read_barrier_kind),

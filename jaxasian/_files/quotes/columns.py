@@ -9,7 +9,7 @@ from jaxasian._calibration.chain import LARGEST_VOL
 from jaxasian._contracts.dates import DAY_COUNTS
 from jaxasian._files.calendar import Calendar
 from jaxasian._files.quotes import spellings
-from jaxasian._files.quotes.headings import delta_label, side_of
+from jaxasian._files.quotes.headings import OTHER_DELTAS, delta_label, says_percent, side_of
 from jaxasian._files.quotes.selection import title_fact
 from jaxasian._files.quotes.table import EXPIRIES, QuoteTable
 
@@ -34,12 +34,14 @@ class Quoted(NamedTuple):
         """Each ask less its bid."""
         return self.ask - self.bid
 
+    def without_spreads(self) -> "Quoted":
+        """Keep the single figures alone."""
+        return Quoted(self.mid * np.nan, self.mid * np.nan, self.mid)
+
 
 def expiries(table: QuoteTable, calendar: Calendar) -> np.ndarray:
     """Read the expiries in years. Without a valuation date, a column of times comes first."""
-    role, dialect = table.first(*EXPIRIES), table.sheet.dialect
-    if role is None or role == "delivery":
-        raise table.sheet.fault("the column 'expiry' is missing")
+    role, dialect = table.first(*EXPIRIES) or "expiry", table.sheet.dialect
     dated = any(spellings.instant(x, dialect) for x in table.columns[role][0].cells[:1])
     if dated and calendar.today is None:
         role = table.first("years", "days", "tenor") or role
@@ -50,9 +52,8 @@ def expiries(table: QuoteTable, calendar: Calendar) -> np.ndarray:
 
 def sides(table: QuoteTable) -> np.ndarray:
     """Read 1 for a call, -1 for a put, and 0 where the file does not say."""
-    if "type" not in table.columns:
-        return np.zeros(len(table.rows))
-    return np.array([side_of(cell) for cell in table.columns["type"][0].cells], float)
+    known = {cell: side_of(cell) for cell in set(table.cells("type"))}
+    return np.array([known[cell] for cell in table.cells("type")], float)
 
 
 def prices(table: QuoteTable) -> Quoted:
@@ -60,26 +61,43 @@ def prices(table: QuoteTable) -> Quoted:
     if not (typed := sides(table) != 0).any():
         return Quoted(*np.full((3, len(typed)), np.nan))
     bid, ask = table.read("bid"), table.read("ask")
-    if "price" in table.columns:
-        mid = table.read("price")
+    if role := table.first("price", "mid"):
+        mid = table.read(role)
     elif (bid > 0).any():
         mid = np.where((bid > 0) & (ask >= bid), (bid + ask) / 2, np.nan)
     else:
         mid = table.read("last")
-    return Quoted(*(np.where(typed & (x > 0), x, np.nan) for x in (bid, ask, mid)))
+    found = Quoted(*(np.where(typed & (x > 0), x, np.nan) for x in (bid, ask, mid)))
+    if _bare_bids_and_asks(table) is None:
+        return found
+    return found.without_spreads() if role else Quoted(*np.full((3, len(typed)), np.nan))
+
+
+def resolution(table: QuoteTable, role: str) -> float:
+    """The unit of the last digit that a column is written with."""
+    values = table.read(role)
+    units = 10.0 ** -np.arange(7)
+    return next(
+        (x for x in units if not (abs(values / x - np.round(values / x)) > 1e-6).any()), 1e-7
+    )
 
 
 def vols(table: QuoteTable) -> Quoted:
     """Read the volatilities that the file gives."""
     bid, ask, mid = (_volatilities(table, x) for x in ("bid_vol", "ask_vol", "implied_vol"))
-    if "bid_vol" not in table.columns and np.isfinite(mid).any():
-        scale = mid / table.read("implied_vol")
-        low, high = (scale * table.read(role) for role in ("bid", "ask"))
-        if np.mean((low <= mid) & (mid <= high)) > _INSIDE:
-            bid, ask = low, high
+    bid, ask = _bare_bids_and_asks(table) or (bid, ask)
     ask = np.where(ask > 0, ask, np.nan)
     bid = np.where(bid > _NO_BID * ask, bid, np.nan)
     return Quoted(bid, ask, mid if "implied_vol" in table.columns else (bid + ask) / 2)
+
+
+def _bare_bids_and_asks(table: QuoteTable) -> tuple[np.ndarray, np.ndarray] | None:
+    """Read `bid` and `ask` as volatilities, if the file's own lie between them."""
+    if "bid_vol" in table.columns or not {"bid", "ask", "implied_vol"} <= table.columns.keys():
+        return None
+    mid = _volatilities(table, "implied_vol")
+    low, high = (mid / table.read("implied_vol") * table.read(role) for role in ("bid", "ask"))
+    return (low, high) if np.mean((low <= mid) & (mid <= high)) > _INSIDE else None
 
 
 def _volatilities(table: QuoteTable, role: str) -> np.ndarray:
@@ -91,8 +109,7 @@ def _volatilities(table: QuoteTable, role: str) -> np.ndarray:
     bare = np.array(["%" not in cell for cell in cells])
     sizes = values[bare & (values > 0) & ~np.isin(_structures(table), ("reversal", "butterfly"))]
     middle = np.median(sizes) if sizes.size else 0.0
-    marked = any(mark in name.casefold() for mark in ("%", "pct", "percent"))
-    if (marked and middle > 1) or (middle >= LARGEST_VOL and sizes.size >= _FEWEST):
+    if (says_percent(name) and middle > 1) or (middle >= LARGEST_VOL and sizes.size >= _FEWEST):
         return np.where(bare, values / 100, values)
     if middle > _UNCLEAR_VOL:
         place = int(np.argmax(bare & (values >= middle)))
@@ -106,7 +123,14 @@ def deltas(table: QuoteTable, times: np.ndarray, vols: np.ndarray) -> tuple[np.n
 
     A risk reversal and a butterfly become the call and the put that they are made of.
     """
-    number = table.sheet.dialect.number
+    sheet, number = table.sheet, table.sheet.dialect.number
+    for row in *sheet.above, sheet.header, *sheet.rows:
+        for cell in filter(OTHER_DELTAS.search, row.cells):
+            raise sheet.fault(
+                f"{cell!r} names other deltas than undiscounted forward ones without the premium: "
+                "give the quotes by strike",
+                row,
+            )
     labels, structures = table.columns["delta"][0].cells, _structures(table)
     values = table.read("delta", lambda x: (delta_label(x) or (0, number(x)))[1])
     values = np.where((structures == "") & (np.nanmax(abs(values)) > 1), values / 100, values)
@@ -130,9 +154,10 @@ def deltas(table: QuoteTable, times: np.ndarray, vols: np.ndarray) -> tuple[np.n
 
 
 def rates(table: QuoteTable, role: str) -> np.ndarray:
-    """Read rates or yields, which are percentages if they are large."""
-    values = table.read(role)
-    return values / 100 if (abs(values) > _LARGEST_RATE).any() else values
+    """Read rates or yields, which are percentages if they are large or their heading says so."""
+    values, bare = table.read(role), np.array(["%" not in cell for cell in table.cells(role)])
+    percent = any(map(says_percent, table.headings(role))) or (abs(values) > _LARGEST_RATE).any()
+    return np.where(percent & bare, values / 100, values)
 
 
 def underlying(table: QuoteTable, times: np.ndarray) -> tuple[np.ndarray, float | None]:
@@ -154,6 +179,6 @@ def underlying(table: QuoteTable, times: np.ndarray) -> tuple[np.ndarray, float 
 
 def _structures(table: QuoteTable) -> np.ndarray:
     """What each quote's label makes it: a call, a put, a reversal, and so on, or `""`."""
-    cells = table.columns["delta"][0].cells if "delta" in table.columns else [""] * len(table.rows)
+    cells = table.cells("delta")
     known = {cell: (delta_label(cell) or [""])[0] for cell in set(cells)}
     return np.array([known[cell] for cell in cells])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasian._base.labels import listed
+from jaxasian._base.spelling import Dialect
 from jaxasian._curves.contract_months import month_count, same_month
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._files.calendar import Calendar
@@ -15,7 +16,7 @@ from jaxasian._files.quotes.table import EXPIRIES, QuoteTable
 from jaxasian._files.sheets import Sheet
 from jaxasian._files.text import canonical, located
 
-_HEADINGS = {"contract", "contracts", "contractmonth", "month", "delivery", "deliverymonth"}
+_HEADINGS = "contractmonth", "deliverymonth", "month", "delivery", "contract", "contracts"
 _SAME_EXPIRY = 1.5 / 365
 """Expiries may differ by a day, as times of day and curves that roll a day early make them."""
 
@@ -33,8 +34,12 @@ class Contracts(NamedTuple):
     def header(self, cells: list[str]) -> list[str]:
         """Rewrite a header in the words of other files. A contract in it becomes its expiry."""
 
+        # Beside a column of months, one that is headed "contract" names each option.
+        names = ["".join(words(cell)) for cell in cells]
+        chief = next((x for x in _HEADINGS if x in names), None)
+
         def rewritten(cell: str) -> str:
-            if "".join(words(cell)) in _HEADINGS:
+            if "".join(words(cell)) == chief:
                 return "futures contract"
             places = self._named(cell)
             return f"{round(1e9 * self.lives[places[0]])}e-9" if places else cell
@@ -49,22 +54,35 @@ class Contracts(NamedTuple):
                     self._by_name(cell)
         return dataclasses.replace(sheet, header=sheet.header._replace(cells=self.header(cells)))
 
-    def of(self, table: QuoteTable, calendar: Calendar) -> np.ndarray:
-        """Find each quote's contract by its name or its expiry, which must agree."""
-        blank, role = [""] * len(table.rows), table.first(*EXPIRIES[:-1])
-        names = table.columns["delivery"][0].cells if "delivery" in table.columns else blank
-        dates = table.columns[role][0].cells if role else blank
+    def of(self, table: QuoteTable, calendar: Calendar) -> tuple[np.ndarray, str]:
+        """Find each quote's contract by its name or its expiry, which must agree.
+
+        An exchange lists more than a curve holds. So while most quotes have a contract, the others
+        get -1, and the second result says what is wrong with the first of them.
+        """
+        role = table.first(*EXPIRIES[:-1]) or "expiry"
+        names = map(_with_year, table.cells("delivery"), table.cells("delivery_year"))
+        pairs, faults = list(zip(names, table.cells(role), strict=True)), []
         known: dict[tuple[str, str], int] = {}
-        for row, name, date in zip(table.rows, names, dates, strict=True):
+        for row, (name, date) in zip(table.rows, pairs, strict=True):
             if (name, date) not in known:
-                with located(table.sheet.place(row)):
-                    if date and not name and self._named(date, exactly=True):
-                        known[name, date] = self._by_name(date)
-                        continue
-                    text = f"{date}d" if role == "days" else date
-                    time = spellings.years_to(text, table.sheet.dialect, calendar) if date else None
-                    known[name, date] = self._place(name, date, time)
-        return np.array([known[pair] for pair in zip(names, dates, strict=True)])
+                try:
+                    known[name, date] = self._find(name, date, role, table.sheet.dialect, calendar)
+                except ValueError as error:
+                    known[name, date] = -1
+                    faults.append((str(error), row))
+        places = np.array([known[pair] for pair in pairs])
+        if 2 * (places < 0).sum() >= len(places):
+            raise table.sheet.fault(*faults[0])
+        return places, faults[0][0] if faults else ""
+
+    def _find(self, name: str, date: str, role: str, dialect: Dialect, calendar: Calendar) -> int:
+        if date and not name and self._named(date, exactly=True):
+            return self._by_name(date)
+        text = f"{date}d" if role == "days" else date
+        return self._place(
+            name, date, spellings.years_to(text, dialect, calendar) if date else None
+        )
 
     def _place(self, name: str, date: str, time: float | None) -> int:
         if name and (self.curve.labels or time is None):
@@ -101,3 +119,8 @@ class Contracts(NamedTuple):
         labels = list(enumerate(self.curve.labels or ()))
         same = [i for i, label in labels if canonical(str(label)) == canonical(name)]
         return same if same or exactly else [i for i, x in labels if same_month(x, name)]
+
+
+def _with_year(month: str, year: str) -> str:
+    """Join a contract's month to a year that has a column of its own."""
+    return f"{month}-{'20' * (len(year) == 2)}{year}" if year else month

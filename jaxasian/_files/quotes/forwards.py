@@ -1,14 +1,12 @@
-"""The strike and the forward of each quote, from whatever the file and the caller give."""
+"""The strike, the forward and the discounting of each quote, from whatever is given."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._files.quotes import columns
-from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.headings import delta_label
+from jaxasian._files.quotes.known import Known
 from jaxasian._files.quotes.parity import Parity, twins
 from jaxasian._files.quotes.selection import title_fact
 from jaxasian._files.quotes.table import QuoteTable
@@ -17,96 +15,153 @@ SAME_FORWARD = 0.05
 """One expiry's forwards differ by less than this share, even if they were taken hours apart."""
 _NEAR = 5.0
 """Some strike is within this factor of the forward, unless the two are in different units."""
+_THOUSANDTHS = "Strikes are in thousandths."
 _NO_FORWARD = (
     "the column 'forward' is missing: add it, or give the spot, or the prices of calls and puts at "
     "the same strikes"
 )
 
-ByExpiry = Callable[[np.ndarray], np.ndarray]
 
-
-class Known(NamedTuple):
-    """What the caller knows of the asset. Each part is optional.
+class Reading(NamedTuple):
+    """One way to understand a file's prices.
 
     Attributes:
-        spot: The price today.
-        forwards: A function from expiries to forwards.
-        discounts: A function from expiries to discount factors.
-        carry: The rate at which a spot in the file grows, which also stands in for the rate.
-        dividends: A function from expiries to the value then of cash dividends still to come.
-        curve: The futures contracts that the quotes are on.
+        thousandths: Whether strikes are written a thousand times too large beside them.
+        per_forward: Whether they are shares of the forward, as prices in coins are.
+        discounted: Whether they are paid today. On some exchanges options are margined instead.
+        by_parity: Whether the forwards that they imply overrule those that are given.
     """
 
-    spot: float | None = None
-    forwards: ByExpiry | None = None
-    discounts: ByExpiry | None = None
-    carry: float = 0.0
-    dividends: ByExpiry | None = None
-    curve: FuturesCurve | None = None
-
-    @property
-    def shift(self) -> float:
-        """What is added to strikes and forwards before Black's formula applies."""
-        return 0.0 if self.curve is None else float(self.curve.displacement)
+    thousandths: bool = False
+    per_forward: bool = False
+    discounted: bool = True
+    by_parity: bool = False
 
 
 class Levels(NamedTuple):
-    """A number for each quote, and sentences on how they were found.
+    """A number for each quote under one `Reading`, and sentences on how they were found.
 
     Attributes:
         strikes: The strikes, which are NaN for quotes by delta.
         forwards: The forwards.
-        units: What the file's prices are divided by to undo discounting and any other scaling.
-        assumed: Whether the discounting in `units` is only assumed.
+        discounts: The discount factors.
+        units: What a price is divided by to make it an undiscounted share of the forward.
+        assumed: Whether the discounting is only assumed.
         notes: The sentences.
     """
 
     strikes: np.ndarray
     forwards: np.ndarray
+    discounts: np.ndarray
     units: np.ndarray
     assumed: bool
     notes: list[str]
 
+    @property
+    def k(self) -> np.ndarray:
+        """Each `log(strike / forward)`."""
+        return np.log(self.strikes / self.forwards)
+
+
+class Given(NamedTuple):
+    """What the file and the caller say of each quote, apart from its price and its volatility.
+
+    Attributes:
+        table: The quotes.
+        known: What the caller knows.
+        role: The role of the column that gives the strikes.
+        times: The expiries.
+        sides: 1 for a call, -1 for a put, and 0 if the file does not say.
+        strikes: The strikes, which are NaN unless they are given as prices.
+        twins: The place of each call's put and of each put's call, or -1.
+        forwards: Those of the file or of a futures curve, or NaN.
+        spot: The price today, or None.
+        discounts: The discount factors.
+        trusted: Whether those are given rather than assumed.
+        notes: Sentences on how these were read.
+    """
+
+    table: QuoteTable
+    known: Known
+    role: str
+    times: np.ndarray
+    sides: np.ndarray
+    strikes: np.ndarray
+    twins: np.ndarray
+    forwards: np.ndarray
+    spot: float | None
+    discounts: np.ndarray
+    trusted: bool
+    notes: list[str]
+
     @classmethod
-    def of(
-        cls, table: QuoteTable, role: str, times: np.ndarray, prices: Quoted, known: Known
-    ) -> "Levels":
+    def of(cls, table: QuoteTable, role: str, times: np.ndarray, known: Known) -> "Given":
         """Read a table whose strikes have this `role`."""
-        forwards, spot = columns.underlying(table, times)
-        forwards, spot = forwards + known.shift, spot if known.curve is None else None
-        spot, sides, notes = known.spot or spot, columns.sides(table), []
-        absolute = role == "strike" and not _are_shares(table)
-        strikes = table.read(role) + known.shift if absolute else np.full(len(times), np.nan)
-        discounts, trusted = _discounts(table, times, known)
-        puts = twins(times, strikes, sides)
-        gaps = np.where((puts >= 0) & (sides > 0), prices.mid - prices.mid[puts], np.nan)
-        implied, units = Parity.of(times, strikes, gaps, discounts, trusted)
-        defied = np.isfinite(gaps).any() and np.isnan(implied).all()
+        (forwards, spot), sides = columns.underlying(table, times), columns.sides(table)
+        forwards, spot = forwards + known.shift, known.spot or spot
+        if known.curve is not None and known.forwards:
+            forwards, spot = np.where(forwards > 0, forwards, known.forwards(times)), None
+        strikes, notes = np.full(len(times), np.nan), []
+        if role == "strike" and not _are_shares(table):
+            strikes, level = table.read(role), _median(forwards) or spot
+            if level and 1 / _NEAR < _median(strikes) / level / 1000 < _NEAR:
+                strikes, notes = strikes / 1000, [_THOUSANDTHS]
+        strikes, (discounts, trusted) = strikes + known.shift, _discounts(table, times, known)
+        options = times, sides, strikes, twins(times, strikes, sides)
+        return cls(table, known, role, *options, forwards, spot, discounts, trusted, notes)
+
+    def gaps(self, prices: np.ndarray) -> np.ndarray:
+        """Each call's price less its put's, and NaN for other quotes."""
+        return np.where((self.twins >= 0) & (self.sides > 0), prices - prices[self.twins], np.nan)
+
+    def levels(self, reading: Reading, prices: np.ndarray) -> Levels:
+        """Complete the forwards and the discounting by put-call parity, or else from the spot."""
+        table, times, known, notes = self.table, self.times, self.known, list(self.notes)
+        scale = 1000 if reading.thousandths else 1
+        strikes, forwards = self.strikes / scale, self.forwards / scale
+        discounts = self.discounts if reading.discounted else np.ones(len(times))
+        how = {"trusted": self.trusted, "per_forward": reading.per_forward}
+        parity = Parity.of(times, strikes, gaps := self.gaps(prices), discounts, **how)
+        defied = np.isfinite(gaps[times > 0]).any() and np.isnan(parity.forward).all()
         if defied and not table.first("implied_vol", "bid_vol"):
             raise table.sheet.fault(
-                "the prices of calls and puts defy put-call parity: if they are volatilities, head "
-                "them like 'call_iv'"
+                "the prices of calls and puts defy put-call parity: if they are volatilities, name "
+                "them so, as with columns={'call': 'call_iv', 'put': 'put_iv'}"
             )
+        notes += [_THOUSANDTHS] * reading.thousandths
+        notes += ["Prices are in units of the asset."] * reading.per_forward
+        notes += ["Prices are not discounted."] * (not (reading.discounted or reading.per_forward))
 
-        scale = _median(units / discounts) or 1.0
-        level = _median(forwards) or spot
-        if 1 / _NEAR < (_median(strikes) / level if level else 1 / scale) / 1000 < _NEAR:
-            strikes, implied, units = strikes / 1000, implied / 1000, units * 1000
-            notes.append("Strikes are in thousandths.")
-        if known.curve is not None and known.forwards:
-            forwards = np.where(forwards > 0, forwards, known.forwards(times))
-        elif np.isnan(forwards).any() and (implied > 0).any():
-            forwards = np.where(forwards > 0, forwards, _filled(times, implied, known.carry))
+        if reading.by_parity:
+            forwards = np.where(parity.forward > 0, parity.forward, forwards)
+            notes.append("Forwards come from put-call parity, which those that are given defy.")
+        if np.isnan(forwards).any() and (parity.forward > 0).any():
+            forwards = np.where(forwards > 0, forwards, _filled(times, parity.forward, known.carry))
             notes.append("Forwards come from put-call parity.")
         elif np.isnan(forwards).all():
-            forwards = _from_spot(table, times, spot, known, needed=absolute)
+            forwards = self._from_spot() / scale
         _require_one_forward(table, times, forwards)
-        if not absolute and role != "delta":
-            strikes = _relative_strikes(table, role, forwards, spot)
+        if np.isnan(strikes).all() and self.role != "delta":
+            strikes = _relative_strikes(table, self.role, forwards, self.spot)
         _require_like_units(table, strikes, forwards)
-        others = discounts * (_median(units / discounts) or 1.0)
-        assumed = not trusted and bool(np.isnan(units).all())
-        return cls(strikes, forwards, np.where(np.isnan(units), others, units), assumed, notes)
+
+        # An expiry without parity takes the rate that the others show.
+        excess = np.log(parity.discount / discounts) / times
+        usual = np.median(excess[np.isfinite(excess)]) if np.isfinite(excess).any() else 0.0
+        discounts = discounts * np.exp(np.where(np.isfinite(excess), excess, usual) * times)
+        units = discounts * (1 if reading.per_forward else forwards)
+        assumed = reading.discounted and not (self.trusted or np.isfinite(excess).any())
+        return Levels(strikes, forwards, discounts, units, assumed, notes)
+
+    def _from_spot(self) -> np.ndarray:
+        if self.known.forwards:
+            return self.known.forwards(np.fmax(self.times, 0.0))
+        if self.spot:
+            rate, paid = (np.nan_to_num(columns.rates(self.table, x)) for x in ("rate", "dividend"))
+            return self.spot * np.exp((self.known.carry or rate - paid) * self.times)
+        if np.isfinite(self.strikes).any():
+            raise self.table.sheet.fault(_NO_FORWARD)
+        return np.ones(len(self.times))  # A smile knows strikes only as shares of the forward.
 
 
 def require_forwards(table: QuoteTable, known: Known) -> None:
@@ -132,19 +187,6 @@ def _filled(times: np.ndarray, forwards: np.ndarray, carry: float) -> np.ndarray
     logs = np.log(forwards[found][first])
     growth = (logs[-1] - logs[0]) / np.ptp(knots) if len(knots) > 1 else carry
     return np.exp(np.interp(times, knots, logs - growth * knots) + growth * times)
-
-
-def _from_spot(
-    table: QuoteTable, times: np.ndarray, spot: float | None, known: Known, *, needed: bool
-) -> np.ndarray:
-    if known.forwards:
-        return known.forwards(np.fmax(times, 0.0))
-    if spot:
-        rate, dividend = (np.nan_to_num(columns.rates(table, x)) for x in ("rate", "dividend"))
-        return spot * np.exp((known.carry or rate - dividend) * times)
-    if needed:
-        raise table.sheet.fault(_NO_FORWARD)
-    return np.ones(len(times))  # A smile knows strikes only as shares of the forward.
 
 
 def _are_shares(table: QuoteTable) -> bool:

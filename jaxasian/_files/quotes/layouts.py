@@ -6,18 +6,37 @@ from collections.abc import Iterator
 from jaxasian._base.notices import warn
 from jaxasian._base.spelling import looks_like_value
 from jaxasian._files.quotes import spellings
-from jaxasian._files.quotes.headings import Heading, delta_label, heading, is_suspect, side_of
+from jaxasian._files.quotes.headings import (
+    Heading,
+    delta_label,
+    heading,
+    is_suspect,
+    says_percent,
+    side_of,
+)
 from jaxasian._files.quotes.table import EXPIRIES, STRIKES, QuoteColumn, QuoteTable, is_label
+from jaxasian._files.renaming import to_ignore
 from jaxasian._files.sheets import Row, Sheet, is_blank
 from jaxasian._files.text import located
+
+_QUOTED = "implied_vol", "bid", "bid_vol", "price", "mid"
 
 
 def heads_list(cells: list[str]) -> bool:
     """Whether a row names the columns of a list of quotes."""
     roles = {heading(cell).role for cell in cells}
-    named = "symbol" in roles and not roles.isdisjoint(("implied_vol", "bid", "bid_vol", "price"))
+    named = "symbol" in roles and not roles.isdisjoint(_QUOTED)
     listed = not roles.isdisjoint(EXPIRIES) and not roles.isdisjoint(STRIKES)
-    return named or listed
+    # So long a header is no title, and its rows must not be taken for those of a matrix.
+    return named or listed or (heads_one_expiry(cells) and len(roles - {None, ""}) > 3)
+
+
+def heads_one_expiry(cells: list[str]) -> bool:
+    """Whether a row names the columns of a list of quotes, but for their expiry."""
+    roles = {heading(cell).role for cell in cells}
+    return not roles.isdisjoint(STRIKES) and (
+        not roles.isdisjoint((*_QUOTED, "last")) or any(heading(cell).side for cell in cells)
+    )
 
 
 def heads_matrix(cells: list[str]) -> bool:
@@ -30,6 +49,15 @@ def table_of(sheet: Sheet) -> QuoteTable:
     rows = [row for row in sheet.rows if sum(map(bool, row.cells)) > 1]
     rows = [row for row in rows if row.cells != sheet.header.cells]
     rows = [row for row in rows if row.cells[0].casefold().rstrip("s:") != "total" or _is_full(row)]
+    if (
+        len(widths := {len(row.cells) for row in rows}) == 1
+        and len(rows) > 1
+        and (width := widths.pop()) < len(sheet.header.cells)
+    ):
+        raise sheet.fault(
+            f"the header has {len(sheet.header.cells)} cells, but every row has {width}: name the "
+            f"heading that has no cells under it, as with {to_ignore('that heading')}"
+        )
     for row in rows:
         with located(sheet.place(row)):
             sheet.cells(row)
@@ -66,14 +94,24 @@ def _sides(sheet: Sheet, given: list[QuoteColumn]) -> Iterator[Block]:
     if "strike" in roles:
         middle = roles.index("strike")
         twice = {x.role for x in headings[:middle]} & {x.role for x in headings[middle + 1 :]}
-        twice &= {"bid", "ask", "bid_vol", "ask_vol", "price", "last", "implied_vol", "delta"}
+        twice &= {
+            "bid",
+            "ask",
+            "bid_vol",
+            "ask_vol",
+            "price",
+            "mid",
+            "last",
+            "implied_vol",
+            "delta",
+        }
         names = Counter(column.name.casefold().removesuffix(".1") for column in given)
         if any(
             names[x.name.casefold()] > 1
             for x, role in zip(given, roles, strict=True)
             if role in twice
         ):
-            above = [cell for row in sheet.above[-1:] for cell in row.cells]
+            above = [cell for row in sheet.above[-1:] for cell in row.as_written(sheet.delimiter)]
             left = next(filter(None, [*(x.side for x in headings), *map(side_of, above)]), 1)
             headings = [
                 x._replace(side=left if i < middle else -left) if x.role in twice else x
@@ -99,8 +137,14 @@ def _understood(sheet: Sheet, column: QuoteColumn) -> Heading:
         return Heading("spot")
     if column.name.casefold().rstrip(".") == "vol" and all(map(str.isdigit, cells)):
         others = [heading(cell) for cell in sheet.header.cells if cell != column.name]
-        if any(x.side or x.role in ("implied_vol", "bid", "price", "last") for x in others):
+        if any(x.side or x.role in (*_QUOTED, "last") for x in others):
             return Heading("")  # Whole numbers beside prices are volumes.
+    if found.role == "expiry" and cells and all(map(spellings.tenor, cells)):
+        return found._replace(role="tenor")  # There may be dates beside it.
+    if says_percent(column.name) and found.role == "strike":
+        return found._replace(role="moneyness")
+    if says_percent(column.name) and found.role in ("price", "mid") and "%" not in "".join(cells):
+        found = Heading(None)
     if found.role in ("moneyness", "type") and not any(
         map(side_of if found.role == "type" else looks_like_value, cells)
     ):
@@ -111,7 +155,8 @@ def _understood(sheet: Sheet, column: QuoteColumn) -> Heading:
         if groups or (is_suspect(column.name) and not names):
             raise sheet.fault(
                 f"the column {column.name!r} is not understood, and might change the result: "
-                "give it one of the names in docs/files.md, or remove it"
+                f"ignore it with {to_ignore(column.name)}, or give a name from docs/files.md in "
+                "place of None"
             )
         warn(f"{sheet.path}: the column {column.name!r} is ignored")
     return found
@@ -152,9 +197,11 @@ def _matrix(
     if down in STRIKES:
         if stray := [x for x in side.cells if heading(x).role]:
             raise sheet.fault(f"the row {stray[0]!r} is not understood: put expiries in the rows")
+        down = "moneyness" if down == "strike" and says_percent(side.name) else down
         down, across = _strike_role(down, side.cells), across if across in EXPIRIES else "expiry"
     else:
         across = _strike_role(across, tops)
+        down = "tenor" if down == "expiry" and "expiry" in shared else down
     for column in body:
         own = {down: [side], across: [_constant(across, column.name, given)]}
         yield shared | own | {"implied_vol": [column._replace(name=side.name)]}

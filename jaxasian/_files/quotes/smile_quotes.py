@@ -26,7 +26,8 @@ class SmileQuotes(_Arguments):
     It unpacks as those five vectors. The other attributes are no part of the tuple.
 
     Attributes:
-        spreads: Each quote's ask less its bid in volatility, or None if the file has none.
+        spreads: Each quote's ask less its bid in volatility, or the worth of the last digit of a
+            single price. It is None if the file gives neither.
         skipped: The number of quotes that could not be used, for each reason.
         notes: Sentences on what was inferred from the file, such as forwards by put-call parity.
         dividends: The value at each expiry of the market's cash dividends still to come, or None.

@@ -34,8 +34,9 @@ def contract(text: str) -> OptionSymbol | None:
     if match := _CONTRACTS[0].fullmatch(text.upper()):
         return OptionSymbol(*match.group("root", "day", "strike", "side"))
     if match := _CONTRACTS[1].fullmatch(text.upper()):
-        root = match["root"].rstrip("0123456789")  # Adjusted series have roots like NVDA1.
-        return OptionSymbol(root, f"20{match['day']}", f"{match['strike']}e-3", match["side"])
+        return OptionSymbol(
+            match["root"], f"20{match['day']}", f"{match['strike']}e-3", match["side"]
+        )
     return None
 
 
@@ -86,6 +87,8 @@ def years_to(text: str, dialect: Dialect, calendar: Calendar) -> float:
         and isinstance(moment, datetime.date)
     ):
         return float(calendar.business_years([day_of(moment)])[0])
+    if type(moment) is datetime.date and calendar.expiry_clock is not None:
+        moment = datetime.datetime.combine(moment, calendar.expiry_clock)
     if not isinstance(moment, datetime.datetime) or calendar.today is None:
         return calendar.time(day_of(moment) if isinstance(moment, datetime.date) else moment)
     now = datetime.datetime.combine(calendar.today, calendar.clock or datetime.time())

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxasian._files.quotes import spellings
 from jaxasian._files.quotes.headings import delta_label
+from jaxasian._files.renaming import to_ignore
 from jaxasian._files.sheets import Row, Sheet, is_blank
 from jaxasian._files.text import located
 
@@ -32,6 +33,14 @@ class QuoteTable(NamedTuple):
         """The first of these roles that has a column."""
         return next((role for role in roles if role in self.columns), None)
 
+    def headings(self, *roles: str) -> list[str]:
+        """The file's headings of the columns with these roles."""
+        return [column.name for role in roles for column in self.columns.get(role, [])]
+
+    def cells(self, role: str) -> list[str]:
+        """The cells of a role's first column, which are empty if it has none."""
+        return self.columns[role][0].cells if role in self.columns else [""] * len(self.rows)
+
     def read(self, role: str, parse: Callable[[str], float] | None = None) -> np.ndarray:
         """Read a role as numbers, with NaN where a cell holds no digit or there is no column.
 
@@ -39,9 +48,10 @@ class QuoteTable(NamedTuple):
         """
         found = [self.numbers(role, column, parse) for column in self.columns.get(role, [])]
         if any((abs(x - found[0]) > 1e-6 * abs(x)).any() for x in found):
-            names = ", ".join(repr(column.name) for column in self.columns[role])
+            names = self.headings(role)
             raise self.sheet.fault(
-                f"{len(found)} columns could each be the {role}: keep one of {names}"
+                f"{len(found)} columns could each be the {role}: keep one of "
+                f"{', '.join(map(repr, names))}, as with {to_ignore(*names[1:])}"
             )
         return np.fmax.reduce(found) if found else np.full(len(self.rows), np.nan)
 
@@ -57,6 +67,11 @@ class QuoteTable(NamedTuple):
                 with located(self.sheet.place(row, role)):
                     known[cell] = np.nan if empty else (parse or self.sheet.dialect.number)(cell)
         return np.array([known[cell] for cell in column.cells])
+
+    def lines_up_with(self, other: "QuoteTable") -> bool:
+        """Whether two tables have the same columns, and the same options in the same order."""
+        same = all(self.cells(role) == other.cells(role) for role in (*EXPIRIES, *STRIKES, "type"))
+        return same and self.columns.keys() == other.columns.keys()
 
     def where(self, chosen: Any) -> "QuoteTable":
         """Keep the chosen quotes."""
