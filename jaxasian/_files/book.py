@@ -1,7 +1,6 @@
 """The trades of a book file."""
 
 import dataclasses
-import itertools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,14 +76,10 @@ def _is_total(names: list[str], row: Row) -> bool:
     """Whether a row says that it adds up others, and has none of the terms of a trade."""
     if not any(totals := [_TOTAL.fullmatch(canonical(cell)) for cell in row.cells]):
         return False
-    own = {
-        name
-        for name, cell, total in zip(names, row.cells, totals, strict=False)
-        if cell and not total
-    }
-    return own.isdisjoint(("end", "period", "start", "kind", "product")) and not (
-        "trade" in own and not own.isdisjoint(PRICES)
-    )
+    cells = zip(names, row.cells, totals, strict=False)
+    given = {name for name, cell, total in cells if cell and not total}
+    struck = "trade" in given and not given.isdisjoint(PRICES)
+    return not struck and given.isdisjoint(("end", "period", "start", "kind", "product"))
 
 
 class _Reader:
@@ -112,12 +107,8 @@ class _Reader:
             with located(place):
                 units = units_of(details, self._units)
                 cells = dict(zip(self._names, self._sheet.cells(row), strict=True))
-                return BookRow(
-                    name,
-                    place,
-                    details,
-                    *self._trade(RowCells(cells, units, place, self._rows.assets), row),
-                )
+                own = RowCells(cells, units, place, self._rows.assets)
+                return BookRow(name, place, details, *self._trade(own, row))
         except FileError as error:
             return BookRow(name, place, details, 0.0, error)
 
@@ -125,11 +116,9 @@ class _Reader:
         """The fields of a `BookRow` from its quantity on."""
         structure, quantity, slips = self._rows.trade(cells)
         if measure := cells.unit("quantity").measure:
-            used = list(
-                itertools.compress(self._file.assets, structure.legs[0][1].used(self._file))
-            )
-            # A spread has the unit of only one of its legs.
-            self.measures += [(used[0], measure, row)] if len(used) == 1 else []
+            used = np.flatnonzero(structure.legs[0][1].used(self._file))
+            if len(used) == 1:  # A spread has the unit of only one of its legs.
+                self.measures.append((self._file.assets[used[0]], measure, row))
         summary: Summary | None = None
         try:
             option, own, summary = structure.contract(self._file, in_book=True)

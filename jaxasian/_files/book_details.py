@@ -19,7 +19,10 @@ def require_one_currency(sheet: Sheet, columns: Columns, rows: list[Row]) -> Non
         return {cell for row in rows for i in places for cell in row.cells[i : i + 1] if cell}
 
     own = [place for x, place in columns.details.items() if letters(x) in ("currency", "ccy")]
-    codes = {x.upper() for x in cells(own)} | {x.money for x in columns.units.values() if x.money}
+    # A sign such as $ serves many currencies, so only a heading's code can contradict a column.
+    headings = letters("".join(sheet.header.cells[i] for i, x in enumerate(columns.names) if x))
+    codes = {x.money for x in columns.units.values() if x.money and x.money.lower() in headings}
+    codes |= {x.upper() for x in cells(own)}
     prices = cells([place for place, name in enumerate(columns.names) if name in PRICES])
     for found in codes, {sign.strip() for sign in CURRENCY_SIGN.findall(" ".join(prices))}:
         if len(found) > 1:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jaxasian._base.spelling import Dialect, Moment, period_of
+from jaxasian._base.spelling import CURRENCY_SIGN, Dialect, Moment, period_of
 from jaxasian._files.book_cells import RowCells
 from jaxasian._files.book_volumes import read_volume
 from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
@@ -38,7 +38,7 @@ class RowReader:
         self._file, self._default_kind = file, () if kinds else ("call",)
         self.assets = {canonical(asset): place for place, asset in enumerate(file.assets)}
         self._weighted = [name for name in names if name in self.assets]
-        self._number = functools.cache(dialect.number)
+        self._price = functools.cache(dialect.number)
         self._moment = functools.cache(dialect.moment)
         self._period = functools.cache(lambda cell: read_period(cell, self._moment))
         self._usual_settlement = functools.cache(usual_settlement)
@@ -63,13 +63,13 @@ class RowReader:
             payment=row.get("payment", self._one_day, None),
             floating=floating,
             final=row.optional("final", self._one_day),
-            so_far=row.optional("average_so_far", self._number),
+            so_far=row.optional("average_so_far", self._price),
             percentage=False,
         )
         legs: list[tuple[float, Written]] = []
         doubts: list[str] = []
         for name, (quantity, own) in strikes.items():
-            strike = row.get(name, self._number, *[None] * (floating is not None))
+            strike = row.get(name, self._price, *[None] * (floating is not None))
             percentage = "%" in row.cells.get(name, "") and not row.unit(name).share
             strike = strike and self._as_price(row, name, strike, terms, doubts)
             legs.append((quantity, terms._replace(strike=strike, kind=own, percentage=percentage)))
@@ -189,10 +189,10 @@ class RowReader:
     def _barrier(self, row: RowCells, terms: Written, doubts: list[str]) -> WrittenBarrier | None:
         frequency, rebate = (
             row.optional("barrier_frequency", read_frequency),
-            row.optional("rebate", self._number),
+            row.optional("rebate", self._price),
         )
         start, end = (row.optional(name, self._days) for name in ("barrier_start", "barrier_end"))
-        if (level := row.optional("barrier", self._number)) is None:
+        if (level := row.optional("barrier", self._price)) is None:
             named = row.optional("barrier_kind", lambda x: canonical(x) != "none")
             if frequency or rebate or start or end or named:
                 raise ValueError("it has the terms of a barrier, but barrier is empty")
@@ -214,6 +214,11 @@ class RowReader:
             self._as_price(row, "barrier", level, terms, doubts),
         )
         return WrittenBarrier(level, kind, times, None, rebate or 0.0)
+
+    def _number(self, cell: str) -> float:
+        if CURRENCY_SIGN.search(cell):
+            raise ValueError(f"{cell!r} is an amount of money: give a plain number")
+        return self._price(cell)
 
     def _days(self, cell: str) -> tuple[Moment, Moment]:
         return self._period(cell[:7] if isinstance(cell, ShownAsMonth) else cell)

@@ -1,10 +1,9 @@
 """How much of a trade a row of a book holds, and for which stretch of time that is given."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxasian._base.spelling import CURRENCY_SIGN
 from jaxasian._files.book_cells import RowCells
 from jaxasian._files.calendar import Span
 from jaxasian._files.structures import periods_of
@@ -30,7 +29,7 @@ def read_volume(
     """Read the volume, which must add up to any total that stands beside it."""
 
     def amount(cell: str) -> float:
-        if "%" in cell or CURRENCY_SIGN.search(cell):
+        if "%" in cell:
             raise ValueError(f"{cell!r} is no number of units: give a volume, such as barrels")
         return number(cell)
 
@@ -38,12 +37,10 @@ def read_volume(
     if "total_quantity" in row.cells and not row.cells.get("quantity"):
         column, quantity, per = "total_quantity", row.get("total_quantity", amount), "term"
     else:
-        column, quantity = (
-            "quantity",
-            row.get("quantity", amount) if "quantity" in row.cells else 1.0,
-        )
+        column = "quantity"
+        quantity = row.get(column, amount) if column in row.cells else 1.0
         if (total := row.optional("total_quantity", amount)) is not None:
-            per = _agreeing(quantity, total, per, periods_of(span, settlement).values())
+            per = _agreeing(quantity, total, per, [*periods_of(span, settlement).values()])
     if "side" in row.cells and "side" not in row.assets:
         if (side := row.get("side", _side)) > 0 > quantity:
             raise ValueError(f"it is bought, but its {column} is negative")
@@ -51,9 +48,8 @@ def read_volume(
     return Volume(quantity, per or "period")
 
 
-def _agreeing(quantity: float, total: float, stated: str | None, periods: Iterable[Span]) -> str:
+def _agreeing(quantity: float, total: float, stated: str | None, periods: list[Span]) -> str:
     """Find the stretch of time for which a volume adds up to the total."""
-    periods = list(periods)
     totals = {
         per: abs(quantity) * sum(multiples(periods, per))
         for per in ([stated] if stated else ["period", "month", "day", "term"])

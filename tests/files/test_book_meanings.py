@@ -124,7 +124,8 @@ ROWS = {
     },
     "adds up to 31 for each day": MARCH | {"Daily Volume": 1, "Total Volume": 1},
     "rebate is 2%": DOWN | {"rebate": "2%"},
-    "'$8200000' is no number of units": MARCH | {"Notional": "$8200000"},
+    "'$8200000' is an amount of money": MARCH | {"Notional": "$8200000"},
+    "Oil: '$5' is an amount of money": MARCH | {"Oil": "$5"},
     "too small to be one": {"Strike %": 1.0, "Tenor": "Mar-27"},
     "the average has begun": {"Strike %": 100, "Tenor": "Nov-26"},
     "'gal' is not the unit in the headings": {

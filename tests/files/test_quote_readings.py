@@ -51,6 +51,12 @@ def test_volatilities_for_fewer_days_give_way_only_where_they_miss_the_prices():
     assert "at 1 of 2 expiries" in quotes.notes[0]
 
 
+def test_a_wrong_day_shows_in_the_prices():
+    rows = [("2026-05-01", k, side, price(k, side, LIFE), 0.25) for k, side in both_sides()]
+    with pytest.warns(UserWarning, match="the prices give 2 times .* check the valuation_date"):
+        read("expiry,strike,type,price,iv", rows, valuation_date="2026-04-16", warns=True)
+
+
 @pytest.mark.parametrize("more", ["", ",mid_price"])
 def test_prices_in_coins_out_of_the_money(more):
     rows = []
@@ -202,6 +208,7 @@ NSE = "CALLS,,PUTS\n,OI,CHNG IN OI,IV,LTP,BID QTY,BID,ASK,STRIKE,BID QTY,BID,ASK
     [
         ("option-chain-ED-FIR-01-May-2026.csv", {}),
         ("fir-exp-2026-05-01-saved-2026-03-02.csv", {}),
+        ("fir-exp-2026-05-01-saved-2026-03-03.csv", {}),
         ("fir-2026-03-02.csv", {"expiry": datetime.date(2026, 5, 1)}),
         ("fir.csv", {"expiry": LIFE}),
     ],
@@ -209,6 +216,12 @@ NSE = "CALLS,,PUTS\n,OI,CHNG IN OI,IV,LTP,BID QTY,BID,ASK,STRIKE,BID QTY,BID,ASK
 def test_one_expiry_that_no_column_gives(name, given):
     assert_flat(quotes := read(NSE, side_by_side(), name, **TODAY, **given))
     assert_allclose(quotes.expiries, LIFE)
+
+
+def test_sides_that_are_swapped_are_named_and_a_title_above_an_empty_column_does_no_harm():
+    with pytest.raises(ValueError, match="defy put-call parity: check which side is which"):
+        read(NSE.replace("CALLS,,PUTS", "PUTS,,CALLS"), side_by_side(), expiry=LIFE)
+    assert_flat(read(f"Saved by Ann\n{NSE}", side_by_side(), expiry=LIFE))
 
 
 def test_a_daily_report_with_futures_among_the_options():
@@ -225,7 +238,7 @@ def test_an_exchanges_settlements_run_past_the_curve():
     rows = [
         (
             3,
-            year,
+            float(year),
             side,
             k,
             f"XOH{year % 100} {side}{k:.0f}00",

@@ -66,8 +66,7 @@ def test_every_greek_at_the_edges_of_the_parameters(name):
     option = ja.AsianBasket([expiry], strike, weights=[1, 0])
     for greek, estimate in vars(ja.greeks(option, beside_another(parameters), key=KEY)).items():
         truth = first(getattr(exact, greek))
-        assert_same(first(estimate), truth, 1e-9)
-        assert first(estimate).stderr <= 0.15 * abs(truth.value) + 2e-3
+        assert_same(first(estimate), truth, 1e-9, within=0.15 * abs(truth.value) + 2e-3)
     estimate = ja.price(option, beside_another(parameters), key=KEY)
     assert_agrees(estimate, exact.price.value, within=0.01 * exact.price.value)
 
@@ -96,7 +95,9 @@ def test_the_control_changes_nothing_but_the_noise(strike):
     controlled = samples(ja.AsianBasket(MONTHS, strike), lambda x: ja.Heston(100, **x, rate=0.03))
     plain = samples(ja.AsianBasket(MONTHS, strike, weights=[1, 0]), beside_another)
     for name, own in controlled.items():
-        assert_same(*(ja.Estimate(x.mean(), x.std() / 15**0.5) for x in (own, plain[name])))
+        pair = (ja.Estimate(x.mean(), x.std() / 15**0.5) for x in (own, plain[name]))
+        # Without the control, a figure that is near 0 has an error of several percent.
+        assert_same(*pair, within=0.25 * abs(own.mean()))
     assert controlled["price"].std() < plain["price"].std() / 2
 
 

@@ -16,6 +16,8 @@ _SAME_VOL = 0.01
 """Two volatilities agree if they differ by less than this share."""
 _ROUGHLY = 0.1
 """Two that differ by less than this share are at least the same kind of number."""
+_FAR = 0.25
+"""A larger difference in their logarithms more often comes from a wrong date than a convention."""
 _FEW = 0.1
 """This share of a vendor's volatilities may miss their prices, as stale ones do."""
 
@@ -43,6 +45,8 @@ def agreed(given: Given, *, are_american: bool) -> Agreed:
     if are_american:
         levels, prices, note = american.as_european(given, choice.reading, prices)
         notes.append(note)
+        if given.table.first("price", "mid", "bid"):  # A vendor may have left early exercise in.
+            vols = Quoted(*np.full((3, len(vols.mid)), np.nan))
     else:
         _warn_of_parity(given, choice, prices, vols)
     vols, said = _by_their_prices(given, levels, prices, vols)
@@ -73,6 +77,7 @@ def _by_their_prices(
         some, every = (len(np.unique(x[x > 0])) for x in (given.times[replaced], given.times))
         where = "" if some == every else f" at {some} of {every} expiries"
         notes.append(f"The volatilities miss the prices{where}, so the prices are used.")
+        _warn_if_far(given, levels, np.where(replaced, vols.mid, np.nan), implied.mid)
     if replaced.any() and levels.assumed:
         notes.append(f"No rate is given, so prices count as discounted at {given.known.carry:.2%}.")
     if replaced.all() and np.isnan([prices.ask, vols.ask]).all():  # Rounding is then the spread.
@@ -81,6 +86,15 @@ def _by_their_prices(
     own_spreads = np.isfinite(vols.ask).any() & ~(replaced & np.isfinite(implied.ask).any())
     bid, ask = np.where(own_spreads, vols[:2], implied[:2])
     return Quoted(bid, ask, np.where(replaced, implied.mid, vols.mid)), notes
+
+
+def _warn_if_far(given: Given, levels: Levels, vols: np.ndarray, implied: np.ndarray) -> None:
+    near = (abs(levels.k) < implied * np.sqrt(given.times)) & (vols > readings.PLACEHOLDER)
+    if near.any() and abs(np.log(ratio := np.median((implied / vols)[near]))) > _FAR:
+        warn(
+            f"{given.table.sheet.path}: the prices give {ratio:.2g} times the file's volatilities, "
+            "and are used instead: check the valuation_date and the expiries"
+        )
 
 
 def _mostly_outside(quoted: Quoted) -> bool:

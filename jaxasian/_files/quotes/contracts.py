@@ -123,4 +123,5 @@ class Contracts(NamedTuple):
 
 def _with_year(month: str, year: str) -> str:
     """Join a contract's month to a year that has a column of its own."""
+    month, year = (x.removesuffix(".0") for x in (month, year))  # As pandas may write them.
     return f"{month}-{'20' * (len(year) == 2)}{year}" if year else month

@@ -85,12 +85,15 @@ def with_expiry(
 
 
 def _in_the_name(table: QuoteTable, today: datetime.date | None) -> str | None:
-    """The one date in the file's name that is after today. Others say when it was saved."""
-    later = set()
-    for text in _DATE_IN_NAME.findall(table.sheet.path.stem):
+    """The one date in the file's name that follows "exp", or else that is after today."""
+    name, later = table.sheet.path.stem, set()
+    for match in _DATE_IN_NAME.finditer(name):
         with contextlib.suppress(ValueError):
-            if today and (day := table.sheet.dialect.date(text)) and day > today:
-                later.add(day)
+            if (day := table.sheet.dialect.date(match[0])) is None:
+                continue
+            if re.search(r"exp[a-z]*[-_ ]*$", name[: match.start()], re.IGNORECASE):
+                return str(day)
+            later |= {day} if today and day > today else set()
     return str(later.pop()) if len(later) == 1 else None
 
 

@@ -123,10 +123,11 @@ class Given(NamedTuple):
         how = {"trusted": self.trusted, "per_forward": reading.per_forward}
         parity = Parity.of(times, strikes, gaps := self.gaps(prices), discounts, **how)
         defied = np.isfinite(gaps[times > 0]).any() and np.isnan(parity.forward).all()
-        if defied and not table.first("implied_vol", "bid_vol"):
+        dispensable = table.first("implied_vol", "bid_vol") and (self.spot or (forwards > 0).any())
+        if defied and not dispensable:
             raise table.sheet.fault(
-                "the prices of calls and puts defy put-call parity: if they are volatilities, name "
-                "them so, as with columns={'call': 'call_iv', 'put': 'put_iv'}"
+                "the prices of calls and puts defy put-call parity: check which side is which, or "
+                "if they are volatilities say so, as with columns={'call': 'call_iv'}"
             )
         notes += [_THOUSANDTHS] * reading.thousandths
         notes += ["Prices are in units of the asset."] * reading.per_forward

@@ -26,7 +26,7 @@ _IDLE = 0.002
 """A price within this share of its intrinsic value is all rounding."""
 _SMILE = 0.1
 """Neighbours differ by about this share in any case, so a closer likeness proves nothing."""
-_PLACEHOLDER = 1e-3
+PLACEHOLDER = 1e-3
 """Vendors write a volatility below this where they have none."""
 
 
@@ -120,7 +120,7 @@ def _judged(given: Given, reading: Reading, quoted: Quoted, vols: np.ndarray) ->
     # Prices in too small a unit also put every option far from the money.
     remote = (abs(levels.k) / (implied * np.sqrt(given.times)) - 2) / 5
     misfits = np.maximum(np.maximum(abs(np.log(implied / usual)), remote), _SMILE)
-    misfits = np.where(vols > _PLACEHOLDER, abs(np.log(implied / vols)) - slack, misfits)
+    misfits = np.where(vols > PLACEHOLDER, abs(np.log(implied / vols)) - slack, misfits)
     paired = (given.twins >= 0) & (prices[given.twins] > 0)
     gaps = abs(np.log(implied / implied[given.twins])) - np.maximum(slack, slack[given.twins])
     misfits = np.maximum(np.where(paired, gaps, misfits), 0.0)

@@ -100,7 +100,7 @@ def years_to(text: str, dialect: Dialect, calendar: Calendar) -> float:
 def title_facts(rows: list[list[str]]) -> dict[str, str]:
     """Find the cells above a header that are like `Last: 150.28`, or a label and then a value."""
     facts = {}
-    for cells in rows:
+    for cells in filter(None, rows):
         for cell, following in zip(cells, [*cells[1:], ""], strict=True):
             match = _LABELLED.fullmatch(cell)
             label, value = (match[1], match[2] or following) if match else (cell, following)
