@@ -45,7 +45,7 @@ def agreed(given: Given, *, are_american: bool) -> Agreed:
     if are_american:
         levels, prices, note = american.as_european(given, choice.reading, prices)
         notes.append(note)
-        if given.table.first("price", "mid", "bid"):  # A vendor may have left early exercise in.
+        if given.tick:  # A vendor may have left early exercise in.
             vols = Quoted(*np.full((3, len(vols.mid)), np.nan))
     else:
         _warn_of_parity(given, choice, prices, vols)
@@ -124,7 +124,7 @@ def _require_agreement(given: Given, choice: Choice) -> None:
     (reading, levels, misfit), table = choice, given.table
     priced = table.headings("price", "mid", "bid", "ask") or table.headings("last")
     names, own = ", ".join(map(repr, priced)), table.headings("implied_vol", "bid_vol", "ask_vol")
-    if misfit > UNRELATED and own and table.first("price", "mid", "bid"):
+    if misfit > UNRELATED and own and given.tick:
         raise table.sheet.fault(
             f"the volatilities in {own[0]!r} are far from those that the prices in {names} give: "
             f"leave out whichever is wrong, as with {to_ignore(*priced)}"
@@ -142,9 +142,7 @@ def _require_agreement(given: Given, choice: Choice) -> None:
 
 def _bounds(given: Given, prices: Quoted) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that each price can be, or NaN for a last trade, which may be old."""
-    if not (role := given.table.first("price", "mid", "bid")):
-        return prices.mid * np.nan, prices.mid * np.nan
-    rounding = columns.resolution(given.table, role) / 2
+    rounding = given.tick / 2 or np.nan
     return np.fmin(prices.bid, prices.mid) - rounding, np.fmax(prices.ask, prices.mid) + rounding
 
 

@@ -8,7 +8,7 @@ from jaxasian._files.quotes.forwards import Given, Levels, Reading
 from jaxasian._files.quotes.parity import PAIRS
 from jaxasian._files.quotes.readings import near_the_money
 
-_MOST_ROUNDS, _SETTLED = 20, 1e-5
+_MOST_ROUNDS, _SETTLED = 20, 3e-5
 """Forwards and premiums are found in turn, until no forward moves by the second share."""
 _FEWEST_PAIRS = 5
 """It takes so many strikes to see that parity is bent."""

@@ -19,6 +19,8 @@ _LARGEST_RATE = 0.3
 """A rate or a yield above this is a percentage."""
 _NO_BID = 0.05
 """A bid volatility below this share of the ask stands for no bid."""
+_ENOUGH = 1000
+"""So many cells show how a column is rounded."""
 _INSIDE = 0.8
 """Bare bids and asks are volatilities if this share of the volatilities lie between them."""
 
@@ -73,13 +75,17 @@ def prices(table: QuoteTable) -> Quoted:
     return found.without_spreads() if role else Quoted(*np.full((3, len(typed)), np.nan))
 
 
-def resolution(table: QuoteTable, role: str) -> float:
-    """The unit of the last digit that a column is written with."""
-    values = table.read(role)
-    units = 10.0 ** -np.arange(7)
-    return next(
-        (x for x in units if not (abs(values / x - np.round(values / x)) > 1e-6).any()), 1e-7
+def tick(table: QuoteTable) -> float:
+    """The unit of the last digit of the bids, mids or settlements, or 0 if there are none."""
+    if not ((role := table.first("price", "mid", "bid")) and "type" in table.columns):
+        return 0.0
+    values = table.where(np.arange(len(table.rows)) % (1 + len(table.rows) // _ENOUGH) == 0).read(
+        role
     )
+    for unit in 10.0 ** -np.arange(8):
+        if not (abs(values / unit - np.round(values / unit)) > 1e-6).any():
+            break
+    return unit
 
 
 def vols(table: QuoteTable) -> Quoted:

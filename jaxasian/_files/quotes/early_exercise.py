@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxasian._files.quotes import black
 
-_REACH, _CELLS = 4, 72
+_REACH, _CELLS = 4.5, 72
 """The finer lattice has the second number of cells, out to the first of standard deviations."""
 _LEAST_TIME_VALUE = 0.01
 """A price that exceeds an exercise today by less than this share of a standard deviation hardly
@@ -19,7 +19,7 @@ _QUICK: type[Any] = np.float32
 """The lattice needs only five digits, and runs twice as fast in this."""
 _CHUNK = 512
 """The lattices of so many options fit into a processor's cache."""
-_MOST_SECANTS, _CLOSE_ENOUGH = 10, 1e-4
+_MOST_SECANTS, _CLOSE_ENOUGH = 10, 1e-3
 """The search ends once a volatility moves by less than the second number, as a share of itself."""
 
 
@@ -85,7 +85,7 @@ def _on_lattice(
     nodes, spacing = np.linspace(-_REACH, _REACH, cells + 1, retstep=True)
     # A node then passes a sixth of its value to each neighbour, which cancels the leading error.
     steps = round(3 / spacing**2)
-    shares, to_come = _schedule(options, dividends, steps)
+    shares, to_come, ex_dividend = _schedule(options, dividends, steps)
     # Values are in money of the expiry, in which the pay of an exercise is `scale * M - strike`.
     pure = options.spots - to_come[0]
     interest = options.discounts ** (shares - 1) / options.forwards
@@ -106,16 +106,26 @@ def _on_lattice(
     both, growth, scales, strikes, passed_on = (
         np.asarray(x, _QUICK) for x in (values, growth, scales, strikes, passed_on)
     )
+    kinked = ex_dividend.any(axis=1)
     for step in reversed(range(steps - 1)):
-        np.maximum(both[0], growth * scales[step + 1] - strikes[step + 1], out=both[0])
+        exercise = growth * scales[step + 1] - strikes[step + 1]
+        if kinked[step + 1]:
+            both[0] += ex_dividend[step + 1] * _over_cells(exercise - both[0])
+        np.maximum(both[0], exercise, out=both[0])
         rises = both[:, 1:] - both[:, :-1]
         both[:, 1:-1] += passed_on[step] * (rises[:, 1:] - rises[:, :-1])
     american, european = both[:, cells // 2]
     return american - european
 
 
-def _schedule(options: Options, dividends: Dividends, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lay out each step's end as a share of the life, and the value of the dividends to come then.
+def _over_cells(gains: np.ndarray) -> np.ndarray:
+    """The mean of `max(gains, 0)` over each node's cell, which is smooth wherever its kink lies."""
+    half = abs(np.gradient(gains, axis=0)) / 2 + 1e-12
+    return np.where(abs(gains) < half, (gains + half) ** 2 / (4 * half), np.maximum(gains, 0))
+
+
+def _schedule(options: Options, dividends: Dividends, steps: int) -> tuple[np.ndarray, ...]:
+    """Lay out each step's end as a share of the life, the dividends to come, and when any is paid.
 
     The nearest step moves to each ex-dividend time. There a call is exercised just before the
     dividend, and a put just after it.
@@ -123,12 +133,13 @@ def _schedule(options: Options, dividends: Dividends, steps: int) -> tuple[np.nd
     shares = np.outer(np.linspace(0, 1, steps + 1), np.ones(len(options.times)))
     due = [(time / options.times, amount) for time, amount in zip(*dividends, strict=True)]
     due = [(share, amount) for share, amount in due if amount and share.min() <= 1]
+    ex_dividend = np.zeros(shares.shape, bool)
     for share, _ in due:
         (within,) = np.nonzero(share < 1 - 1e-6)
         nearest = np.clip(np.round(steps * share[within]).astype(int), 1, steps - 1)
-        shares[nearest, within] = share[within]
+        shares[nearest, within], ex_dividend[nearest, within] = share[within], True
     to_come = np.zeros(shares.shape)
     for share, amount in due:
         unpaid = (shares < share + 1e-6 * options.sides) & (share <= 1 + 1e-6)
         to_come += unpaid * amount * options.discounts ** (share - shares)
-    return shares, to_come
+    return shares, to_come, ex_dividend

@@ -64,7 +64,7 @@ class Levels(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What the file and the caller say of each quote, apart from its price and its volatility.
+    """What the file and the caller say of each quote, apart from its prices and volatilities.
 
     Attributes:
         table: The quotes.
@@ -78,6 +78,7 @@ class Given(NamedTuple):
         spot: The price today, or None.
         discounts: The discount factors.
         trusted: Whether those are given rather than assumed.
+        tick: The last digit of the prices, or 0 if there are only last trades, which may be old.
         notes: Sentences on how these were read.
     """
 
@@ -92,6 +93,7 @@ class Given(NamedTuple):
     spot: float | None
     discounts: np.ndarray
     trusted: bool
+    tick: float
     notes: list[str]
 
     @classmethod
@@ -108,7 +110,8 @@ class Given(NamedTuple):
                 strikes, notes = strikes / 1000, [_THOUSANDTHS]
         strikes, (discounts, trusted) = strikes + known.shift, _discounts(table, times, known)
         options = times, sides, strikes, twins(times, strikes, sides)
-        return cls(table, known, role, *options, forwards, spot, discounts, trusted, notes)
+        tick = columns.tick(table)
+        return cls(table, known, role, *options, forwards, spot, discounts, trusted, tick, notes)
 
     def gaps(self, prices: np.ndarray) -> np.ndarray:
         """Each call's price less its put's, and NaN for other quotes."""

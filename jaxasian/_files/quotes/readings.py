@@ -89,7 +89,7 @@ def _candidates(given: Given, prices: np.ndarray, american: bool) -> Iterator[Re
         return
     pairs = np.isfinite(given.gaps(prices))
     # Stale trades and early exercise bend parity, and must not pass for anything else.
-    firm = not american and bool(given.table.first("price", "mid", "bid"))
+    firm = not american and given.tick > 0
     forwards = firm and (pairs & (given.forwards > 0)).sum() > 2
     for by_parity, discounted in itertools.product([False, True][: 1 + forwards], [True, False]):
         if discounted or (firm and given.trusted):
