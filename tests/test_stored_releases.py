@@ -69,7 +69,7 @@ def test_a_book_gives_the_stored_results(book, tmp_path):
     # The release's vegas on futures with smiles did not move the whole smile, and were too small.
     corrected = np.array([name.startswith("vega_WTI ") for name in now[0][2:end]])
     now, then = (np.array([row[2:end] for row in x[1:]], float) for x in (now, then))
-    assert_allclose(now[:, corrected][:, ::2], then[:, corrected][:, ::2], rtol=0.5, atol=1e-9)
+    assert_allclose(now[0, corrected][::2], then[0, corrected][::2], rtol=0.15)
     now, then = now[:, ~corrected], then[:, ~corrected]
     assert_same(*(ja.Estimate(x[:, ::2], x[:, 1::2]) for x in (now, then)))
 

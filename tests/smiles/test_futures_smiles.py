@@ -110,18 +110,20 @@ def test_every_method_contract_and_greek():
     )
     assert ja.cross_check(PUT, market, key=KEY).agrees
 
-    def moved(name, h):
-        bumped = dataclasses.replace(smiles, **{name: getattr(smiles, name).at[3].add(h)})
+    def moved(h):
+        bumped = dataclasses.replace(smiles, prices=smiles.prices.at[3].add(h))
+        return float(ja.price(PUT, ja.Futures(bumped), key=KEY).value)
+
+    def quoted(h):
+        contracts, strikes, vols = quotes()
+        bumped = curve().fit_smiles(contracts, strikes, vols + h * (contracts == 3)).curve
         return float(ja.price(PUT, ja.Futures(bumped), key=KEY).value)
 
     found = ja.greeks(PUT, market, key=KEY)
     assert found.vega.axis_names(0) == list(NAMES) and not found.delta.value[:3].any()
-    assert found.delta.value[3] == pytest.approx(
-        oracle.slope(lambda h: moved("prices", h), 0.1), 1e-4
-    )
-    assert found.vega.value[3] == pytest.approx(
-        oracle.slope(lambda h: moved("implied_vols", h)), 1e-4
-    )
+    assert found.delta.value[3] == pytest.approx(oracle.slope(moved, 0.1), 1e-4)
+    # Eight terms can follow a parallel move of the quotes only roughly.
+    assert found.vega.value[3] == pytest.approx((quoted(0.01) - quoted(-0.01)) / 0.02, 0.02)
     ladder = ja.ladder([PUT], market, key=KEY, spot_moves=[0], vol_moves=[-0.1, 1e-3])
     assert ladder.profit.value[0, 1] == pytest.approx(1e-3 * float(found.vega.value.sum()), 5e-3)
     assert ja.ladder([PUT], market, key=KEY, spot_moves=[0], vol_moves=[-0.5]).errors

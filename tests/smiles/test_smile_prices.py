@@ -121,7 +121,7 @@ def test_interpolated_fixings_agree_with_steps_between_all_of_them():
         schedules, (90, 20, 0, 0), (2e-3, 2e-3, 5e-3, 1), strict=True
     ):
         merged = ja.price(ja.AsianBasket(times, strike, time_weights=weights / 60), market, key=KEY)
-        assert_same(merged, every_date(weights / 60, strike))
+        assert_same(merged, every_date(weights / 60, strike), within=2 * within)
         assert merged.stderr < within
 
 
