@@ -38,7 +38,10 @@ def why_unconverged(*tolerances: float | None) -> str:
     """Say what it means that a price with these tolerances did not converge."""
     if any(tolerances):
         return "the tolerance was not reached"
-    return "the time steps cannot follow the smile, so the error is large: fit its quotes again"
+    return (
+        "the time steps cannot follow the smile, so the error is large: give a tolerance, or fit "
+        "its quotes again"
+    )
 
 
 def unconverged(trades: Trades, book: Book, *tolerances: float | None) -> dict[int, str]:

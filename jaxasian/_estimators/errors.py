@@ -43,8 +43,8 @@ class SharedErrors(NamedTuple):
         return cls(lognormal_like(problem), family, problem.hidden_bias())
 
     def of_price(self, price: Sample) -> Sample:
-        """Add the hidden bias to the replications of a price."""
-        if self.hidden is None:
+        """Add the hidden bias to the replications of a price, unless a formula spared it steps."""
+        if self.hidden is None or price.bias is None:
             return price
         parts = self.problem.stand_ins()
         unit = sum(x.discount * (1.0 if x.digital else x.scales()[1]) for x in parts)

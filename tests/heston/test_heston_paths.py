@@ -227,10 +227,11 @@ def test_an_upper_barrier_against_exact_draws_of_the_variance(xi):
     ids=["skewness", "under a tolerance", "kurtosis"],
 )
 def test_steps_that_far_outlast_the_reversion_show_their_bias(parameters, expiry, strike, atol):
-    truth = ja.price(ja.AsianBasket([expiry], strike), ja.Heston(100, *parameters), key=KEY).value
+    exact = ja.price(ja.AsianBasket([expiry], strike), ja.Heston(100, *parameters), key=KEY)
+    assert exact.converged and exact.stderr < 1e-4  # Fourier's formula takes no steps.
     option, market = (
         ja.AsianBasket([expiry], strike, weights=[1, 0]),
         ja.Heston([100, 100], *parameters, 0.3),
     )
     found = ja.price(option, market, key=KEY, atol=atol)
-    assert abs(found.value - truth) < 2.5 * found.stderr < 0.1 * truth
+    assert abs(found.value - exact.value) < 2.5 * found.stderr < 0.1 * exact.value

@@ -150,7 +150,7 @@ class Reader(NamedTuple):
             spots=family.spots,
             blur=~certain * self._blur(reading, deviation),
             rounding=closed_form.rounding(size + abs(like.strike), 1.0, 0.0, False),
-            errors=SharedErrors.of(problem, family).of_price(Sample(jnp.zeros(1), jnp.zeros(1))),
+            errors=SharedErrors.of(problem, family).of_price(Sample(*jnp.zeros((3, 1)))),
             scales=natural_scales(like, family),
         )
         return average, focus
