@@ -74,12 +74,14 @@ def _is_asian(node: object) -> bool:
 
 def _is_total(names: list[str], row: Row) -> bool:
     """Whether a row says that it adds up others, and has none of the terms of a trade."""
-    if not any(totals := [_TOTAL.fullmatch(canonical(cell)) for cell in row.cells]):
+    cells = dict(zip(names, row.cells, strict=False))
+
+    def has(*columns: str) -> bool:
+        return any(cells.get(x) and not _TOTAL.fullmatch(canonical(cells[x])) for x in columns)
+
+    if has("end", "period", "start", "kind", "product") or (has("trade") and has(*PRICES)):
         return False
-    cells = zip(names, row.cells, totals, strict=False)
-    given = {name for name, cell, total in cells if cell and not total}
-    struck = "trade" in given and not given.isdisjoint(PRICES)
-    return not struck and given.isdisjoint(("end", "period", "start", "kind", "product"))
+    return any(_TOTAL.fullmatch(canonical(cell)) for cell in row.cells)
 
 
 class _Reader:

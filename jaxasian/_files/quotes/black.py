@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_BISECTIONS = 52
+_BISECTIONS = 42
 
 
 def time_values(k: np.ndarray, deviations: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ _QUICK: type[Any] = np.float32
 """The lattice needs only five digits, and runs twice as fast in this."""
 _CHUNK = 512
 """The lattices of so many options fit into a processor's cache."""
-_MOST_SECANTS, _CLOSE_ENOUGH = 10, 1e-3
+_MOST_SECANTS, _CLOSE_ENOUGH = 10, 3e-3
 """The search ends once a volatility moves by less than the second number, as a share of itself."""
 
 
@@ -55,33 +55,39 @@ def premiums(options: Options, prices: np.ndarray, dividends: Dividends) -> np.n
     target = black.implied_deviations(k, options.sides, prices / units)
     exercise = options.sides * (options.spots - options.strikes)
     target[(exercise > 0) & (prices < exercise + _LEAST_TIME_VALUE * target * units)] = np.nan
+    deviations, slopes = target.copy(), np.ones(len(k))
     # Secants find the deviation at which the American price looks like the quoted one to Black.
-    deviations, (last_step, last_miss) = target.copy(), np.full((2, len(k)), np.nan)
-    going = np.isfinite(target)
-    for _ in range(_MOST_SECANTS):
-        if not going.any():
-            break
-        own, x = options.where(going), deviations[going]
-        chunks = (slice(i, i + _CHUNK) for i in range(0, len(x), _CHUNK))
-        early = np.concatenate([_premiums_at(own.where(i), x[i], dividends) for i in chunks])
-        american = intrinsic[going] + black.time_values(k[going], x) + early
-        miss = np.log(black.implied_deviations(k[going], own.sides, american) / target[going])
-        slopes = np.nan_to_num((miss - last_miss[going]) / last_step[going], nan=1.0)
-        step = np.clip(-miss / np.clip(slopes, 0.05, 2), -0.5, 0.5)
-        deviations[going], last_step[going], last_miss[going] = x * np.exp(step), step, miss
-        going[going] = abs(step) > _CLOSE_ENOUGH
+    for premiums_at in _rough_premiums, _fine_premiums:
+        going, (last_step, last_miss) = np.isfinite(deviations), np.full((2, len(k)), np.nan)
+        for _ in range(_MOST_SECANTS):
+            if not going.any():
+                break
+            own, x = options.where(going), deviations[going]
+            chunks = (slice(i, i + _CHUNK) for i in range(0, len(x), _CHUNK))
+            early = np.concatenate([premiums_at(own.where(i), x[i], dividends) for i in chunks])
+            american = intrinsic[going] + black.time_values(k[going], x) + early
+            miss = np.log(black.implied_deviations(k[going], own.sides, american) / target[going])
+            secants = np.clip((miss - last_miss[going]) / last_step[going], 0.05, 2)
+            slopes[going] = np.where(np.isnan(secants), slopes[going], secants)
+            step = np.clip(-miss / slopes[going], -0.5, 0.5)
+            deviations[going], last_step[going], last_miss[going] = x * np.exp(step), step, miss
+            going[going] = abs(step) > _CLOSE_ENOUGH
     return prices - units * (intrinsic + black.time_values(k, deviations))
 
 
-def _premiums_at(options: Options, deviations: np.ndarray, dividends: Dividends) -> np.ndarray:
-    """Extrapolate the American less the European price, as a share of the discounted forward."""
-    fine, coarse = (_on_lattice(options, deviations, dividends, x) for x in (_CELLS, _CELLS // 2))
-    return fine + (fine - coarse) / 3
+def _rough_premiums(options: Options, deviations: np.ndarray, dividends: Dividends) -> np.ndarray:
+    return _on_lattice(options, deviations, dividends, _CELLS // 2)
+
+
+def _fine_premiums(options: Options, deviations: np.ndarray, dividends: Dividends) -> np.ndarray:
+    fine = _on_lattice(options, deviations, dividends, _CELLS)
+    return fine + (fine - _rough_premiums(options, deviations, dividends)) / 3
 
 
 def _on_lattice(
     options: Options, deviations: np.ndarray, dividends: Dividends, cells: int
 ) -> np.ndarray:
+    """The American less the European price, as a share of the discounted forward."""
     nodes, spacing = np.linspace(-_REACH, _REACH, cells + 1, retstep=True)
     # A node then passes a sixth of its value to each neighbour, which cancels the leading error.
     steps = round(3 / spacing**2)
