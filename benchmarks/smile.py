@@ -140,11 +140,10 @@ def coverage() -> None:
 
 def stopping() -> None:
     """Work stops when the scatter is small, which it may be by chance."""
-    truth = ja.price(*basket(), key=jax.random.key(2), atol=5e-4)
-    keys = jax.random.split(jax.random.key(3), 150)
+    truth, keys = 4.67786, jax.random.split(jax.random.key(102), 150)  # As `race` finds it.
     ends = [ja.price(*basket(), key=key, atol=2 * TARGET).interval() for key in keys]
-    held = np.mean([low <= truth.value <= high for low, high in ends])
-    print(f"The true price is {truth}, and {held:.1%} of {len(keys)} intervals hold it.")
+    held = np.mean([low <= truth <= high for low, high in ends])
+    print(f"{held:.1%} of {len(keys)} intervals hold the true price.")
 
 
 if __name__ == "__main__":

@@ -112,10 +112,10 @@ def _on_lattice(
     both, growth, scales, strikes, passed_on = (
         np.asarray(x, _QUICK) for x in (values, growth, scales, strikes, passed_on)
     )
-    kinked = ex_dividend.any(axis=1)
+    kinked = set(np.flatnonzero(ex_dividend.any(axis=1)))
     for step in reversed(range(steps - 1)):
         exercise = growth * scales[step + 1] - strikes[step + 1]
-        if kinked[step + 1]:
+        if step + 1 in kinked:
             both[0] += ex_dividend[step + 1] * _over_cells(exercise - both[0])
         np.maximum(both[0], exercise, out=both[0])
         rises = both[:, 1:] - both[:, :-1]
