@@ -198,4 +198,8 @@ def test_an_asset_can_be_split_in_two(spot, vol, rho, weights, offset):
 @SEEDED
 @CASES
 def test_the_methods_agree(spot, vol, rho, weights, offset):
-    assert_same(*(priced(spot, vol, rho, weights, offset, method=m) for m in (None, SIMULATION)))
+    usual, simulated = (
+        priced(spot, vol, rho, weights, offset, method=m) for m in (None, SIMULATION)
+    )
+    # A price may be next to nothing, so its error is also measured against the spots.
+    assert_same(usual, simulated, within=0.02 * abs(usual.value) + 1e-4 * spot.sum())
