@@ -96,8 +96,8 @@ def test_the_control_changes_nothing_but_the_noise(strike):
     plain = samples(ja.AsianBasket(MONTHS, strike, weights=[1, 0]), beside_another)
     for name, own in controlled.items():
         pair = (ja.Estimate(x.mean(), x.std() / 15**0.5) for x in (own, plain[name]))
-        # Without the control, a figure that is near 0 has an error of several percent.
-        assert_same(*pair, within=0.25 * abs(own.mean()))
+        # Without the control, a figure that is near 0 may be mostly noise.
+        assert_same(*pair, within=0.1 * abs(own.mean()) + 0.01)
     assert controlled["price"].std() < plain["price"].std() / 2
 
 
