@@ -1,5 +1,6 @@
 """What the columns of a book mean, in our words or in those of a trading system."""
 
+import functools
 import re
 from collections import Counter
 from typing import Any, NamedTuple
@@ -76,6 +77,7 @@ class Columns(NamedTuple):
     units: dict[str, Unit]
 
 
+@functools.lru_cache(maxsize=1024)
 def letters(heading: str) -> str:
     """A heading without its case, spacing and punctuation."""
     return re.sub(r"[\W_]", "", heading.casefold())

@@ -8,7 +8,7 @@ from jaxasian._base.notices import warn
 from jaxasian._files.quotes import american, black, columns, readings
 from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.forwards import SAME_FORWARD, Given, Levels
-from jaxasian._files.quotes.parity import PAIRS, RATE_DOUBT
+from jaxasian._files.quotes.parity import RATE_DOUBT
 from jaxasian._files.quotes.readings import UNRELATED, Choice, implied_vols
 from jaxasian._files.renaming import to_ignore
 
@@ -106,7 +106,7 @@ def _mostly_outside(quoted: Quoted) -> bool:
 
 def _with_bids_and_asks(given: Given, levels: Levels, prices: Quoted, vols: Quoted) -> Quoted:
     """Take bids and asks that are no prices for volatilities, if the prices give about those."""
-    near = readings.near_the_money(given, levels, prices.mid, PAIRS)
+    near = readings.near_the_money(given, levels, prices.mid)
     middle, implied = (prices.bid + prices.ask) / 2, implied_vols(given, levels, prices.mid)
     for scale in 1, 100:
         if 2 * (abs(np.log(scale * implied / middle))[near] < _ROUGHLY).sum() > near.sum():
@@ -161,7 +161,7 @@ def _miss_their_prices(
     slack = np.where(prices.ask > 0, 0.0, np.fmax(vols.spreads() / 2, _SAME_VOL * vols.mid))
     doubt = np.exp(levels.assumed * RATE_DOUBT * given.times)
     least, most = (
-        levels.units * (black.intrinsic_values(k, given.sides) + black.time_values(k, x * roots))
+        levels.units * black.option_prices(k, given.sides, x * roots)
         for x in (vols.mid - slack, vols.mid + slack)
     )
     missed = (least > high * doubt) | (most < low / doubt)

@@ -5,7 +5,6 @@ import numpy as np
 from jaxasian._files.quotes import early_exercise
 from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.forwards import Given, Levels, Reading
-from jaxasian._files.quotes.parity import PAIRS
 from jaxasian._files.quotes.readings import near_the_money
 
 _MOST_ROUNDS, _SETTLED = 20, 3e-5
@@ -32,29 +31,23 @@ def as_european(given: Given, reading: Reading, prices: Quoted) -> tuple[Levels,
     def premiums(levels: Levels, wanted: np.ndarray) -> np.ndarray:
         spots = levels.forwards if given.spot is None else np.full(len(wanted), given.spot)
         parts = given.times, given.sides, levels.strikes, spots, levels.forwards, levels.discounts
-        money, found = (
-            levels.forwards * levels.discounts / levels.units,
-            np.where(chosen, np.nan, 0),
-        )
+        money = levels.forwards * levels.discounts / levels.units
+        found = np.where(chosen, np.nan, 0)
         own = wanted & chosen & (given.times > 0)
         options = early_exercise.Options(*parts).where(own)
         found[own] = early_exercise.premiums(options, (prices.mid * money)[own], known.cash)
         return found / money
 
     levels = given.levels(reading, prices.mid)
-    paired = np.where((given.twins >= 0) & (prices.mid[given.twins] > 0), prices.mid, np.nan)
-    near = near_the_money(given, levels, paired, PAIRS)
+    paired = np.where(given.has_twin_with(prices.mid), prices.mid, np.nan)
+    near = near_the_money(given, levels, paired)
     for _ in range(_MOST_ROUNDS * bool((near & np.isnan(given.forwards)).any())):
         before, levels = levels, given.levels(reading, prices.mid - premiums(levels, near))
         if np.nanmax(abs(np.log(levels.forwards / before.forwards))) < _SETTLED:
             break
     # An option deep in the money gives way to its twin, so its premium is not needed.
-    early = premiums(
-        levels,
-        near
-        | np.isnan(paired)
-        | (given.sides * (levels.strikes - at_the_money(given, levels)) >= 0),
-    )
+    outside = given.sides * (levels.strikes - at_the_money(given, levels)) >= 0
+    early = premiums(levels, near | np.isnan(paired) | outside)
     note = (
         f"Early exercise of {'the stock' if given.spot else 'futures'} is taken out of the prices."
     )

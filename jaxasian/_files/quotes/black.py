@@ -18,6 +18,11 @@ def intrinsic_values(k: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return np.maximum(-sides * np.expm1(k), 0.0)
 
 
+def option_prices(k: np.ndarray, sides: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """Price calls and puts, in the money or out of it."""
+    return intrinsic_values(k, sides) + time_values(k, deviations)
+
+
 def implied_deviations(k: np.ndarray, sides: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Invert the formula. A price that no volatility gives becomes NaN."""
     values, found = prices - intrinsic_values(k, sides), np.full(len(k), np.nan)

@@ -51,7 +51,6 @@ def premiums(options: Options, prices: np.ndarray, dividends: Dividends) -> np.n
     It is NaN for an option that is worth hardly more than exercising it now.
     """
     k, units = np.log(options.strikes / options.forwards), options.forwards * options.discounts
-    intrinsic = black.intrinsic_values(k, options.sides)
     target = black.implied_deviations(k, options.sides, prices / units)
     exercise = options.sides * (options.spots - options.strikes)
     target[(exercise > 0) & (prices < exercise + _LEAST_TIME_VALUE * target * units)] = np.nan
@@ -65,14 +64,14 @@ def premiums(options: Options, prices: np.ndarray, dividends: Dividends) -> np.n
             own, x = options.where(going), deviations[going]
             chunks = (slice(i, i + _CHUNK) for i in range(0, len(x), _CHUNK))
             early = np.concatenate([premiums_at(own.where(i), x[i], dividends) for i in chunks])
-            american = intrinsic[going] + black.time_values(k[going], x) + early
+            american = black.option_prices(k[going], own.sides, x) + early
             miss = np.log(black.implied_deviations(k[going], own.sides, american) / target[going])
             secants = np.clip((miss - last_miss[going]) / last_step[going], 0.05, 2)
             slopes[going] = np.where(np.isnan(secants), slopes[going], secants)
             step = np.clip(-miss / slopes[going], -0.5, 0.5)
             deviations[going], last_step[going], last_miss[going] = x * np.exp(step), step, miss
             going[going] = abs(step) > _CLOSE_ENOUGH
-    return prices - units * (intrinsic + black.time_values(k, deviations))
+    return prices - units * black.option_prices(k, options.sides, deviations)
 
 
 def _rough_premiums(options: Options, deviations: np.ndarray, dividends: Dividends) -> np.ndarray:
@@ -106,8 +105,7 @@ def _on_lattice(
     values = []
     for strike in options.sides * strikes[-1], options.strikes / options.forwards:
         k = np.log(np.fmax(strike, 1e-9) / martingales)
-        found = black.intrinsic_values(k, options.sides) + black.time_values(k, last)
-        values.append(martingales * found)
+        values.append(martingales * black.option_prices(k, options.sides, last))
     passed_on = np.diff(shares, axis=0) / (2 * spacing**2)
     both, growth, scales, strikes, passed_on = (
         np.asarray(x, _QUICK) for x in (values, growth, scales, strikes, passed_on)

@@ -15,7 +15,6 @@ SAME_FORWARD = 0.05
 """One expiry's forwards differ by less than this share, even if they were taken hours apart."""
 _NEAR = 5.0
 """Some strike is within this factor of the forward, unless the two are in different units."""
-_THOUSANDTHS = "Strikes are in thousandths."
 _NO_FORWARD = (
     "the column 'forward' is missing: add it, or give the spot, or the prices of calls and puts at "
     "the same strikes"
@@ -79,7 +78,7 @@ class Given(NamedTuple):
         discounts: The discount factors.
         trusted: Whether those are given rather than assumed.
         tick: The last digit of the prices, or 0 if there are only last trades, which may be old.
-        notes: Sentences on how these were read.
+        in_thousandths: Whether the spot or a forward showed the file's strikes to be so.
     """
 
     table: QuoteTable
@@ -94,7 +93,7 @@ class Given(NamedTuple):
     discounts: np.ndarray
     trusted: bool
     tick: float
-    notes: list[str]
+    in_thousandths: bool
 
     @classmethod
     def of(cls, table: QuoteTable, role: str, times: np.ndarray, known: Known) -> "Given":
@@ -103,15 +102,19 @@ class Given(NamedTuple):
         forwards, spot = forwards + known.shift, known.spot or spot
         if known.curve is not None and known.forwards:
             forwards, spot = np.where(forwards > 0, forwards, known.forwards(times)), None
-        strikes, notes = np.full(len(times), np.nan), []
+        strikes, in_thousandths = np.full(len(times), np.nan), False
         if role == "strike" and not _are_shares(table):
             strikes, level = table.read(role), _median(forwards) or spot
             if level and 1 / _NEAR < _median(strikes) / level / 1000 < _NEAR:
-                strikes, notes = strikes / 1000, [_THOUSANDTHS]
+                strikes, in_thousandths = strikes / 1000, True
         strikes, (discounts, trusted) = strikes + known.shift, _discounts(table, times, known)
         options = times, sides, strikes, twins(times, strikes, sides)
-        tick = columns.tick(table)
-        return cls(table, known, role, *options, forwards, spot, discounts, trusted, tick, notes)
+        written = columns.tick(table), in_thousandths
+        return cls(table, known, role, *options, forwards, spot, discounts, trusted, *written)
+
+    def has_twin_with(self, prices: np.ndarray) -> np.ndarray:
+        """Mark the quotes whose twin has one of these prices."""
+        return (self.twins >= 0) & (prices[self.twins] > 0)
 
     def gaps(self, prices: np.ndarray) -> np.ndarray:
         """Each call's price less its put's, and NaN for other quotes."""
@@ -119,7 +122,7 @@ class Given(NamedTuple):
 
     def levels(self, reading: Reading, prices: np.ndarray) -> Levels:
         """Complete the forwards and the discounting by put-call parity, or else from the spot."""
-        table, times, known, notes = self.table, self.times, self.known, list(self.notes)
+        table, times, known = self.table, self.times, self.known
         scale = 1000 if reading.thousandths else 1
         strikes, forwards = self.strikes / scale, self.forwards / scale
         discounts = self.discounts if reading.discounted else np.ones(len(times))
@@ -132,7 +135,7 @@ class Given(NamedTuple):
                 "the prices of calls and puts defy put-call parity: check which side is which, or "
                 "if they are volatilities say so, as with columns={'call': 'call_iv'}"
             )
-        notes += [_THOUSANDTHS] * reading.thousandths
+        notes = ["Strikes are in thousandths."] * (self.in_thousandths or reading.thousandths)
         notes += ["Prices are in units of the asset."] * reading.per_forward
         notes += ["Prices are not discounted."] * (not (reading.discounted or reading.per_forward))
 

@@ -73,13 +73,13 @@ def implied_vols(given: Given, levels: Levels, prices: np.ndarray) -> np.ndarray
     return deviations / np.sqrt(given.times)
 
 
-def near_the_money(given: Given, levels: Levels, prices: np.ndarray, count: int) -> np.ndarray:
-    """Mark so many of each expiry's quotes that have a price."""
+def near_the_money(given: Given, levels: Levels, prices: np.ndarray) -> np.ndarray:
+    """Mark the nearest `PAIRS` of each expiry's quotes that have a price."""
     distances = np.where((prices > 0) & (given.times > 0), abs(levels.k), np.nan)
     order = np.lexsort((distances, given.times))
     times, ranks = given.times[order], np.empty(len(order), int)
     ranks[order] = np.arange(len(order)) - np.searchsorted(times, times)
-    return (ranks < count) & np.isfinite(distances)
+    return (ranks < PAIRS) & np.isfinite(distances)
 
 
 def _candidates(given: Given, prices: np.ndarray, american: bool) -> Iterator[Reading]:
@@ -94,7 +94,7 @@ def _candidates(given: Given, prices: np.ndarray, american: bool) -> Iterator[Re
     for by_parity, discounted in itertools.product([False, True][: 1 + forwards], [True, False]):
         if discounted or (firm and given.trusted):
             yield Reading(discounted=discounted, by_parity=by_parity)
-    if not (given.notes or given.known.forwards):
+    if not (given.in_thousandths or given.known.forwards):
         yield Reading(thousandths=True)
     yield from (Reading(per_forward=True, discounted=x) for x in (False, True))
 
@@ -105,7 +105,7 @@ def _judged(given: Given, reading: Reading, quoted: Quoted, vols: np.ndarray) ->
     # A price that is all but its intrinsic value says nothing of a volatility.
     idle = abs(prices / levels.units / black.intrinsic_values(levels.k, given.sides) - 1) < _IDLE
     prices = np.where(idle, np.nan, prices)
-    if not (near := near_the_money(given, levels, prices, PAIRS)).any():
+    if not (near := near_the_money(given, levels, prices)).any():
         return Choice(reading, levels, 0.0)
     implied, highest = (
         implied_vols(given, levels, np.where(near | near[given.twins], x, np.nan))
@@ -121,7 +121,6 @@ def _judged(given: Given, reading: Reading, quoted: Quoted, vols: np.ndarray) ->
     remote = (abs(levels.k) / (implied * np.sqrt(given.times)) - 2) / 5
     misfits = np.maximum(np.maximum(abs(np.log(implied / usual)), remote), _SMILE)
     misfits = np.where(vols > PLACEHOLDER, abs(np.log(implied / vols)) - slack, misfits)
-    paired = (given.twins >= 0) & (prices[given.twins] > 0)
     gaps = abs(np.log(implied / implied[given.twins])) - np.maximum(slack, slack[given.twins])
-    misfits = np.maximum(np.where(paired, gaps, misfits), 0.0)
+    misfits = np.maximum(np.where(given.has_twin_with(prices), gaps, misfits), 0.0)
     return Choice(reading, levels, float(np.median(np.where(misfits >= 0, misfits, np.inf)[near])))
