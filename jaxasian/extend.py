@@ -7,6 +7,7 @@ if it does not. The pages docs/architecture.md and docs/extending.md have an exa
 from jaxasian._base.checks import Check
 from jaxasian._base.pytree import choice, record, static
 from jaxasian._constructions.construction import Construction, Rotation
+from jaxasian._contracts.contract import Contract
 from jaxasian._contracts.payoff import Payment, Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve
@@ -23,6 +24,7 @@ from jaxasian._smiles.smile import Smile, Steps
 __all__ = [
     "Check",
     "Construction",
+    "Contract",
     "Curve",
     "Diffusion",
     "DiffusionMarket",

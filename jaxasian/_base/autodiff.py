@@ -88,12 +88,8 @@ def with_leaves(tree: Any, new: dict[int, Array]) -> Any:
     return jax.tree.unflatten(structure, [new.get(*item) for item in enumerate(leaves)])
 
 
-def pullback(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Any, Any, Any]:
-    """Like `jax.vjp` with an auxiliary result, but only for the leaves that depend on the point.
-
-    It returns both results, the places of those leaves in the first, and the function from their
-    cotangents by place to that of the point.
-    """
+def _moving_leaves(function: Callable[[Any], tuple[Any, Any]]) -> Callable[[Any], Any]:
+    """Make a function return the leaves of its first result that move, and then both results."""
     places: dict[int, Array] = {}
 
     def note(primals: Any, tangents: Any) -> Any:
@@ -106,8 +102,43 @@ def pullback(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[An
         noted(results[0])
         return some_leaves(results[0], places), results
 
-    _, pull, (result, extra) = jax.vjp(leaves, point, has_aux=True)
-    return result, extra, list(places), lambda cotangents: pull(cotangents)[0]
+    return leaves
+
+
+def pullback(function: Callable[[Any], tuple[Any, Any]], point: Any) -> tuple[Any, Any, Any, Any]:
+    """Like `jax.vjp` with an auxiliary result, but only for the leaves that depend on the point.
+
+    It returns both results, the places of those leaves in the first, and the function from their
+    cotangents by place to that of the point.
+    """
+    leaves, pull, (result, extra) = jax.vjp(_moving_leaves(function), point, has_aux=True)
+    return result, extra, list(leaves), lambda cotangents: pull(cotangents)[0]
+
+
+def along_each(function: Callable[[Any], Any], point: Any, directions: Any, **options: Any) -> Any:
+    """Like `jax.jvp`, but with a derivative along each row of `directions`."""
+
+    def derivative(direction: Any) -> Any:
+        return jax.jvp(function, (point,), (direction,), **options)
+
+    point, directions = loops.vary_alike((point, directions))
+    return jax.vmap(derivative, out_axes=(None, 0, None)[: 2 + len(options)])(directions)
+
+
+def leaf_changes(function: Callable[[Any], Any], point: Any, directions: Any) -> dict[int, Array]:
+    """The derivatives `along_each` direction of just those leaves of a result that move, by place.
+
+    Whatever is computed from the others then needs no derivative.
+    """
+    leaves = _moving_leaves(lambda x: (function(x), None))
+    return along_each(lambda x: leaves(x)[0], point, directions)[1]
+
+
+def along_changes(function: Callable[[Any], Any], tree: Any, changes: dict[int, Array]) -> Any:
+    """A function of a tree, and its derivatives along some `leaf_changes` of that."""
+    return along_each(
+        lambda leaves: function(with_leaves(tree, leaves)), some_leaves(tree, changes), changes
+    )
 
 
 def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -119,6 +150,19 @@ def keep_whole(function: Callable[..., Any], *arguments: Any) -> Any:
     whole = jax.custom_jvp(function)
     whole.defjvp(partial(_differentiate, function), symbolic_zeros=True)
     return whole(*arguments)
+
+
+def differentiated_as(
+    other: Callable[..., Any], function: Callable[..., Any], *arguments: Any
+) -> Any:
+    """Call `function(*arguments)`, with the derivatives of an `other` that has about its values."""
+    call = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        return call(*primals), _differentiate(other, primals, tangents)[1]
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*arguments)
 
 
 def displacement(x: Any) -> Any:
@@ -134,15 +178,17 @@ def only_in_derivatives(function: Callable[..., Any], zeros: Any, *arguments: An
     return skipped(zeros, *arguments)
 
 
-def linear_term(x: Array, gradient: Callable[[Any], Array], operands: Any) -> Array:
-    """Zero, with derivative `gradient(operands)` in `x`, which is computed only when needed."""
+def linear_term(
+    x: Array, gradient: Callable[[Any], Array], operands: Any, shape: tuple[int, ...] = ()
+) -> Array:
+    """Zeros whose derivative in `x` is `gradient(operands)`, which is computed only when needed."""
 
     def term(x: Array, operands: Any) -> Array:
-        return (gradient(jax.lax.stop_gradient(operands)) * displacement(x)).sum()
+        products = gradient(jax.lax.stop_gradient(operands)) * displacement(x)
+        return products.reshape(*shape, -1).sum(axis=-1)
 
-    return only_in_derivatives(
-        term, jax.numpy.zeros((), x.dtype), x, jax.lax.stop_gradient(operands)
-    )
+    zeros = jax.numpy.zeros(shape, x.dtype)
+    return only_in_derivatives(term, zeros, x, jax.lax.stop_gradient(operands))
 
 
 @standard_modes()

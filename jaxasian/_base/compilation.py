@@ -2,16 +2,15 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from jaxasian._base import cache, collector, mappings
+from jaxasian._base import cache, collector, host, mappings
 from jaxasian._base.devices import is_staging, on_default_backend, schedule, surely_on_cpu
-from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
@@ -20,9 +19,9 @@ QUICK_COMPILER = (("xla_cpu_use_fusion_emitters", False),)
 """Our programs are hundreds of small kernels, which the older emitters compile a third faster."""
 UNOPTIMIZED = (*QUICK_COMPILER, ("xla_backend_optimization_level", 0))
 """This halves the time to compile again, but the code then runs several times slower."""
-
-with jax.core.eval_context():  # The package may be imported inside a function being transformed.
-    _UNTRANSFORMED = get_opaque_trace_state()
+_REHEARSED = 256
+"""So many signatures of a function are remembered to have been compiled ahead."""
+_tracing = threading.Lock()
 
 
 class Compiled:
@@ -39,28 +38,45 @@ class Compiled:
         self._function, self._options = function, options
         self._statics = "method", *statics
         self._jitted, self._stored = functools.cache(self._jit), functools.cache(self._load)
+        self._ahead = functools.lru_cache(_REHEARSED)(lambda *signature: [])
 
     @collector.paused()  # Collections would take a tenth of a first call, and find little.
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if (compiling := host.rehearsal()) is not None:
+            shapes, compiled = self._compile_ahead(args, kwargs)
+            compiling.append(compiled)
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         with self._program(args, kwargs) as (program, args, kwargs):
             return program(*args, **kwargs)
 
-    @collector.paused()
-    def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
-        """Do all of a call's work that precedes compiling. The call will not repeat it."""
-        with self._program(args, kwargs) as (program, args, kwargs):
-            return program.lower(*args, **kwargs)
+    def _compile_ahead(self, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+        """Trace a call, and return the shapes of its results and the future of its compilation."""
+
+        def compile_it() -> None:
+            with self._program(args, kwargs) as (program, leaves, options):
+                program.lower(*leaves, **options).compile()
+
+        leaves, structure = jax.tree.flatten(args)
+        signature = jax.enable_x64.value, structure, *map(jax.typeof, leaves), *kwargs.items()
+        with _tracing:  # The threads of a book often want the same program.
+            if not (found := self._ahead(*signature)):
+                with self._program(args, kwargs) as (program, leaves, options):
+                    shapes = program.trace(*leaves, **options).out_info
+                found += shapes, host.in_background(compile_it)
+        return found
 
     @contextlib.contextmanager
     def _program(self, args: Any, kwargs: dict[str, Any]) -> Iterator[tuple[Any, Any, Any]]:
         """Enter the call's schedule, and yield the jitted function with its arguments."""
-        cpu_only, plain = surely_on_cpu(), is_untransformed()
+        cpu_only, plain = surely_on_cpu(), host.is_untransformed()
         options = (self._options or kwargs["method"].cpu_options) if plain and cpu_only else ()
         with schedule(schedule.value or ("cpu" if cpu_only else None)):
             stored = None
             if plain and cache.keeps_traces() and on_default_backend(args):
                 leaves, structure = jax.tree.flatten(args)
-                types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(_type_of, leaves))
+                types = tuple(
+                    jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)
+                )
                 stored = self._stored(cache.settings(), structure, types, options, *kwargs.items())
             yield (stored, leaves, {}) if stored else (self._jitted(options), args, kwargs)
 
@@ -68,7 +84,7 @@ class Compiled:
         @functools.wraps(self._function)
         def with_room(*args: Any, **kwargs: Any) -> Any:
             mappings.make_room()  # This runs only while tracing, so before each compilation.
-            return self._function(*args, **kwargs)
+            return jax.tree.map(_strongly_typed, self._function(*args, **kwargs))
 
         return jax.jit(with_room, static_argnames=self._statics, compiler_options=_known(options))
 
@@ -99,25 +115,10 @@ def compiled(*statics: str, options: Options | None = None) -> Callable[[Functio
     return functools.partial(Compiled, statics, options)
 
 
-def is_untransformed() -> bool:
-    """Whether no transformation is running. A user's function can close over its tracers."""
-    return get_opaque_trace_state() == _UNTRANSFORMED
-
-
-def in_this_mode(function: Function) -> Function:
-    """Make a function run in the caller's precision, device and schedule, as no new thread does."""
-    wide, device = (jax.config.values[x] for x in ("jax_enable_x64", "jax_default_device"))
-    chosen = schedule.value
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(device), schedule(chosen), standard_modes():
-            return function(*args, **kwargs)
-
-    return call
-
-
-def _type_of(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+def _strongly_typed(leaf: Any) -> Any:
+    """A weak type would make the program that is given a result differ from its rehearsal."""
+    kind = jax.typeof(leaf)
+    return jax.lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf
 
 
 def quick_jit(function: Function) -> Function:

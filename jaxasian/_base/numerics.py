@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,11 @@ matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 def epsilon() -> float:
     """The rounding unit of JAX's default float type."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def as_floats(tree: Any) -> Any:
+    """Every leaf as an array of the default float type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)
 
 
 def constant(table: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 A CPU takes the pieces in turn, so that each stays in its cache. An accelerator needs wide kernels,
 and takes as many at once as `_width` allows. The pieces are the same on both, so their results
-differ only by rounding. Loops may be nested, since an outer one sees what an inner one holds.
+differ only by rounding. Loops may be nested, since an outer one sees what an inner one holds. Between
+the programs of a `host` computation they are Python's loops, and `stack` uses every core.
 """
 
 import math
@@ -11,9 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxasian._base import devices, loops
+from jaxasian._base import devices, host, loops
 from jaxasian._base.traces import dependent_operations
 
 _BUSY_BYTES = 2**26
@@ -42,6 +44,8 @@ def stack(
     Work that is sure not to be `differentiated` needs less memory, and so may be wider.
     """
     size = len(jax.tree.leaves(rows)[0])
+    if host.is_running():
+        return _on_threads(function, rows, size)
 
     def in_turn() -> Any:
         return _map(function, rows, count)
@@ -76,6 +80,9 @@ def total(
     If the count is traced, an accelerator's width is chosen for the `usual_count`. In its last turn
     it may compute terms that it then leaves out.
     """
+    if host.is_running():
+        terms = (jax.device_get(term(i)) for i in range(count if host.rehearsal() is None else 1))
+        return jax.tree.map(lambda *x: np.sum(x, axis=0), *terms)
     usual_count = usual_count or count
 
     def in_turn() -> Any:
@@ -93,6 +100,14 @@ def total(
         return loops.sum_over(0, -(-count // width), group)
 
     return devices.by_platform(in_turn, together)
+
+
+def _on_threads(function: Callable[..., Any], rows: tuple[Any, ...], size: int) -> Any:
+    def row(index: int) -> Any:
+        return jax.device_get(function(*jax.tree.map(lambda x: x[index], rows)))
+
+    results = host.on_threads(row, range(size)) if host.rehearsal() is None else [row(0)] * size
+    return jax.tree.map(lambda *x: np.stack(x), *results)
 
 
 def _in_runs(term: Callable[[Any], Any], count: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Cubic B-splines on even cells, and a map that lets a few cells cover the whole line."""
+"""B-splines of degree 1 or 3 on even cells, and a map that lets a few cells cover the whole line."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,9 +20,11 @@ def locate(place: Array, cells: int) -> tuple[Array, Array]:
     return cell, place - cell
 
 
-def weights(share: Array) -> tuple[Array, Array, Array, Array]:
-    """The weights of coefficients `cell` to `cell + 3` at this share of a cell."""
+def weights(share: Array, degree: int = 3) -> tuple[Array, ...]:
+    """The weights of coefficients `cell` to `cell + degree` at this share of a cell."""
     rest = 1 - share
+    if degree == 1:
+        return rest, share
     return (
         rest**3 / 6,
         2 / 3 - share**2 * (1 - share / 2),

@@ -1,5 +1,6 @@
 """Running one quantity over all trades of a book, and adding up the position."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -12,10 +13,10 @@ from jaxasian._base.assets import without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type
 from jaxasian._base.labels import NamedList, matching_order, meaningful, split, split_items
 from jaxasian._base.names import Names
-from jaxasian._base.pytree import is_traced
+from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._books import runners
-from jaxasian._books.tasks import Setting
-from jaxasian._books.trades import Entry, Sorter
+from jaxasian._books.tasks import Task
+from jaxasian._books.trades import Sorter
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.strip import Strip
 from jaxasian._estimators.markets import REPLICATIONS
@@ -23,8 +24,10 @@ from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import check_market
-from jaxasian._results.estimate import Estimate, sampling_error
+from jaxasian._pricing.batches import Setting
+from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import NAMES
+from jaxasian._results.sums import Sum
 from jaxasian._samplers.sampler import require_key, seeds_from
 
 NOT_FINITE = "the price or a Greek is not finite"
@@ -127,11 +130,10 @@ def value_position(
     plain, quantity, seeds = jax.device_get(
         (without_names(market), quantity, seeds_from(key, count))
     )
-    setting = Setting(plain, quantity, seeds, float64)
-    batches, outcomes = sorter.batches(), {}
-    left = Counter(place for batch in batches for place in batch.entries.place.tolist())
-    for number, outcome in runners.run(setting, batches, client):
-        outcomes[number], places = outcome, batches[number].entries.place
+    task, booked, outcomes = Task(Setting(plain, quantity, seeds), float64), sorter.batches(), {}
+    left = Counter(place for x in booked for place in x.places.tolist())
+    for number, outcome in runners.run(task, [x.batch for x in booked], client):
+        outcomes[number], places = outcome, booked[number].places
         left.subtract(places.tolist())
         report(sum(not left[place] for place in set(places.tolist())))
         if isinstance(outcome, str):
@@ -144,14 +146,12 @@ def value_position(
 
     failed = np.isin(np.arange(len(holdings.options)), list(errors))
     ledgers = {x: _Ledger(holdings.quantities, failed, shape, count) for x, shape in shapes.items()}
-    for number, (*_, entries) in enumerate(batches):
+    for number, (places, numbers, batch) in enumerate(booked):
         if not isinstance(outcome := outcomes.pop(number), str):
-            good = ~failed[entries.place]
-            entries, outcome = jax.tree.map(
-                lambda x, good=good: x[good], (entries._replace(terms=None), outcome)
-            )
-            for name, rows in outcome.items():
-                ledgers[name].enter(entries, rows, by_asset=name in NAMES)
+            good, rows = ~failed[places], (places, numbers, batch.entries.assets, outcome)
+            places, numbers, assets, outcome = jax.tree.map(lambda x, good=good: x[good], rows)
+            for name, estimates in outcome.items():
+                ledgers[name].enter(places, numbers, assets if name in NAMES else None, estimates)
     return PositionValue(
         {name: ledger.trades() for name, ledger in ledgers.items()},
         {name: ledger.total() for name, ledger in ledgers.items()},
@@ -165,39 +165,27 @@ class _Ledger:
     def __init__(
         self, held: np.ndarray, failed: np.ndarray, shape: tuple[int, ...], replications: int
     ) -> None:
-        self._held, self._value = held, np.zeros((len(held), *shape))
-        self._value[failed] = np.nan
-        self._stderr, self._converged = self._value.copy(), np.isfinite(self._value)
-        kept = len(shape) < 2 or self._value.size * replications <= _MOST_SAMPLES
-        self._samples = np.repeat(self._value[..., None], replications, -1) if kept else None
-        self._all_converged = True
-        self._sums, self._floors = np.zeros((*shape, replications)), np.zeros(shape)
+        kept = len(shape) < 2 or len(held) * math.prod(shape) * replications <= _MOST_SAMPLES
+        self._held, self._failed = held, failed
+        self._trades = Sum.zeros((len(held), *shape), replications if kept else None)
+        self._total = Sum.zeros((1, *shape), replications)
 
-    def enter(self, entries: Entry, rows: Estimate, *, by_asset: bool) -> None:
-        """Add the results of some payments, which may be on their own assets alone."""
+    def enter(
+        self, places: np.ndarray, numbers: np.ndarray, assets: np.ndarray | None, rows: Estimate
+    ) -> None:
+        """Add the results of some payments, which may be on their own `assets` alone."""
         row, *cells = np.indices(rows.value.shape, sparse=True)
-        if by_asset and entries.assets is not None:
-            cells = [entries.assets[row, x] for x in cells]
-        own, number = (entries.place[row], *cells), entries.number[row]
-        np.add.at(self._value, own, number * rows.value)
-        np.add.at(self._stderr, own, abs(number) * rows.stderr)
-        np.logical_and.at(self._converged, own, rows.converged)
-        if self._samples is not None:
-            np.add.at(self._samples, own, number[..., None] * rows.samples)
-        self._all_converged &= bool(np.all(rows.converged))
-        held, whole = number * self._held[own[0]], (np.zeros(rows.value.shape, int), *cells)
-        np.add.at(self._sums[None], whole, held[..., None] * rows.samples)
-        # The floors are biases rather than noise, so they cannot be trusted to cancel.
-        np.add.at(self._floors[None], whole, abs(held) * rows.floor())
+        cells = cells if assets is None else [assets[row, x] for x in cells]
+        own = evolve(rows, samples=None) if self._trades.samples is None else rows
+        self._trades.add_at((places[row], *cells), Sum.of(own, numbers[row]))
+        whole = np.zeros(rows.value.shape, int), *cells
+        self._total.add_at(whole, Sum.of(rows, (numbers * self._held[places])[row]))
 
     def trades(self) -> Estimate:
-        return Estimate(
-            *jax.device_put((self._value, self._stderr, self._converged, self._samples))
-        )
+        for table in filter(lambda x: x is not None, self._trades[:3]):
+            table[self._failed] = np.nan
+        return jax.device_put(self._trades.estimate())
 
     def total(self) -> Estimate:
-        first = self._sums[..., :1]
-        value = first[..., 0] + (self._sums - first).mean(axis=-1)
-        stderr = np.hypot(sampling_error(self._sums), self._floors)
-        converged = np.isfinite(value) & self._all_converged
-        return Estimate(*jax.device_put((value, stderr, converged, self._sums)))
+        total = jax.tree.map(lambda x: x[0], self._total)
+        return jax.device_put(total._replace(failures=total.failures.sum()).estimate())

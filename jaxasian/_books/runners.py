@@ -1,40 +1,30 @@
 """Running the batches of a book on this machine's threads or on a Dask cluster."""
 
-import concurrent.futures
 import functools
-import os
 import pickle
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
-from jaxasian._base import extras
-from jaxasian._base.compilation import in_this_mode
-from jaxasian._books.tasks import Outcome, Setting, price_batch
-from jaxasian._books.trades import Batch
+from jaxasian._base import extras, host
+from jaxasian._books.tasks import Outcome, Task, outcome_of
+from jaxasian._pricing.batches import Batch
 
 _MAX_THREADS = 8
 """One price keeps little more than one core busy, and each thread holds its own paths."""
 
 
-def run(setting: Setting, batches: list[Batch], client: Any) -> Iterator[tuple[int, Outcome]]:
+def run(task: Task, batches: list[Batch], client: Any) -> Iterator[tuple[int, Outcome]]:
     """Yield each batch's number with its outcome, from a Dask `client` if there is one."""
-    return _run_here(setting, batches) if client is None else _run_on_dask(setting, batches, client)
+    return _run_here(task, batches) if client is None else _run_on_dask(task, batches, client)
 
 
-def _run_here(setting: Setting, batches: list[Batch]) -> Iterator[tuple[int, Outcome]]:
-    price = in_this_mode(functools.partial(price_batch, setting))
-    pool = concurrent.futures.ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1))
-    try:
-        yield from enumerate(pool.map(price, batches))
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _run_here(task: Task, batches: list[Batch]) -> Iterator[tuple[int, Outcome]]:
+    return enumerate(host.on_threads(functools.partial(outcome_of, task), batches, _MAX_THREADS))
 
 
-def _run_on_dask(
-    setting: Setting, batches: list[Batch], client: Any
-) -> Iterator[tuple[int, Outcome]]:
+def _run_on_dask(task: Task, batches: list[Batch], client: Any) -> Iterator[tuple[int, Outcome]]:
     """Each task carries all its inputs, so the scheduler can run it again when a worker is lost."""
     distributed = extras.require("distributed", "dask")
     dumps = extras.require("cloudpickle", "dask").dumps
@@ -44,11 +34,11 @@ def _run_on_dask(
     def price_trades(payload: bytes) -> Any:
         return pickle.loads(payload)()
 
-    wide, shared, pickled, futures = setting.float64, dumps(setting), functools.cache(dumps), {}
+    wide, shared, pickled, futures = task.float64, dumps(task), functools.cache(dumps), {}
     try:
         for number, batch in enumerate(batches):
             leaves, structure = jax.tree.flatten(batch.entries)
-            form = pickled((batch.stages, batch.tolerant, structure))
+            form = pickled((batch.stages, structure))
             payload = pickle.dumps(functools.partial(_on_worker, wide, shared, form, leaves))
             futures[client.submit(price_trades, payload, pure=False)] = number
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -64,10 +54,10 @@ def _run_on_dask(
             future.release()
 
 
-def _on_worker(float64: bool, setting: bytes, form: bytes, leaves: list[Any]) -> Outcome:
-    stages, tolerant, structure = _unpickle_once(form, float64)
-    batch = Batch(stages, tolerant, jax.tree.unflatten(structure, leaves))
-    return price_batch(_unpickle_once(setting, float64), batch)
+def _on_worker(float64: bool, task: bytes, form: bytes, leaves: list[Any]) -> Outcome:
+    stages, structure = _unpickle_once(form, float64)
+    batch = Batch(stages, jax.tree.unflatten(structure, leaves), in_book=True)
+    return outcome_of(_unpickle_once(task, float64), batch)
 
 
 @functools.lru_cache(maxsize=256)

@@ -16,54 +16,25 @@ from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Quantity
-from jaxasian._estimators.shared.estimator import GROUP
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
-from jaxasian._pricing.driver import Tolerance
+from jaxasian._pricing.batches import Batch, Entry, room_for
 from jaxasian._pricing.jumps import warn_of_jumps
-from jaxasian._pricing.stages import (
-    CommonStage,
-    FormulaStage,
-    ReducedStage,
-    Stage,
-    plan_stages,
-    regular_first,
-    usual_stages,
-)
+from jaxasian._pricing.routes import regular_first, stages_for, timeline_job, timelines
+from jaxasian._pricing.stages import CommonStage, Request, Stage, TimelineStage
+from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._problems.grid import common_horizon
 
-_BATCH, _REDUCED_BATCH, _FORMULA_BATCH = 16, 64, 256
-"""Enough trades to outweigh the cost of a Dask task, and few enough to keep all workers busy."""
-_POOL, _POOL_PAIRS = 512, 2**14
-"""A pool holds at most so many assets of all its payments, and so many of their pairs."""
 _ASSET_COUNTS = 1, 2, 4, 12, 36, 108, 324
 """A trade's own assets are rounded up to one of these, since each count is a compilation."""
 
 
-class Entry(NamedTuple):
-    """One payment of a trade in NumPy, or several that are stacked along a first axis.
+class Booked(NamedTuple):
+    """A `batch` of payments, the `places` of their trades, and the `numbers` that they count."""
 
-    Attributes:
-        place: Where the trade stands in the book.
-        number: How many times the payment counts in it.
-        terms: The payment's terms on its own assets.
-        assets: The indices of those assets, or None if it is priced on all of them.
-        tolerance: Its `atol` and its `rtol`.
-    """
-
-    place: Any
-    number: Any
-    terms: Any
-    assets: Any
-    tolerance: Any
-
-
-class Batch(NamedTuple):
-    """Stacked `entries` that share their `stages`, which aim at a tolerance if `tolerant`."""
-
-    stages: tuple[Stage, ...]
-    tolerant: bool
-    entries: Entry
+    places: np.ndarray
+    numbers: np.ndarray
+    batch: Batch
 
 
 class Sorter:
@@ -71,8 +42,10 @@ class Sorter:
 
     def __init__(self, market: Market, method: Method | None, quantity: Quantity) -> None:
         self._market, self._method, self._quantity = market, method, quantity
-        self._groups: dict[Any, tuple[tuple[Stage, ...], bool, Any, list[Any]]] = {}
+        self._groups: dict[Any, tuple[tuple[Stage, ...], Any, list[Any]]] = {}
+        # Two assets that take steps are simulated together, so that one pool serves all trades.
         self._splits = market.splits_by_asset()
+        self._counts = (2,) if market.takes_steps() and market.assets == 2 else _ASSET_COUNTS
         self._plans: dict[Any, tuple[Job, tuple[Stage, ...]]] = {}
 
     def add(self, place: int, option: Payoff, tolerance: list[float]) -> None:
@@ -81,55 +54,65 @@ class Sorter:
         if isinstance(option, ValueError):  # It stands for a row of a file that was not readable.
             raise ValueError(*option.args)
         numbers, payments = zip(*checked_payoff(option, market).payments(), strict=True)
-        share = Tolerance(*(x if x > 0 else 0.0 for x in tolerance)).shared_by(numbers)[:2]
         parts = [checked_terms(x, market) for x in payments]
-        for number, terms in zip(numbers, parts, strict=True):
-            if not isinstance(self._quantity, Profits):
-                warn_of_jumps(terms, market)
-            own, assets = self._on_own_assets(terms)
-            job, stages = self._plan(own, tolerant)
-            if job.terms.linear != terms.linear:
-                own, assets = self._on_own_assets(terms.contingent())
-            entry = Entry(place, number, stages[0].padded(own, market), assets, np.array(share))
-            leaves, structure = jax.tree.flatten(entry)
+        for terms in [] if isinstance(self._quantity, Profits) else parts:
+            warn_of_jumps(terms, market)
+        groups = timelines(parts, self._quantity, self._method, market, alone=False)
+        jobs = [self._timeline([(numbers[i], parts[i]) for i in x], tolerant) for x in groups]
+        rest = sorted(set(range(len(parts))).difference(*groups))
+        jobs += [(numbers[i], *self._payment(parts[i], tolerant)) for i in rest]
+        aim = Tolerance(*(x if x > 0 else 0.0 for x in tolerance)).shared_by([x[0] for x in jobs])
+        for number, stages, terms, assets in jobs:
+            entry = Entry(stages[0].padded(terms, market), assets, aim if tolerant else None)
+            leaves, structure = jax.tree.flatten((place, number, entry))
             kind = id(stages), structure, *[getattr(x, "shape", ()) for x in leaves]
             if isinstance(stages[0], CommonStage):
                 kind += common_horizon(terms.times[-1]), *assets  # type: ignore[misc]
-            self._groups.setdefault(kind, (stages, tolerant, structure, []))[-1].append(leaves)
+            elif isinstance(stages[0], TimelineStage):
+                kind += terms.times.tobytes(), None if assets is None else assets.tobytes()  # type: ignore[misc]
+            self._groups.setdefault(kind, (stages, structure, []))[-1].append(leaves)
 
-    def batches(self) -> list[Batch]:
+    def batches(self) -> list[Booked]:
         """Stack the payments of each shape. Shapes take turns, so that several compile at once."""
         turns = defaultdict(list)
-        for stages, tolerant, structure, rows in self._groups.values():
-            size = batch_size(stages[0], jax.tree.unflatten(structure, rows[0]))
+        for stages, structure, rows in self._groups.values():
+            size = room_for(stages[0], jax.tree.unflatten(structure, rows[0])[2])
             for turn, start in enumerate(range(0, len(rows), size)):
                 columns = map(np.array, zip(*rows[start : start + size], strict=True))
-                turns[turn].append(Batch(stages, tolerant, jax.tree.unflatten(structure, columns)))
-        return [batch for turn in turns.values() for batch in turn]
+                places, numbers, entries = jax.tree.unflatten(structure, columns)
+                turns[turn].append(Booked(places, numbers, Batch(stages, entries, in_book=True)))
+        return [booked for turn in turns.values() for booked in turn]
 
-    def _on_own_assets(self, terms: Terms) -> tuple[Terms, np.ndarray | None]:
-        return select_assets(terms, _ASSET_COUNTS) if self._splits else (terms, None)
+    def _timeline(self, payments: list[tuple[Any, Terms]], tolerant: bool) -> tuple[Any, ...]:
+        """The number, the stages, the terms and the assets of payments that share a timeline."""
+        numbers, parts = zip(*payments, strict=True)
+        own, assets = self._on_own_assets(list(parts))
+        count = self._market.assets if assets is None else len(assets)
+        job = timeline_job(
+            list(zip(numbers, own, strict=True)), self._quantity, self._method, count
+        )
+        return 1.0, self._plan((job.method, tolerant), lambda: job, tolerant)[1], job.terms, assets
 
-    def _plan(self, terms: Terms, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
+    def _payment(self, terms: Terms, tolerant: bool) -> tuple[Any, ...]:
+        """The stages, the terms and the assets of a payment that is priced by itself."""
+        (own,), assets = self._on_own_assets([terms])
+        single = not isinstance(own.underlying, Custom) and table_shape(own)[1] == 1
+        kind = type(own.underlying), own.linear, own.digital, single, single and len(own.times) == 1
+        job, stages = self._plan(
+            (kind, tolerant),
+            lambda: job_of(self._quantity, self._method, own, self._market, summed=True),
+            tolerant,
+        )
+        return stages, own if job.terms.linear == own.linear else own.contingent(), assets
+
+    def _on_own_assets(self, parts: list[Terms]) -> tuple[list[Terms], np.ndarray | None]:
+        return select_assets(parts, self._counts) if self._splits else (parts, None)
+
+    def _plan(self, kind: Any, make_job: Any, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
         """The job and the stages of the first payment of this kind."""
-        single = not isinstance(terms.underlying, Custom) and table_shape(terms)[1] == 1
-        european = single and len(terms.times) == 1
-        kind = type(terms.underlying), terms.linear, terms.digital, single, european, tolerant
         if kind not in self._plans:
-            market, given = self._market, self._method
-            job = job_of(self._quantity, given, terms, market, summed=True)
-            stages = usual_stages(job, market, by_default=given is None, alone=False)
-            if tolerant:
-                stages = plan_stages(job, market, None, by_default=given is None, alone=False)
-            self._plans[kind] = job, tuple(regular_first(stages, job.quantity))
+            request = Request(
+                job := make_job(), self._market, self._method is None, tolerant, False
+            )
+            self._plans[kind] = job, regular_first(stages_for(request), job.quantity)
         return self._plans[kind]
-
-
-def batch_size(stage: Stage, entries: Entry) -> int:
-    """The number of such payments that a stage's program has room for."""
-    if isinstance(stage, CommonStage):
-        assets = entries.assets.shape[-1]
-        return max(1, min(_POOL // assets, _POOL_PAIRS // assets**2) // GROUP) * GROUP
-    if isinstance(stage, FormulaStage):
-        return _FORMULA_BATCH
-    return _REDUCED_BATCH if isinstance(stage, ReducedStage) else _BATCH

@@ -16,25 +16,25 @@ from jaxasian._base.checks import Numbers, as_array, as_labelled, enforce, finit
 from jaxasian._base.compilation import compiled
 from jaxasian._base.labels import matching_order
 from jaxasian._base.names import Names
-from jaxasian._base.numerics import epsilon, matmul
+from jaxasian._base.numerics import as_floats, epsilon, matmul
 from jaxasian._base.pytree import is_traced
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, Contingent, is_averages
+from jaxasian._contracts.underlyings import Arithmetic, CashFlows, Contingent, is_averages
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
-from jaxasian._estimators.method import Draw, Method
+from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Price
 from jaxasian._markets.market import Market, overridable
 from jaxasian._markets.scenarios import Scenarios
-from jaxasian._pricing.arguments import as_floats, checked_terms
-from jaxasian._pricing.driver import Prepared, attempt
+from jaxasian._pricing.arguments import checked_terms
+from jaxasian._pricing.batches import Batch, Entry, Setting, price_batch
 from jaxasian._pricing.jumps import warn_of_jumps
-from jaxasian._pricing.stages import Stage
+from jaxasian._pricing.routes import stages_for, timeline_job, timelines
+from jaxasian._pricing.stages import Request, Stage
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.view import View
-from jaxasian._samplers.sampler import seeds_from
 
 ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
 _FEW_DATES, _DATE_GROWTH = 64, 4
@@ -63,23 +63,39 @@ class Quotes:
     def __init__(
         self, options: Sequence[Payoff], market: Market, method: Method | None, key: Array
     ) -> None:
-        parts = [(i, *part) for i, option in enumerate(options) for part in option.leaves()]
-        owners, numbers, payments = zip(*parts, strict=True)
-        jobs = [job_of(Price(), method, checked_terms(x, market), market) for x in payments]
+        parts = [(i, *x) for i, option in enumerate(options) for x in _jobs(option, market, method)]
+        owners, numbers, jobs = zip(*parts, strict=True)
         terms, places = [job.terms for job in jobs], defaultdict(list)
-        for place, term in enumerate(terms):
-            warn_of_jumps(term, market)
+        for place, (job, term) in enumerate(zip(jobs, terms, strict=True)):
             dates, fixed = len(term.times), not is_averages(term.underlying)
             size = dates if fixed else round_up(dates, _FEW_DATES, _DATE_GROWTH)
-            places[jobs[place].method, jax.tree.structure(term), size].append(place)
+            (stage,) = stages_for(Request(job, market, method is None, False, True))
+            shapes = tuple(map(np.shape, jax.tree.leaves(term))) if fixed else ()
+            places[stage, jax.tree.structure(term), size, shapes].append(place)
         self._groups = [(x, _stack([terms[i] for i in group])) for (x, *_), group in places.items()]
         order = np.concatenate(list(places.values()))
         self._numbers = as_array("the numbers of payments", [numbers[i] for i in order])
         self._owners, self._count, self._key = np.take(owners, order), len(options), key
 
     def __call__(self, market: Market) -> ModelPrices:
-        parts = [_value(terms, market, self._key, method=method) for method, terms in self._groups]
+        parts = [
+            _value(terms, market, self._key, method=x.method, stage=x) for x, terms in self._groups
+        ]
         return _by_contract(parts, self._numbers, self._owners, self._count)
+
+
+def _jobs(option: Payoff, market: Market, method: Method | None) -> list[tuple[Any, Job]]:
+    """The jobs that `price` makes of a contract, each after the number of times that it counts."""
+    payments = [(number, checked_terms(x, market)) for number, x in option.leaves()]
+    for _, terms in payments:
+        warn_of_jumps(terms, market)
+    groups = timelines([x for _, x in payments], Price(), method, market, alone=True)
+    jobs = [
+        (1.0, timeline_job([payments[i] for i in x], Price(), method, market.assets))
+        for x in groups
+    ]
+    rest = [payments[i] for i in sorted(set(range(len(payments))).difference(*groups))]
+    return jobs + [(number, job_of(Price(), method, x, market)) for number, x in rest]
 
 
 def per_quote(
@@ -127,7 +143,7 @@ def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
     For an arithmetic average they are the intrinsic value on the forwards and, if prices stay
     positive, the value of the legs that are received.
     """
-    if terms.linear or isinstance(terms.underlying, Contingent):
+    if terms.linear or isinstance(terms.underlying, Contingent | CashFlows):
         return jnp.full((), -jnp.inf), jnp.full((), jnp.inf)
     if isinstance(market, Scenarios):  # Their forwards may differ.
         return jnp.zeros(()), jnp.full((), jnp.inf)
@@ -141,18 +157,21 @@ def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
     return jnp.maximum(legs.sum(), 0.0), received
 
 
-@compiled()
-def _value(stacked: Terms, market: Market, key: Array, *, method: Method) -> ModelPrices:
+@compiled("stage")
+def _value(
+    stacked: Terms, market: Market, key: Array, *, method: Method, stage: Stage
+) -> ModelPrices:
     stacked, market = as_floats((stacked, market))
-    valid = validity(market.checks(jnp.maximum(stacked.times.max(), 1e-9)))
-    draws = Draw(seeds_from(key, method.replications))
 
     def one(terms: Terms) -> ModelPrices:
         def price(market: Market) -> tuple[Array, Array]:
-            priceable = valid * validity(market.contract_checks(terms))
-            prepared = Prepared.of(Stage(method), Job(Price(), method, terms), market)
-            result = attempt(Stage(method), prepared, draws, valid=priceable)[0]
-            return result.value, result.stderr
+            joined = isinstance(
+                terms.underlying, CashFlows
+            )  # Its payments were checked by themselves.
+            entry = Entry(terms, valid=validity([] if joined else market.contract_checks(terms)))
+            entry = jax.tree.map(lambda x: x[None], entry) if stage.pooled else entry
+            result = price_batch(Setting(market, Price(), key), Batch((stage,), entry))
+            return result.value.reshape(()), result.stderr.reshape(())
 
         (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
         slopes = ravel_pytree(gradient)[0]

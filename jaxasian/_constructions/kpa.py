@@ -51,11 +51,13 @@ def kronecker_rotation(problem: Problem, later: Array) -> Rotation:
 
 
 def _rotate(rank: Array, in_time: Array, in_assets: Array, normals: Array) -> Array:
-    table = normals[rank].reshape(len(in_time), len(in_assets), -1)
-    mixed = matmul(in_time.astype(table.dtype), table.reshape(len(table), -1))
-    # A copy for each date spares XLA a slow transposition, and the zeros keep it from being fused.
-    copies = (in_assets + 0 * in_time[:, :1, None]).astype(table.dtype)
-    return block_product(copies, mixed.reshape(table.shape)).reshape(normals.shape)
+    # XLA makes the normals within this look-up, and does so five times more slowly if the paths'
+    # axis is then reshaped. So each asset gets a product of its own.
+    table = normals[rank.reshape(len(in_time), -1).T]
+    # The zeros keep the copies from being fused, and a copy for each date spares a transposition.
+    by_asset = (in_time + 0 * in_assets[:, :1, None]).astype(table.dtype)
+    by_date = (in_assets + 0 * in_time[:, :1, None]).astype(table.dtype)
+    return block_product(by_date, matmul(by_asset, table).swapaxes(0, 1)).reshape(normals.shape)
 
 
 def principal_axes(blocks: Array, later: Array | None = None) -> tuple[Array, Array]:

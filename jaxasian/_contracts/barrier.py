@@ -23,13 +23,11 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.pytree import assemble, is_traced, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.asian_basket import AsianBasket, ContinuousAsian
-from jaxasian._contracts.knock_out import KnockOut
+from jaxasian._contracts.knock_out import SAME_TIME, KnockOut
 from jaxasian._contracts.paid_history import PaidHistory
 from jaxasian._contracts.payoff import Payment, Payoff
 
 BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
-_SAME_TIME = 1e-6
-"""Half a minute in years, which is more than float32 rounds a time by."""
 
 
 @record
@@ -110,8 +108,8 @@ class Barrier(Payoff, Named):
         xp, times, known, paid = inspectable(self.times, self._known()[0], _last_payment(legs))
         yield Check(xp.diff(times, prepend=times[:1]) >= 0, "times", times, "give sorted times")
         late = "it is after the option's payment, so leave it out or give a later payment_time"
-        yield Check(times <= paid + _SAME_TIME, "times", times, late)
-        seen = (abs(times[:, None] - known) < _SAME_TIME).any(axis=1)
+        yield Check(times <= paid + SAME_TIME, "times", times, late)
+        seen = (abs(times[:, None] - known) < SAME_TIME).any(axis=1)
         unseen = "this date is past, but has no fixing to check the barrier against: give fixings"
         yield Check(seen | (times >= 0), "times", times, unseen)
         if self.fixings is not None:
@@ -131,7 +129,7 @@ class Barrier(Payoff, Named):
             paid = [] if self.fixings is None else [self.fixings]
             times = xp.concatenate([x.times for x in (*paid, *(leg.observer for leg in legs))])
         (known, tables), times, fixings = self._known(), xp.asarray(times), None
-        seen = abs(times[:, None] - known) < _SAME_TIME
+        seen = abs(times[:, None] - known) < SAME_TIME
         if tables:  # Of several rows for one date, the first counts.
             table = xp.concatenate([xp.asarray(x).reshape(len(x), -1) for x in tables])
             fixings = table[xp.argmax(seen, axis=1)]
@@ -140,7 +138,7 @@ class Barrier(Payoff, Named):
 
         def while_alive(leg: Payment) -> KnockOut:
             last = xp.asarray(leg.times)[-1]
-            until = xp.where(last < end, last, _last_payment(legs)) + _SAME_TIME
+            until = xp.where(last < end, last, _last_payment(legs)) + SAME_TIME
             fields = {"watched": times, "weights": self._basket()[0], "level": self.level}
             fields |= {"side": side, "until": until, "seen": 1.0 * seen.any(axis=1)}
             own = self.times is None and len(legs) == 1 and leg is legs[0]

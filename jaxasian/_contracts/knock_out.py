@@ -1,8 +1,9 @@
 """One payment under a barrier."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,11 +11,21 @@ from jax import Array, lax
 from jaxasian._base.checks import Check
 from jaxasian._base.numerics import epsilon
 from jaxasian._base.pytree import evolve, is_traced, record, static
-from jaxasian._contracts.padding import map_tables
+from jaxasian._contracts.conditions import Conditions
+from jaxasian._contracts.padding import on_rows
 from jaxasian._contracts.payoff import Payment
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Contingent, SomeDates, beside, compose
+from jaxasian._contracts.underlyings import (
+    CashFlows,
+    Contingent,
+    SomeDates,
+    beside,
+    compose,
+    sum_over_assets,
+)
 
+SAME_TIME = 1e-6
+"""Half a minute in years, which is more than float32 rounds a time by."""
 _ROUNDINGS = 4
 """A price, its weight, their sum and the level have each been rounded."""
 
@@ -79,14 +90,20 @@ class KnockOut(Payment):
         xp, inner = self._namespace(), self.leg.terms(assets).contingent()
         watched, side, level = map(xp.asarray, (self.watched, self.side, self.level))
         weights = xp.broadcast_to(1 / assets if self.weights is None else self.weights, (assets,))
-        counts, seen = watched <= xp.asarray(self.until), xp.asarray(self.seen) > 0
-        alive = xp.asarray(1.0)
+        underlying, until = inner.underlying, xp.asarray(self.until)
+        if isinstance(
+            underlying, CashFlows
+        ):  # A hit leaves alone the flows that were fixed before.
+            fixed = underlying.fixed_at
+            until = xp.where(fixed < fixed[-1], fixed + SAME_TIME, until)[:, None]
+        counts, seen = watched <= until, xp.asarray(self.seen) > 0
+        alive = xp.ones(counts.shape[:-1])
         if self.past is not None:
             parts = xp.asarray(self.past) * weights
             beyond = side * (parts.sum(axis=1) - level) >= -_rounding(parts)
-            alive = 1.0 - (beyond & seen & counts).any()
+            alive = 1.0 - (beyond & seen & counts).any(axis=-1)
 
-        coming = counts & ~seen
+        coming = (watched <= xp.asarray(self.until)) & ~seen
         times: Any
         if self.own_dates:
             times = inner.times
@@ -96,18 +113,20 @@ class KnockOut(Payment):
             times = np.union1d(inner.times, watched[coming])
         first = xp.diff(times, prepend=-1.0) > 0  # A repeated date is watched once.
         marks = first & ((times[:, None] == watched) & coming).any(axis=1)
-        underlying = inner.underlying
+        watch = Watch(side * marks[:, None] * weights, side * level, alive)
+        rows = xp.searchsorted(times, inner.times)
+        if isinstance(underlying, CashFlows):
+            closure = underlying, SomeDates(rows), 1.0 * (times <= until), watch
+            return evolve(
+                inner, times=times, underlying=evolve(underlying, function=_flows, closure=closure)
+            )
         assert isinstance(underlying, Contingent)
         if not self.own_dates:
-            rows = xp.searchsorted(times, inner.times)
-            spread = 1.0 * (np.arange(len(times))[:, None] == rows)
-            underlying = (
-                map_tables(lambda x: (spread[..., None] * x).sum(axis=1), underlying)
-                if underlying.averages
-                else compose(underlying, SomeDates(rows))
-            )
-        closure = underlying, side * marks[:, None] * weights, side * level, alive
-        knocked = Contingent(_values, closure, averages=underlying.averages)
+            moved = underlying.averages and on_rows(underlying, rows, len(times))
+            underlying = moved or compose(underlying, SomeDates(rows))
+        knocked = evolve(
+            underlying, function=_values, closure=(underlying, watch), conditional=True
+        )
         return evolve(inner, times=times, underlying=knocked, continuous=False)
 
 
@@ -116,10 +135,51 @@ def _rounding(parts: Array) -> Array:
     return _ROUNDINGS * epsilon() * abs(parts).sum(axis=1)
 
 
-def _values(prices: Array, inner: Contingent, table: Array, level: Array, alive: Any) -> Array:
+class Watch(NamedTuple):
+    """A barrier on the dates that are still to come, mirrored if need be so that it lies above.
+
+    Attributes:
+        table: The basket's weights on each date, which are 0 where it is not watched.
+        level: The barrier.
+        alive: 0 if it has been hit already, and otherwise 1.
+    """
+
+    table: Array
+    level: Array
+    alive: Array
+
+    def room(self, prices: Array) -> Array:
+        """How far the basket is short of the level on each date, or 1 if it is not watched then."""
+        table = beside(self.table, prices)
+        # Only the first date can be today, on which the basket may stand exactly at the level.
+        level = self.level - lax.stop_gradient(_rounding(table[:1] * prices[:1])[0])
+        return jnp.where((table != 0).any(axis=1), level - sum_over_assets(table, prices), 1.0)
+
+
+def without_watch(underlying: Any) -> tuple[Any, Watch | None]:
+    """Take the barrier off a payment on averages, if that leaves it no condition that jumps."""
+    if underlying.function is _values and underlying.averages:
+        inner, watch = underlying.closure
+        if inner.function is not _values and (inner.struck or not inner.conditional):
+            return inner, watch
+    return underlying, None
+
+
+def _values(prices: Array, inner: Contingent, watch: Watch) -> Array:
     values = inner.values(prices)
-    table = beside(table, prices)
-    # Only the first date can be today, on which the basket may stand exactly at the level.
-    level -= lax.stop_gradient(_rounding(table[:1] * prices[:1])[0])
-    room = jnp.where((table != 0).any(axis=1), level - (table * prices).sum(axis=1), 1.0)
-    return jnp.concatenate([alive * values[:1], values[1:], room])
+    return jnp.concatenate([watch.alive * values[:1], values[1:], watch.room(prices)])
+
+
+def _flows(
+    prices: Array,
+    conditions: Conditions,
+    discounts: Array,
+    inner: CashFlows,
+    own_dates: SomeDates,
+    matters: Array,
+    watch: Watch,
+) -> Array:
+    """The flows of a contract, given whether a hit on each date `matters` to each of them."""
+    survives = jax.vmap(conditions.hold)(jnp.where(matters[..., None], watch.room(prices), 1.0))
+    discounts = discounts * watch.alive[:, None] * survives
+    return inner.discounted(own_dates(prices), conditions, discounts)

@@ -19,6 +19,18 @@ def round_up(size: int, least: int, growth: int) -> int:
     return least
 
 
+def padded_length(dates: int) -> int:
+    """Round a number of dates up by at most a quarter, or to a multiple of 4."""
+    unit = 1 << max(2, dates.bit_length() - 3)
+    return -(-dates // unit) * unit
+
+
+def on_rows(underlying: Any, rows: Any, dates: int) -> Any:
+    """Move the weights of an underlying that is made of averages to these rows of more dates."""
+    spread = 1.0 * (np.arange(dates)[:, None] == rows)
+    return map_tables(lambda x: (spread[..., None] * x).sum(axis=1), underlying)
+
+
 def map_tables(function: Callable[[Any], Any], underlying: Any) -> Any:
     """Apply a function to each table of weights in an underlying that is made of averages."""
     if not isinstance(underlying, Custom):  # This is the usual case, and is far quicker.
@@ -55,18 +67,25 @@ def pad_dates(terms: Terms, dates: int) -> Terms:
     return evolve(terms, times=times, underlying=map_tables(lengthened, terms.underlying))
 
 
-def select_assets(terms: Terms, counts: Sequence[int]) -> tuple[Terms, np.ndarray | None]:
-    """Cut a contract down to the assets that it uses, and return it with their indices.
+def select_assets(
+    payments: list[Terms], counts: Sequence[int]
+) -> tuple[list[Terms], np.ndarray | None]:
+    """Cut payments down to the assets that any of them uses, and return them with those indices.
 
     Unused assets are kept only to round their number up to one of `counts`.
     """
-    if not is_averages(terms.underlying):
-        return terms, None
-    if table_shape(terms)[1] == 1:
-        return terms, np.zeros(1, int)
-    unused = ~np.asarray(used_fixings(terms, 0)).any(axis=0)
+    if not all(is_averages(terms.underlying) for terms in payments):
+        return payments, None
+    if table_shape(payments[0])[1] == 1:
+        return payments, np.zeros(1, int)
+    unused = ~np.vstack([used_fixings(terms, 0) for terms in payments]).any(axis=0)
     used = np.count_nonzero(~unused)
     assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
     assets.sort()  # More contracts then have the same ones, and can share their paths.
-    underlying = map_tables(lambda x: np.asarray(x)[:, assets], terms.underlying)
-    return evolve(terms, underlying=underlying), assets
+
+    def cut(terms: Terms) -> Terms:
+        return evolve(
+            terms, underlying=map_tables(lambda x: np.asarray(x)[:, assets], terms.underlying)
+        )
+
+    return list(map(cut, payments)), assets

@@ -107,7 +107,7 @@ class Payment(Payoff, Named):
     def __post_init__(self) -> None:
         times = as_labelled("times", [self.times] if np.isscalar(self.times) else self.times, 1)
         vars(self).update(times=times.values, fixings=self.fixings)
-        if self.payment_time is not None:
+        if vars(self).get("payment_time") is not None:
             vars(self).update(payment_time=as_array("payment_time", self.payment_time, 0))
         self._read(Rows("times", times))
         self.settle_names()

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxasian._base.numerics import at_least
 from jaxasian._base.pytree import evolve, record, static
-from jaxasian._contracts.underlyings import Contingent, Custom, Underlying, is_averages
+from jaxasian._contracts.underlyings import CashFlows, Contingent, Custom, Underlying, is_averages
 
 
 @record
@@ -46,11 +46,12 @@ class Terms:
 
     def contingent(self) -> "Terms":
         """Restate a call, a put, a digital or a forward as an amount and its condition."""
-        if isinstance(self.underlying, Contingent):
+        if isinstance(self.underlying, Contingent | CashFlows):
             return self
         values = _forward if self.linear else _digital if self.digital else _option
         closure = self.underlying, self.strike, self.sign
-        underlying = Contingent(values, closure, not self.linear, is_averages(self.underlying))
+        averages, struck = is_averages(self.underlying), values is _option
+        underlying = Contingent(values, closure, not self.linear, averages, struck)
         same = {"strike": np.zeros(()), "sign": np.ones(()), "digital": True, "linear": False}
         return evolve(self, underlying=underlying, **same)
 

@@ -1,14 +1,18 @@
 """The functions of the path that options are written on."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasian._base.autodiff import only_once
-from jaxasian._base.numerics import at_least, einsum
+from jaxasian._base.numerics import at_least
 from jaxasian._base.pytree import evolve, record, static
+from jaxasian._contracts.conditions import Conditions, Rough
 
 NEGATIVE = "prices can then be negative, and so have no geometric average"
 
@@ -21,7 +25,7 @@ class Arithmetic:
     accrued: Array
 
     def __call__(self, prices: Array) -> Array:
-        return self.accrued + einsum("ja,ja...", self.weights, prices)
+        return self.accrued + _weighted_sum(self.weights, prices)
 
 
 @record
@@ -34,7 +38,7 @@ class Geometric:
     def __call__(self, prices: Array) -> Array:
         # A futures contract with a smile can, very rarely, be negative. It then counts as 0.
         logs = jnp.log(at_least(prices, jnp.finfo(jnp.result_type(float)).tiny))
-        return jnp.exp(self.accrued + einsum("ja,ja...", self.weights, logs))
+        return jnp.exp(self.accrued + _weighted_sum(self.weights, logs))
 
 
 @record
@@ -61,16 +65,56 @@ class Contingent(Custom):
 
     As an underlying it is the least of the conditions, or else the amount. If it is made of
     `averages` alone, its values are smooth, every table in it holds weights by date and asset,
-    and prices may have a last axis of paths.
+    and prices may have a last axis of paths. If it is `struck`, its first condition is that the
+    amount be positive, as for a call or a put.
     """
 
     conditional: bool = static(default=True)
     averages: bool = static(default=False)
+    struck: bool = static(default=False)
 
     def __call__(self, prices: Array) -> Array:
         values = self.values(prices)[int(self.conditional) :]
         # The derivative of `min` compares values that XLA may have rounded in two ways.
         return values[values.argmin()]
+
+    def on_paths(self, prices: Array) -> Array:
+        """The `values` for prices with a last axis of paths."""
+        if self.averages:  # This is twice as fast, since `vmap` would transpose.
+            return self.values(prices)
+        return jax.vmap(self.values, -1, -1)(prices)
+
+
+@record
+class CashFlows(Custom):
+    """`F` cash flows, as a function of prices, `Conditions` and discounts that returns their value.
+
+    Attributes:
+        paid_at: When each flow is paid.
+        fixed_at: The last date that each depends on.
+        observations: The functions that turn a market's random columns into those prices.
+        smooth: Whether it is sure to have no kinks but those that it leaves to the conditions.
+    """
+
+    paid_at: Any = None
+    fixed_at: Any = None
+    observations: tuple[Any, ...] = ()
+    smooth: bool = static(default=False)
+
+    def discounted(self, prices: Array, conditions: Conditions, discounts: Array) -> Array:
+        """The sum of the flows times their `discounts`, `(F, P or 1)`, for prices `(N, M, P)`."""
+        return self.function(prices, conditions, discounts, *self.closure)
+
+    def observed(self, columns: Array) -> Array:
+        """Apply the `observations` to a table, which may have a last axis of paths."""
+        for observation in self.observations:
+            columns = observation(columns)
+        return columns
+
+    def values(self, prices: Array) -> Array:
+        """Roughly the sum of the flows, so that it can stand in for an option's underlying."""
+        ones = jnp.ones((len(self.paid_at), 1))
+        return self.discounted(self.observed(prices)[..., None], Rough(), ones)[0]
 
 
 Underlying = Arithmetic | Geometric | Custom
@@ -107,8 +151,24 @@ def beside(table: Array, prices: Array) -> Array:
     return table[..., None] if prices.ndim > 2 else table
 
 
+def sum_over_assets(weights: Array, prices: Array) -> Array:
+    """The weighted sum on each date. With a few assets, XLA is quicker if that is written out."""
+    if prices.shape[1] > 4:
+        return (weights * prices).sum(axis=1)
+    return functools.reduce(
+        operator.add, (weights[:, i] * prices[:, i] for i in range(prices.shape[1]))
+    )
+
+
+def _weighted_sum(weights: Array, prices: Array) -> Array:
+    """Unlike `einsum`, this takes the axes in their order, which spares a copy of the prices."""
+    return jnp.tensordot(weights, prices, 2, precision=lax.Precision.HIGHEST)
+
+
 def compose(underlying: Underlying, table: Any) -> Any:
     """Apply an underlying to a `table`, which is a pytree that is a function of other prices."""
+    if isinstance(underlying, CashFlows):
+        return evolve(underlying, observations=(table, *underlying.observations))
     like = underlying if isinstance(underlying, Custom) else Custom(_composed)
     return evolve(like, function=_composed, closure=(underlying, table))
 

@@ -11,7 +11,6 @@ price at which the step starts, and are tabulated once as splines, so that a ste
 for every smile.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
@@ -23,20 +22,23 @@ from jax import Array, lax
 from numpy.polynomial import hermite_e
 
 from jaxasian._base import splines
-from jaxasian._base.autodiff import moving, some_leaves, with_leaves
+from jaxasian._base.autodiff import moving, only_once, some_leaves, with_leaves
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import at_least, constant, safe_divide, safe_sqrt
-from jaxasian._base.pytree import record
-from jaxasian._dynamics.staircase import Staircase
+from jaxasian._base.pytree import evolve, record, static
 
 _CELLS = 96
 """The cells of the finest grid's tables. Coarser grids get fewer, so that their error shows."""
 _WIDTH = 4.0
 """The middle 70% of the cells cover this many standard deviations either side of the forward."""
-_MOST_SKEW, _MOST_KURTOSIS = 0.35, 0.1
-"""Limits on `c2` and `c3` as shares of the step's deviation, beyond which a cubic is no use."""
-_LARGEST_SKEW, _LARGEST_KURTOSIS = 0.15, 0.02
-"""Limits on `c2` and `c3` themselves, which keep the tails of a very large step in hand."""
+_MOST_SKEW = 0.35
+"""Past this share of the step's deviation, `c2` would fold the step back on itself."""
+_MOST_KURTOSIS = 0.1
+"""The same limit for `c3`."""
+_LARGEST_SKEW = 0.15
+"""This limit on `c2` itself keeps the tails of a very large step in hand."""
+_LARGEST_KURTOSIS = 0.02
+"""The same limit for `c3`."""
 
 
 def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,16 +70,18 @@ class Cubic:
     """The tables of all `S` steps and `M` assets.
 
     Attributes:
-        tables: The spline coefficients of each power of `z`, of shape `(S, M, cells + 3, 4)`.
+        tables: The spline coefficients of each power of `z`, `(S, M, cells + degree, 4)`.
         per_width: One over the scale of the log price that each table covers, `(S, M)`.
         per_deviation: One over the standard deviation of each Gaussian step, `(S, M)`.
         half: Half the number of cells that are in use, `(S, M)`.
+        degree: The degree of the splines, 3 or 1.
     """
 
     tables: Array
     per_width: Array
     per_deviation: Array
     half: Array
+    degree: int = static(default=3)
 
     order: ClassVar[int] = 2
 
@@ -111,22 +115,19 @@ class Cubic:
 
     def advance(self, logs: Array, step: Array) -> Array:
         """Move log prices by one Gaussian step, both `(M, P)`. This is called on a single row."""
-        middle = (self.tables.shape[1] - 3) // 2
+        middle = (self.tables.shape[1] - self.degree) // 2
         place = middle + self.half[:, None] * splines.squeeze(logs * self.per_width[:, None])
-        return logs + step + _look_up(self.tables, place, step * self.per_deviation[:, None])
+        z = step * self.per_deviation[:, None]
+        return logs + step + _look_up(self.degree, self.tables, place, z)
 
-    def sampled(self) -> Staircase:
-        """The same steps in a quicker form, which only forward mode should differentiate."""
-        *shape, rows, _ = self.tables.shape
-        middle, half = (rows - 3) // 2, lax.stop_gradient(self.half)
+    def for_first_derivatives(self) -> "Cubic":
+        """The same steps on linear splines, which halve their cost but have no curvature.
 
-        def coefficients(scaled: Array) -> Array:
-            place = middle + half[..., None] * splines.squeeze(scaled)
-            flat = self.tables.reshape(-1, rows, 4), place.reshape(math.prod(shape), -1)
-            return jnp.stack(_coefficients(*flat), axis=-1).reshape(*place.shape, 4)
-
-        scales = {"per_width": self.per_width, "per_deviation": self.per_deviation}
-        return Staircase.of(coefficients, 1 << (6 * middle).bit_length(), half / middle, **scales)
+        Each line has the cubic's mean over its cell. Coarser grids have wider cells, so what bias
+        is left is extrapolated and reported with that of the steps.
+        """
+        before, own, after = (self.tables[..., i : i - 2 or None, :] for i in range(3))
+        return evolve(self, tables=(before + 10 * own + after) / 12, degree=1)
 
     def after(self, logs: Array, normals: Array) -> Array:
         """Move one asset's log prices by standard normals. This is called on a single row."""
@@ -172,46 +173,49 @@ def _limit(share: Array, most: float, largest: float, size: Array) -> Array:
     return share * lax.rsqrt(jnp.sqrt(1 + ratio**4))
 
 
-def _first_entries(tables: Array, place: Array) -> tuple[Array, Array]:
-    """Find the first of the four rows that each place needs, and its share of its cell."""
-    assets, rows, _ = tables.shape
-    cell, share = splines.locate(place, rows - 3)
-    return (cell + rows * np.arange(assets, dtype=np.int32)[:, None])[..., None], share
+def _nearby(degree: int, tables: Array, place: Array) -> tuple[Array, Array]:
+    """Find the `degree + 1` rows of the tables that each place needs, and its share of its cell."""
+    assets, cells = len(tables), tables.shape[1] - degree
+    cell, share = splines.locate(place, cells)
+    # XLA gathers one whole row of a table far faster than a part of several.
+    windows = jnp.concatenate([tables[:, i : i + cells] for i in range(degree + 1)], axis=2)
+    rows = (cell + cells * np.arange(assets, dtype=np.int32)[:, None])[..., None]
+    axes, sizes = lax.GatherDimensionNumbers((2,), (0,), (0,)), (1, windows.shape[2])
+    return lax.gather(
+        lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds"
+    ), share
 
 
-def _coefficients(tables: Array, place: Array) -> list[Any]:
-    first, share = _first_entries(tables, place)
-    axes = lax.GatherDimensionNumbers((2, 3), (), (0,))
-    found = lax.gather(tables.reshape(-1, 4), first, axes, (4, 4), mode="promise_in_bounds")
-    weights = splines.weights(share)
-    return [sum(w * found[..., i, n] for i, w in enumerate(weights)) for n in range(4)]
-
-
-def _evaluate(tables: Array, place: Array, z: Array) -> Array:
-    a, b, c, d = _coefficients(tables, place)
+def _evaluate(degree: int, tables: Array, place: Array, z: Array) -> Array:
+    found, share = _nearby(degree, tables, place)
+    weights = list(enumerate(splines.weights(share, degree)))
+    a, b, c, d = (sum(w * found[..., 4 * i + n] for i, w in weights) for n in range(4))
     return a + z * (b + z * (c + z * d))
 
 
-_look_up = jax.custom_jvp(_evaluate)
+_look_up = jax.custom_jvp(_evaluate, nondiff_argnums=(0,))
 
 
 @partial(_look_up.defjvp, symbolic_zeros=True)
 @standard_modes()
-def _look_up_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Write the derivative in the tables as one product, whose transpose is far faster."""
-    changes = moving(tangents)
-    table_change = changes.pop(0, None)
-    value, change = jax.jvp(
-        lambda new: _evaluate(*with_leaves(primals, new)),
-        (some_leaves(primals, changes),),
-        (changes,),
-    )
-    if table_change is None:
+def _look_up_jvp(degree: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Work out each slope once, however many directions there are derivatives along."""
+    (_, place, z), changes = primals, moving(tangents)
+    value, change = _evaluate(degree, *primals), jnp.zeros_like(z)
+    for index in changes.keys() - {0}:
+        ones = {index: jnp.ones_like(z)}
+        _, slope = jax.jvp(
+            lambda new: _evaluate(degree, *with_leaves(primals, new)),
+            (some_leaves(primals, ones),),
+            (ones,),
+        )
+        change += only_once(slope, lax.stop_gradient(z)) * changes[index]
+    if 0 not in changes:
         return value, change
-    first, share = _first_entries(table_change, primals[1])
-    axes = lax.GatherDimensionNumbers((2,), (), (0,))
-    found = lax.gather(table_change.ravel(), 4 * first, axes, (16,), mode="promise_in_bounds")
-    z, entry = primals[2][..., None], np.arange(16)
+    if degree == 1:
+        return value, change + _evaluate(degree, changes[0], place, z)
+    # As one product, the derivative in the tables has a far faster transpose.
+    (found, share), z, entry = _nearby(degree, changes[0], place), z[..., None], np.arange(16)
     a, b, c, d = splines.weights(share[..., None])
     weights = jnp.where(entry < 8, jnp.where(entry < 4, a, b), jnp.where(entry < 12, c, d))
     powers = jnp.where(entry & 1, z, 1.0) * jnp.where(entry & 2, z * z, 1.0)

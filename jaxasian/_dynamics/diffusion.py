@@ -15,12 +15,13 @@ from jaxasian._base.assets import ALL, Named
 from jaxasian._base.checks import Check, as_labelled, enforce, finite
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
-from jaxasian._base.numerics import running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import epsilon, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.smoothness import compares
 from jaxasian._dynamics.driven import Driven, Stepping, require_per_asset
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
-from jaxasian._problems.scheme import Scheme, take_steps
+from jaxasian._problems.scheme import Scheme
+from jaxasian._problems.simulator import take_steps, with_start
 from jaxasian._problems.view import View
 
 _DRIFT = 3e-4
@@ -157,7 +158,9 @@ class EachAsset(Scheme):
 
     def step(self, state: Any, row: tuple[Array, Array], noise: Array) -> Any:
         noise = jnp.moveaxis(noise.reshape(self.diffusion.drivers, -1, noise.shape[-1]), 0, -1)
-        return self._everywhere(lambda one, x, dw: one.step(x, *row, dw), state, noise)
+        # A step of no length does not count, but must have finite derivatives.
+        t, dt = row[0], jnp.where(row[1] > 0, row[1], epsilon())
+        return self._everywhere(lambda one, x, dw: one.step(x, t, dt, dw), state, noise)
 
     def read(self, state: Any) -> Array:
         return self._everywhere(type(self.diffusion).read, state)
@@ -174,7 +177,8 @@ class EachAsset(Scheme):
         shape = len(spans), self.diffusion.drivers * assets, PILOT_PATHS
         steps = fixed_normals(shape) * safe_sqrt(spans)[:, None, None]
         start = self.start(jnp.zeros((assets, PILOT_PATHS)))
-        return take_steps(self, start, (edges[:-1], spans), spans > 0, running_sum(steps)), steps
+        states = take_steps(self, start, (edges[:-1], spans), steps, spans > 0)
+        return with_start(start, states), steps
 
     def drift_rate(self, state: Any, t: Array, dt: Array) -> Array:
         """How fast each path's `read` is expected to grow over one step, by a rule of degree 3."""

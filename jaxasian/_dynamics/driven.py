@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.numerics import safe_sqrt
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.integrals import integrate
 from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
@@ -21,7 +20,7 @@ from jaxasian._problems.view import View
 
 
 class Stepping(NamedTuple):
-    """The fields of these names in a `Stepped` problem."""
+    """The arguments of these names to `Stepped.on`."""
 
     scheme: Scheme
     rows: Any
@@ -51,11 +50,10 @@ class Driven(Dynamics):
         increments = jnp.pad(own, ((0, 0), (0, extra), (0, extra)))
         increments += spans[:, None, None] * np.diag(np.arange(assets + extra) >= assets)
         edges = grid.edges[jax.vmap(grid.kept)(strides(self.order))]
-        deviations = jnp.broadcast_to(safe_sqrt(spans)[:, None], own.shape[:2])
-        cells = Cells(grid.edges, deviations, own, jnp.arange(len(spans)), len(spans))
+        cells = Cells.whole_steps(grid.edges, own)
         stepping = self.stepping(forwards.assets, view, edges)
         lognormal = partial(forwards.lognormal, terms, view)
-        return Stepped.on(grid, increments, *stepping, lognormal, cells=cells)
+        return Stepped.on(grid, cells, increments, *stepping, lognormal)
 
     def outside_covariances(
         self, terms: Terms, forwards: Forwards, view: View, integral: Integral

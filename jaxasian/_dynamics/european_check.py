@@ -23,18 +23,22 @@ from jaxasian._smiles.dupire import Strikes
 from jaxasian._smiles.mapping import map_smiles
 from jaxasian._smiles.smile import Smile, Steps
 
-_CELLS, _NORMALS, _RESOLUTION = 48, gauss_hermite(6), 3e-5
-"""The cells on each side of the forward and the points of a step, at the usual number of steps, and
-the error in standard deviations that these leave in a price under a flat smile."""
-_REACH, _RAREST = 40.0, 7.0
-"""The grid ends so many deviations out, which fat tails need. But it ends at the second log price
-past a lognormal's tail, since no sample sees what a rarer path adds to the mean."""
+_CELLS = 48
+"""The cells on each side of the forward, at the usual number of steps."""
+_NORMALS = gauss_hermite(6)
+"""The points to which one step takes the probability of a node."""
+_RESOLUTION = 3e-5
+"""The error, in standard deviations, that these two leave in a price under a flat smile."""
+_REACH = 40.0
+"""The grid ends so many deviations out, which fat tails need."""
+_RAREST = 7.0
+"""It ends at most this log price past a lognormal's tail, since no sample sees a rarer path."""
 _LARGEST_VARIANCE = 1e6
 """A step with this variance is as good as an infinite one, which might overflow."""
 
 
 @record
-class EuropeanMisses:
+class EuropeanErrors:
     """The function that finds how far Europeans are off, beyond what the grids' difference shows.
 
     Attributes:
@@ -56,14 +60,14 @@ class EuropeanMisses:
     refinement: float = static()
 
     def __call__(self) -> Array:
-        """The largest miss over all strikes as a share of the forward, `(S / 2, M)`."""
+        """The largest error over all strikes as a share of the forward, `(S / 2, M)`."""
         by_asset = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), self.schemes)
         rows = self.forwards.T, self.at_forward.T, by_asset
-        one = partial(_misses, self.edges, self.refinement)
+        one = partial(_errors, self.edges, self.refinement)
         return map_smiles(one, self.smiles, self.assets, *rows).T
 
 
-def _misses(
+def _errors(
     edges: Array,
     refinement: float,
     smile: Smile,

@@ -14,8 +14,8 @@ from jaxasian._base.numerics import safe_sqrt
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
 from jaxasian._dynamics.driven import Driven, Stepping, require_per_asset
+from jaxasian._dynamics.heston_errors import HestonErrors
 from jaxasian._dynamics.heston_law import HestonLaw, Parameters
-from jaxasian._dynamics.heston_misses import HestonMisses
 from jaxasian._dynamics.heston_scheme import HestonScheme
 from jaxasian._forwards.forwards import Forwards
 from jaxasian._problems.stepped import Stepped
@@ -49,8 +49,8 @@ class StochasticVariance(Driven):
         if len(each.v0) == 1:
             laws = HestonLaw(jax.tree.map(jnp.squeeze, each), spans, jnp.zeros_like(spans))
         fat_tails = each.explodes(_MOMENT, spans.sum()).any()
-        misses = HestonMisses(*lax.stop_gradient((HestonScheme(each), problem.rows)))
-        return evolve(problem, positive=True, law=laws, fat_tails=fat_tails, misses=misses)
+        errors = HestonErrors(lax.stop_gradient(problem.simulator))
+        return evolve(problem, positive=True, law=laws, fat_tails=fat_tails, european_errors=errors)
 
     def checks(self, forwards: Any, horizon: Array | None, names: Names | None) -> Iterator[Check]:
         for name, value in self.parameters._asdict().items():

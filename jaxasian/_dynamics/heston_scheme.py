@@ -106,7 +106,7 @@ class HestonScheme(Scheme):
     def read(self, state: tuple[Array, Array]) -> Array:
         return jnp.exp(state[0])
 
-    def lost_cumulants(self, rows: Row, variances: Array) -> Array:
+    def missing_cumulants(self, rows: Row, variances: Array) -> Array:
         """Find how much of a move's third and fourth cumulants a step from these `variances` loses.
 
         The true ones are those of an integrated variance that is inverse Gaussian, given its ends.

@@ -20,7 +20,7 @@ from jaxasian._curves.validation import values_to_check, vol_checks
 from jaxasian._dynamics.dynamics import Dynamics, Integral
 from jaxasian._dynamics.mixture_euler import MixtureEuler
 from jaxasian._forwards.forwards import Forwards
-from jaxasian._problems.grid import TimeGrid
+from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.scheme import LogScheme, merge_steps, strides
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import Shift, View
@@ -75,7 +75,8 @@ class JointMixture(Dynamics):
         mean, rows = einsum("c,scab->sab", chances, covariances), jax.vmap(on_grid)(strides(order))
         scheme, vols = LogScheme(jnp.zeros(forwards.assets), order), jnp.ones(mean.shape[:2])
         lognormal = partial(forwards.lognormal, terms, view)
-        return Stepped.on(grid, mean, scheme, rows, vols, lognormal, positive=True)
+        cells = Cells.whole_steps(grid.edges, mean)
+        return Stepped.on(grid, cells, mean, scheme, rows, vols, lognormal, positive=True)
 
     def outside_covariances(
         self, terms: Terms, forwards: Forwards, view: View, integral: Integral

@@ -60,6 +60,10 @@ class MixtureEuler:
             turning=turning,
         )
 
+    def for_first_derivatives(self) -> "MixtureEuler":
+        """These steps have no quicker form."""
+        return self
+
     def advance(self, logs: Array, step: Array) -> Array:
         """Move log prices by one Gaussian step, both `(M, P)`. This is called on a single row."""
         distances = einsum("cab,cbp->cap", self.precisions, logs - self.means[..., None])

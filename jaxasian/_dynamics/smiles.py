@@ -21,7 +21,7 @@ from jaxasian._curves.integrals import cut_time, integrate
 from jaxasian._dynamics import cubic
 from jaxasian._dynamics.cubic import Cubic
 from jaxasian._dynamics.dynamics import Dynamics, Integral, correlation_factor
-from jaxasian._dynamics.european_check import EuropeanMisses
+from jaxasian._dynamics.european_check import EuropeanErrors
 from jaxasian._dynamics.smile_checks import variance_checks
 from jaxasian._forwards.carry import Carry
 from jaxasian._problems.grid import Cells, TimeGrid
@@ -34,8 +34,10 @@ from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_smile import SplineSmile
 from jaxasian._smiles.valid_range import ValidRange
 
-_PARTS, _PARTS_FOR_QUADRATURE = 4, 16
-"""Covariances are added up over so many parts of each step. A function may jump anywhere."""
+_PARTS = 4
+"""Covariances are added up over so many parts of each step."""
+_PARTS_FOR_QUADRATURE = 16
+"""A user's function may jump anywhere, and so needs more parts."""
 _NUDGE = 1 + 1e-5
 """Knots are moved off the fixings by this factor, since an empty cell would lose a derivative."""
 A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each asset"
@@ -60,8 +62,7 @@ class Smiles(Dynamics):
     def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
         grid, smiles = TimeGrid.of(terms, view, Cubic.order), Tabulation(self, forwards, view)
         cells, at_edges = smiles.cells(grid), forwards.at(grid.edges, view)
-        increments = cells.by_step(cells.covariances)
-        variances = jnp.diagonal(increments, axis1=1, axis2=2)
+        increments, variances = cells.by_step(cells.covariances), cells.by_step(cells.variances)
         rows, valid = smiles.schemes(grid, at_edges, variances)
 
         def per_asset(values: list[Any]) -> Array:
@@ -75,17 +76,18 @@ class Smiles(Dynamics):
         marks = [not smile.follows_forward() for smile in self.listed]
         scheme = LogScheme(shifts, Cubic.order, per_asset(marks) if any(marks) else None)
         tables = lax.stop_gradient((self.smiles, grid.edges, at_edges, variances, rows))
-        misses = EuropeanMisses(*tables, view.assets, view.refinement)
+        errors = EuropeanErrors(*tables, view.assets, view.refinement)
         vols, positive = jnp.broadcast_to(1 - shifts, variances.shape), (shifts >= 0).all()
-        wings = Wings(*lax.stop_gradient((self.smiles, cells, grid.edges, at_edges)), view.assets)
-        fields = {"positive": positive, "misses": misses, "cells": cells, "wings": wings}
-        return Stepped.on(grid, increments, scheme, rows, vols, lognormal, **fields)
+        inputs = lax.stop_gradient((self.smiles, cells, grid.edges, at_edges))
+        off_forward = VariancesOffForward(*inputs, view.assets)
+        fields = {"positive": positive, "european_errors": errors, "off_forward": off_forward}
+        return Stepped.on(grid, cells, increments, scheme, rows, vols, lognormal, **fields)
 
     def outside_covariances(
         self, terms: Terms, forwards: Carry, view: View, integral: Integral
     ) -> Array:
         cells = Tabulation(self, forwards, view).cells(TimeGrid.of(terms, view, Cubic.order))
-        vols = safe_divide(cells.deviations, safe_sqrt(jnp.diff(cells.edges))[:, None])
+        vols = safe_sqrt(safe_divide(cells.variances, jnp.diff(cells.edges)[:, None]))
         return cells.by_step(vols[..., None] * integral([], cells.edges[1:]))
 
     def checks(
@@ -167,7 +169,7 @@ class Tabulation(NamedTuple):
             pairs = correlation_factor(self.dynamics.correlation, assets, self.view)
             total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
             covariances *= safe_divide(total, jnp.diff(edges)[:, None, None])
-        return Cells(edges, sizes, covariances, part // parts, len(left))
+        return Cells(edges, sizes**2, covariances, part // parts, len(left))
 
     def schemes(self, grid: TimeGrid, forwards: Array, variances: Array) -> tuple[Cubic, Array]:
         """Tabulate the scheme on each grid, and say whether every local variance is valid."""
@@ -188,7 +190,7 @@ class Tabulation(NamedTuple):
 
 
 @record
-class Wings:
+class VariancesOffForward:
     """The function that finds each cell's variances one deviation either side of the forward.
 
     The `forwards` are those at the `edges` of the steps, and `assets` are the indices in view.
@@ -203,12 +205,12 @@ class Wings:
     def __call__(self) -> Array:
         """The variances, of shape `(2, K, M)`."""
 
-        def variances(smile: Smile, forwards: Array, deviations: Array) -> Array:
+        def variances(smile: Smile, forwards: Array, at_forward: Array) -> Array:
             steps = Steps(self.cells.edges, jnp.interp(self.cells.edges, self.edges, forwards))
-            logs = safe_sqrt(running_sum(deviations**2))[:, None] * np.array([-1, 1])
+            logs = safe_sqrt(running_sum(at_forward))[:, None] * np.array([-1, 1])
             return smile.variance(steps, logs)
 
-        rows = self.forwards.T, self.cells.deviations.T
+        rows = self.forwards.T, self.cells.variances.T
         return map_smiles(variances, self.smiles, self.assets, *rows).T
 
 

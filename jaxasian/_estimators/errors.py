@@ -18,8 +18,8 @@ from jaxasian._problems.view import Shift
 
 _LEAST_DEVIATION = 1e-3
 """The underlying's deviation counts as at least this share of its size in scaling errors."""
-_LOST = 0.004
-"""Steps have lost the smile once they hide a bias of this share of the underlying's deviation,
+UNSOUND = 0.004
+"""Steps cannot follow the dynamics once they hide a bias of this share of the underlying's deviation,
 which is 1% of an option at the money."""
 
 
@@ -48,8 +48,8 @@ class SharedErrors(NamedTuple):
             return price
         parts = self.problem.stand_ins()
         unit = sum(x.discount * (1.0 if x.digital else x.scales()[1]) for x in parts)
-        lost = jnp.zeros(len(price.value)) + (self.hidden > _LOST * unit)
-        return price._replace(floor=price.floor + self.hidden, lost=lost)
+        unsound = jnp.zeros(len(price.value)) + (self.hidden > UNSOUND * unit)
+        return price._replace(floor=price.floor + self.hidden, unsound=unsound)
 
     def of_greeks(self, price: Sample, greeks: dict[str, Array], **floors: Array) -> Sample:
         """Carry a price's errors over to its Greeks, and add any `floors` of their own.
@@ -72,7 +72,7 @@ def with_greeks(
         bias = {name: (x[:, 0] - x[:, -1])[..., None] for name, x in greeks.items()}
         bias["price"] = price.bias
     values["price"], floors["price"] = price.value, price.floor
-    return Sample(values, floors, bias, price.lost)
+    return Sample(values, floors, bias, price.unsound)
 
 
 def bias_size(bias: Array) -> Array:

@@ -17,7 +17,7 @@ class Fourier(Method):
 
     def prepare(self, problem: Problem) -> Sample:
         assert isinstance(problem, Stepped)
-        value, errors = problem.twin().option.expected(digital=problem.digital)
+        value, errors = problem.geometric_option().option.expected(digital=problem.digital)
         # A moment that explodes makes a call infinite.
         value = jnp.where(jnp.isfinite(value), value, jnp.nan)
         return Sample(problem.discount * value, problem.discount * errors)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxasian._base.pytree import assemble
+from jaxasian._base.pytree import assemble, evolve
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market, no_shift, overridable
@@ -40,12 +40,14 @@ class Family(NamedTuple):
             a delta. For most markets it is the whole spot.
         origin: The shift that moves nothing, whose arrays have the shapes of the Greeks.
         stress: The shift that doubles the assets' spots and adds 1 to their volatilities.
+        discount: The function from a shift and a time to the value today of 1 paid then.
     """
 
     problem: Callable[[Shift], Problem]
     spots: Array
     origin: Shift
     stress: Shift
+    discount: Callable[[Shift, Array], Array]
 
     def __call__(self, shift: Shift, /) -> Problem:
         return self.problem(shift)
@@ -65,4 +67,9 @@ def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
         found = market.problem(terms, view._replace(shift=shift))
         return assemble(Linear, **vars(found)) if terms.linear else found
 
-    return Family(problem, spots, origin, stress)
+    def discount(shift: Shift, time: Array) -> Array:
+        moves = view._replace(shift=Shift(rate=shift.rate, time=shift.time))
+        simplest = market.same_forwards() or market
+        return simplest.problem(evolve(terms, payment_time=time), moves).discount
+
+    return Family(problem, spots, origin, stress, discount)

@@ -25,8 +25,10 @@ REPLICATIONS = 16
 """By default all parts of a sum have this many, because it adds them up one by one."""
 _COLUMNS = 12
 """Through a scheme each of LT's columns costs a gradient, and more than these gain nothing."""
-_POINTS = 8192, 2048
-"""A scheme's default points for one asset and for several, whose noise partly cancels."""
+_POINTS_FOR_ONE = 8192
+"""A scheme's default points for one asset."""
+_POINTS_FOR_SEVERAL = 2048
+"""The noise of several assets partly cancels."""
 
 
 def job_of(
@@ -65,7 +67,8 @@ def default_method(
 def _best_method(market: Market, weighted: bool) -> Method:
     """Choose the best method for a `weighted` average, or else for any function of the path."""
     if market.takes_steps():
-        return Simulation(LT(_COLUMNS), Sobol(None), _POINTS[market.assets > 1], REPLICATIONS)
+        points = _POINTS_FOR_SEVERAL if market.assets > 1 else _POINTS_FOR_ONE
+        return Simulation(LT(_COLUMNS), Sobol(None), points, REPLICATIONS)
     lognormal = gaussian_markets(market)[0].is_lognormal()
     return Conditional() if weighted and lognormal else Simulation(LT(), Sobol())
 
@@ -74,9 +77,14 @@ def estimator(market: Market, job: Job, mesh: Mesh | None = None) -> Estimator:
     """Make the function that samples a job. Where it can, this does the work that draws share."""
     if mesh is not None:
         return partial(on_devices, mesh, _replicate, (market, job))
-    if isinstance(market, Scenarios) or type(market).replicate is not _replicate.__wrapped__:  # type: ignore[attr-defined]
+    if not is_one_problem(market):
         return partial(_replicate, market, job)
-    return job.quantity.estimator(job.method, family_of(market, job))
+    return job.method.estimator(job.quantity, family_of(market, job))
+
+
+def is_one_problem(market: Market) -> bool:
+    """Whether a market makes one problem of a payment, rather than adding up those of others."""
+    return not isinstance(market, Scenarios) and type(market).replicate is _replicate.__wrapped__  # type: ignore[attr-defined]
 
 
 @overridable("replicate")

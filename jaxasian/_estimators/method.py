@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxasian._base import side_by_side
+from jaxasian._base import host, side_by_side
 from jaxasian._base.autodiff import keep_whole, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_count
 from jaxasian._base.compilation import QUICK_COMPILER
@@ -75,13 +75,14 @@ class Draw:
         blocks = layout.points // layout.block
 
         def one_round(draw: Draw) -> Any:
-            first = draw.start * blocks
-            if blocks == 1:
-                total = block_sum(first)
+            def block(index: Any) -> Any:
+                return block_sum(draw.start * blocks + index)
+
+            if blocks == 1 and not host.is_running():
+                total = block(0)
             else:
-                block = jax.checkpoint(
-                    lambda i: block_sum(first + i), prevent_cse=False, policy=_POLICY
-                )
+                if not host.is_running():
+                    block = jax.checkpoint(block, prevent_cse=False, policy=_POLICY)
                 total = side_by_side.total(block, blocks, differentiated=self.differentiated)
             return jax.tree.map(lambda x: x / layout.points, total)
 
@@ -107,13 +108,13 @@ class Sample(NamedTuple):
     The floor is the part of the error that all replications share, such as rounding, so that their
     scatter cannot show it. The `bias` of any time steps is sampled with its sign, because it is the
     mean over the replications that counts as an error. Its last axis runs over the strikes at which
-    it was sampled. `lost` is positive if the steps cannot follow the dynamics at all.
+    it was sampled. `unsound` is positive if the steps cannot follow the dynamics at all.
     """
 
     value: Any
     floor: Any
     bias: Any = None
-    lost: Any = None
+    unsound: Any = None
 
     def by_rule(self) -> Array:
         """Add a first axis to one replication's value, with that of any lower extrapolation."""
@@ -140,6 +141,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def sample(self, plan: Any, draw: Draw) -> Sample:
         """One replication of the price."""
+
+    def estimator(self, quantity: Any, family: Any) -> Estimator:
+        """Make the function that samples a `Quantity` on a `Family` of problems."""
+        return quantity.estimator(self, family)
 
     def resized(self, **sizes: float) -> Self:
         """Copy the method with other `points`, `replications` or `refinement`."""

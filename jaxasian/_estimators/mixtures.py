@@ -61,7 +61,9 @@ def _listed(markets: Sequence[Market], job: Job, index: Array) -> Family:
         return family_of(chosen(*markets), job)
     families = [family_of(market, job) for market in markets]
     builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in families]
-    return Family(partial(loops.switch, index, builds), *chosen(*(x[1:] for x in families)))
+    discount = partial(loops.switch, index, [x.discount for x in families])
+    shapes = chosen(*((x.spots, x.origin, x.stress) for x in families))
+    return Family(partial(loops.switch, index, builds), *shapes, discount)
 
 
 def _sample(market: Scenarios, job: Job, draw: Draw) -> Sample:

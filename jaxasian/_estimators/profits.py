@@ -53,11 +53,11 @@ class Profits(Quantity):
 
     def changes(self, prices: Sample) -> Sample:
         """Turn those `prices` into a sample of the profits."""
-        value, floor, bias, lost = prices
+        value, floor, bias, unsound = prices
         floor = (floor[1:] + floor[0]) * self.moves.any(axis=1, keepdims=True)
         changes = value[1:] - value[0], floor, None if bias is None else bias[1:] - bias[0]
         named = jax.tree.map(lambda x: {"scenarios": x.swapaxes(0, 1)}, changes)
-        return Sample(*named)._replace(lost=None if lost is None else lost[0])
+        return Sample(*named)._replace(unsound=None if unsound is None else unsound[0])
 
     def _each(self, price: Callable[[Shift], Any], family: Family) -> Any:
         def moved(move: Array) -> Any:

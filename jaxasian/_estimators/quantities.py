@@ -43,8 +43,8 @@ class Quantity(abc.ABC):
         """Do the work that all draws share, and return the function that samples the quantity."""
 
     def replicate(self, method: Method, family: Family, draws: Draw) -> Sample:
-        """Make the `estimator` and call it."""
-        return self.estimator(method, family)(draws)
+        """Make the method's estimator of this quantity, and call it."""
+        return method.estimator(self, family)(draws)
 
 
 @choice

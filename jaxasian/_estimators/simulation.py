@@ -15,7 +15,7 @@ from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, matmul, safe_divide, safe_sqrt
+from jaxasian._base.numerics import epsilon, safe_divide
 from jaxasian._base.pytree import choice, evolve
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.smoothness import may_kink
@@ -26,7 +26,7 @@ from jaxasian._estimators.line import Line
 from jaxasian._estimators.malliavin import Weights
 from jaxasian._estimators.method import Draw, Method, Sample, block_size
 from jaxasian._estimators.simulation_plan import NO_SECOND_DERIVATIVE, SimulationPlan
-from jaxasian._estimators.singular import Singular, completed
+from jaxasian._estimators.singular import Singular, completed, probed_gradient
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
 from jaxasian._problems.problem import Problem
@@ -39,9 +39,6 @@ UNSEEN_PATHS = 1.5
 """An event that no path shows may have the chance of three paths, which is two of these errors."""
 _RARE_GAPS = 2.0
 """A rare path on which a control misjudges the exercise is worth so many of its usual gaps."""
-_PROBE = 0.02
-"""The noise that probes a singular correlation, as a share of each step's. It biases a derivative
-by about its square, and leaves a far larger sampling error."""
 _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 """The peak of the standard normal density, which bounds that of the underlying at the strike."""
 
@@ -179,21 +176,14 @@ class Simulation(Method):
         """Estimate the expected payoff's derivative in the increments, where they are singular."""
         if not (plan.takes_steps or isinstance(plan.paths.underlying, Contingent)):
             return self.average(plan, Draw(seed), malliavin.covariance_gradient)[0]
-        # Second weights would take long to compile through a scheme, and conditions have none. So
-        # the idle normals are given a little noise to carry, once with each sign.
-        blocks, paths = plan.paths.blocks, plan.paths.finest()
-        increments = matmul(blocks, blocks.mT)
-        idle = ~boomerang.regular_columns(increments, blocks)
-        sizes = _PROBE * idle * safe_sqrt(jnp.diagonal(increments, axis1=1, axis2=2))
+        paths = plan.paths.finest()
 
         def payoff(blocks: Array) -> Array:
             moved = evolve(plan, paths=evolve(paths, blocks=blocks))
             return _mean_payoffs(self, moved, Draw(seed))[0][0, 0]
 
-        probe = sizes[:, None] * jnp.eye(blocks.shape[1])
-        # Out of a loop over the two signs, JAX would hoist the normals of all blocks at once.
-        up, down = jax.vmap(jax.grad(payoff))(jnp.stack([blocks + probe, blocks - probe]))
-        return safe_divide(up - down, 4 * sizes[:, None])
+        # Second weights would take long to compile through a scheme, and conditions have none.
+        return probed_gradient(payoff, paths.blocks)
 
 
 def _mean_payoffs(method: Simulation, plan: SimulationPlan, draw: Draw) -> Any:

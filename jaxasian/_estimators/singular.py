@@ -8,17 +8,22 @@ second derivative in the two prices, which each method can estimate.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasian import boomerang
 from jaxasian._base import loops
 from jaxasian._base.autodiff import linear_term
-from jaxasian._base.numerics import matmul, running_sum
+from jaxasian._base.numerics import matmul, running_sum, safe_divide, safe_sqrt
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
+
+_PROBE = 0.02
+"""The noise that probes a singular correlation, as a share of each step's. It biases a derivative
+by about its square, and leaves a far larger sampling error."""
 
 
 class Singular(NamedTuple):
@@ -44,6 +49,19 @@ class Singular(NamedTuple):
         left_out = problem.increments - matmul(blocks, blocks.mT)
         return cls(left_out, singular.any(), (singular & lasting).any())
 
+    def term(
+        self, gradient: Callable[..., Array], operands: Any, shape: tuple[int, ...] = ()
+    ) -> Array:
+        """Zeros with the derivative that is left out, given `gradient(*operands)` to find it."""
+        whole = (*shape, *self.left_out.shape)  # The rule of a derivative must close over no array.
+        branches = [lambda *_: jnp.zeros(whole), gradient]
+        return linear_term(
+            self.left_out,
+            lambda x: loops.switch(x[0], branches, *x[1:]),
+            (self.matters, *operands),
+            shape,
+        )
+
 
 def completed(sample: Sample, gradient: Callable[..., Array], plan: Any, draw: Draw) -> Sample:
     """Add a term that is zero, but whose derivative is the one that `plan.singular` leaves out.
@@ -55,8 +73,24 @@ def completed(sample: Sample, gradient: Callable[..., Array], plan: Any, draw: D
         return sample
     if draw.regular:
         return sample._replace(floor=jnp.where(singular.to_greeks, jnp.inf, sample.floor))
-    shape = singular.left_out.shape  # The rule of the derivative must close over no array.
-    branches = [lambda *_: jnp.zeros(shape), gradient]
-    operands = singular.matters, plan, draw.seed
-    term = linear_term(singular.left_out, lambda x: loops.switch(x[0], branches, *x[1:]), operands)
-    return sample._replace(value=sample.value + term)
+    return sample._replace(value=sample.value + singular.term(gradient, (plan, draw.seed)))
+
+
+def probe(blocks: Array) -> tuple[Array, Array]:
+    """A little noise for the idle normals to carry, as a change of the blocks, and a scale.
+
+    The payoff's derivative in the increments is the scale times the difference between its
+    derivatives in the blocks with that noise added and with it taken away.
+    """
+    increments = matmul(blocks, blocks.mT)
+    idle = ~boomerang.regular_columns(increments, blocks)
+    sizes = _PROBE * idle * safe_sqrt(jnp.diagonal(increments, axis1=1, axis2=2))
+    return sizes[:, None] * jnp.eye(blocks.shape[1]), safe_divide(0.25, sizes[:, None])
+
+
+def probed_gradient(payoffs: Callable[[Array], Array], blocks: Array) -> Array:
+    """Estimate the derivative in singular increments of expected `payoffs`, given their blocks."""
+    noise, scale = probe(blocks)
+    # Out of a loop over the two signs, JAX would hoist the normals of all blocks at once.
+    up, down = jax.vmap(jax.jacrev(payoffs))(jnp.stack([blocks + noise, blocks - noise]))
+    return scale * (up - down)

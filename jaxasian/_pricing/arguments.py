@@ -56,8 +56,3 @@ def check_market(market: Market, times: Numbers) -> None:
     if not market.checked and not is_traced((market, times)):
         with jax.ensure_compile_time_eval():
             enforce(market.checks(jnp.asarray(np.max(np.asarray(times), initial=1e-9))))
-
-
-def as_floats(tree: Any) -> Any:
-    """Every leaf as an array of the default float type."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree)

@@ -13,17 +13,18 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._constructions.lt import LT
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.smoothness import may_kink
-from jaxasian._contracts.underlyings import Contingent
+from jaxasian._contracts.underlyings import CashFlows, Contingent
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
+from jaxasian._estimators.shared.contract_plan import NO_WEIGHTS
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff
-from jaxasian._pricing.engine import estimate
 from jaxasian._pricing.jumps import KINKED
+from jaxasian._pricing.trade import estimate
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate, quantile, sampling_error
 from jaxasian._samplers.sobol import Sobol
@@ -82,6 +83,8 @@ def cross_check(
         left_out["Malliavin bare"] = "weights for conditions are always localized"
     if any(may_kink(x.underlying, len(x.times), market.assets) for x in terms):
         left_out |= dict.fromkeys(("Malliavin localized", "Malliavin bare"), KINKED)
+    if any(isinstance(x.underlying, CashFlows) for x in terms):
+        left_out |= dict.fromkeys(("Malliavin localized", "Malliavin bare"), NO_WEIGHTS)
     weighted = {"Malliavin localized": Malliavin(), "Malliavin bare": Malliavin(0.0)}
     for name, quantity in {"pathwise": Pathwise(), **weighted}.items():
         if name not in left_out:

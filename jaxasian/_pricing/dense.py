@@ -22,14 +22,14 @@ from jaxasian._base.checks import (
     validity,
 )
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import running_sum
+from jaxasian._base.numerics import as_floats, running_sum
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.payoff import Payment
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import as_floats, check_market, checked_payoff
+from jaxasian._pricing.arguments import check_market, checked_payoff
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.view import View
 

@@ -1,4 +1,4 @@
-"""The one way to a tolerance: more points and, where those cannot help, a later stage."""
+"""The one loop to a tolerance: more points and, where those cannot help, a later stage."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -8,271 +8,284 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
 
-from jaxasian._base import loops
+from jaxasian._base import host, loops
 from jaxasian._base.checks import inspectable
+from jaxasian._base.compilation import UNOPTIMIZED, compiled
 from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import evolve, is_traced
-from jaxasian._contracts.underlyings import Arithmetic
-from jaxasian._estimators.errors import bias_size, quadrature_error
-from jaxasian._estimators.job import Job
+from jaxasian._estimators.errors import bias_size
 from jaxasian._estimators.method import Draw, Sample
-from jaxasian._estimators.shared import estimator as shared_paths
-from jaxasian._estimators.shared.averages import Reader
-from jaxasian._markets.market import Market
-from jaxasian._pricing.stages import Stage
-from jaxasian._results.estimate import Estimate, from_samples, quantile, sampling_error
+from jaxasian._pricing.stages import Estimation, Stage, Summary
+from jaxasian._pricing.tolerance import Tolerance, price_in
+from jaxasian._results.estimate import Estimate, from_samples, sampling_error
+from jaxasian._results.sums import Sum, each_estimate
 
 _NOISE_SHARE = 0.05
 """Once sampling is below this share of the error, the rest is bias and more points cannot help."""
+_HOPELESS_SHARE = 0.4
+"""The same share where the bias alone exceeds the tolerance, which then cannot be met."""
 _STEADY = 0.5**0.5
 """An error that falls less than Monte Carlo's at twice the points does not depend on them."""
-_FULLEST = 0.99
-"""An error is widened to at most this share of what is allowed, so rounding cannot take it past."""
-_FIRST_ROUND = 0, 1
 
 
-class Tolerance(NamedTuple):
-    """The half-width that the 95% interval should reach, and whether any work is still needed."""
+class Attempt(NamedTuple):
+    """A stage's results, for one payment or for several along a first axis.
 
-    atol: Any
-    rtol: Any
-    needed: Any = np.True_
-
-    def allowed(self, price: Estimate) -> Array:
-        """The largest standard error that meets it."""
-        assert price.samples is not None
-        return self.half_width(price) / quantile(0.95, len(price.samples))
-
-    def half_width(self, price: Estimate) -> Array:
-        """The looser of the two tolerances, in money."""
-        return jnp.maximum(self.atol, self.rtol * abs(price.value))
-
-    def shared_by(self, numbers: Sequence[Array]) -> "Tolerance":
-        """The tolerance of each of several payments, at which their errors may all add up."""
-        return self._replace(atol=self.atol / (sum(map(abs, numbers)) + 1e-30))
-
-    def judged(self, results: Any) -> Any:
-        """Mark whether the price among some results has converged."""
-        price = price_in(results)
-        price = evolve(price, converged=price.stderr <= self.allowed(price))
-        return _with_price(results, price)
-
-    def stopped(self, results: Any) -> Any:
-        """Judge the results of drawing until the tolerance was met, and widen their scatter.
-
-        Work tends to stop when the scatter is too small by chance. So it is raised by its own
-        standard error, as far as the tolerance has room.
-        """
-        price = price_in(results := self.judged(results))
-        noise, most = sampling_error(price.samples), _FULLEST * self.allowed(price)
-        room = safe_divide(jnp.maximum(most**2 - price.stderr**2, 0.0), noise**2)
-        doubt = (2 * (len(price.samples) - 1)) ** -0.5
-        factor = jnp.minimum(jnp.sqrt(1 + room), 1 + doubt)
-        samples = price.samples + (factor - 1) * (price.samples - price.value)
-        stderr = jnp.hypot(price.stderr, noise * jnp.sqrt(factor**2 - 1))
-        return _with_price(results, evolve(price, stderr=stderr, samples=samples))
-
-
-Attempt = tuple[Any, Array]
-"""A stage's estimates, and the refinement that is needed next, or 0 if they are final."""
-
-
-def climb(
-    run: Callable[[Stage, Any], Attempt], stages: Sequence[Stage], needed: Any = np.True_
-) -> Any:
-    """Try the stages in turn. On concrete values, one that is not needed is not even compiled.
-
-    `run(stage, needed)` makes an attempt at one trade, or at each of several along a first axis.
-    Its results count only where they are `needed`.
+    Attributes:
+        results: The estimates.
+        refinement: The refinement of the steps that is needed next, or 0 if the results are final.
+        points: The points of each replication that they rest on.
     """
 
-    def with_fallback(stage: Stage, needed: Any) -> Attempt:
-        found = run(stage, needed)
+    results: Any
+    refinement: Array
+    points: Array
+
+
+Run = Callable[[Stage, Any, Attempt | None], Attempt]
+"""A function that attempts a stage where it is needed, given any earlier work to build on."""
+
+
+def run_stages(run: Run, stages: Sequence[Stage], needed: Any) -> Any:
+    """Try the stages in turn. On concrete values, one that is not needed is not even compiled."""
+
+    def with_fallback(stage: Stage, earlier: Attempt | None, needed: Any) -> Attempt:
+        found = run(stage, needed, earlier)
         if not stage.regular:
             return found
-        singular = needed & (inspectable(price_in(found[0]).stderr)[1] == np.inf)
-        return _again(found, singular, partial(run, dataclasses.replace(stage, regular=False)))
+        singular = needed & (inspectable(price_in(found.results).stderr)[1] == np.inf)
+        general = dataclasses.replace(stage, regular=False)
+        return _again(found, singular, lambda needed: run(general, needed, earlier))
 
-    found = with_fallback(stages[0], needed)
+    found = with_fallback(stages[0], None, needed)
     for stage in stages[1:]:
-        found = _again(found, stage.needed(inspectable(found[1])[1]), partial(with_fallback, stage))
-    return found[0]
+        again = partial(with_fallback, stage, found if stage.refines else None)
+        found = _again(found, needed & stage.needed(inspectable(found.refinement)[1]), again)
+    return found.results
 
 
 def _again(old: Attempt, needed: Any, run: Callable[[Any], Attempt]) -> Attempt:
     if not is_traced(needed) and needed.all() == needed.any():
         return run(needed) if needed.any() else old
-    xp: Any = jnp if is_traced(needed) else np
-    return jax.tree.map(lambda x, y: xp.where(needed, x.T, y.T).T, run(needed), old)
-
-
-class Prepared(NamedTuple):
-    """What a stage has made of a job, and the job's error of numerical integration, if any."""
-
-    inputs: Any
-    quadrature: Any
-
-    @classmethod
-    def of(cls, stage: Stage, job: Job, market: Market) -> "Prepared":
-        """Prepare a job whose inputs have been checked."""
-        if job.terms.linear and isinstance(job.terms.underlying, Arithmetic):
-            market = market.same_forwards() or market
-        return cls(stage.prepare(job, market), quadrature_error(*lax.stop_gradient((market, job))))
+    return _where(needed, run(needed), old)
 
 
 def attempt(
     stage: Stage,
-    prepared: Prepared,
+    estimation: Estimation,
     draws: Draw,
+    needed: Any = None,
     aim: Tolerance | None = None,
-    valid: Array | float = 1.0,
-    mesh: Mesh | None = None,
+    earlier: Attempt | None = None,
 ) -> Attempt:
-    """Run one stage inside a compiled program, and multiply its results by `valid`, 1 or NaN.
+    """Run one stage on a payment, or on those of a pool that are `needed`.
 
     Toward an `aim` it draws more rounds, and keeps those already drawn, until that is enough or
-    cannot help. The tolerance applies to the price alone.
+    cannot help. The tolerance applies to the price alone. The results of an `earlier` stage with
+    coarser steps are kept too, as far as their bias allows.
     """
-    sample = stage.estimator(prepared.inputs, mesh)
-    draws = evolve(draws, rounds=stage.rounds, regular=stage.regular)
-    summarize = partial(summarized, prepared.quadrature, valid)
+    draws, options = (
+        evolve(draws, rounds=stage.rounds, regular=stage.regular),
+        {"stage": stage, "method": None},
+    )
     if aim is None:
-        return summarize(sample(draws)), jnp.zeros(())
-    draw = jax.jit(lambda span: sample(evolve(draws, span=span)), inline=True)  # It is traced once.
+        return _finish(
+            estimation.summary, estimation.draw(draws, needed), None, None, None, **options
+        )
+    if earlier is not None:  # Its points must not be drawn again.
+        draws = evolve(draws, seed=draws.seed + np.uint32(1 + 16 * stage.method.refinement))
 
-    def more(state: _State) -> _State:
-        span = state.rounds, state.stop
-        return _next(stage, summarize, aim, state, span, draw(span))
+    def draw(progress: _Progress) -> Any:
+        # A pool's rounds always double, so that no payment's result depends on the others.
+        start = progress.rounds.max()
+        stop = start + start + (start == 0) if stage.pooled else progress.stop
+        return estimation.draw(evolve(draws, span=(start, stop)), progress.going), stop
 
-    start = _State.first(jax.eval_shape(draw, _FIRST_ROUND), aim.needed)
-    end = loops.while_loop(partial(_State.goes_on, stage=stage), more, start)
-    return aim.stopped(summarize(end.samples)), end.growth * stage.method.refinement
+    def more(state: tuple[Any, _Progress]) -> tuple[Any, _Progress]:
+        (means, progress), (new, stop) = state, draw_once(state[1])
+        means = (
+            new
+            if means is None
+            else _where(progress.going, _mean(means, new, progress.rounds.max() / stop), means)
+        )
+        return means, fetch(
+            _judge(estimation.summary, means, progress, stop, aim, earlier, **options)
+        )
 
-
-def attempt_together(
-    stage: Stage, read: Reader, pool: shared_paths.Pool, draws: Draw, aims: Tolerance | None
-) -> Attempt:
-    """Do the same for all payments of a pool, on one set of paths.
-
-    The rounds always double, and each payment stops when it would on its own. So its result does
-    not depend on the others.
-    """
-    plan, draws = shared_paths.prepare(read.market, pool, read), evolve(draws, rounds=stage.rounds)
-    errors = pool.each(partial(quadrature_error, read.market))
-    wanted = np.arange(len(pool.job.terms.times)) < jnp.asarray(pool.size)
-    summarize = jax.vmap(lambda error, samples: summarized(error, 1.0, samples))
-    if aims is None:
-        results, growth = summarize(errors, plan.sample(draws, wanted)), 1.0 * plan.blurred
+    state: tuple[Any, _Progress] = None, _Progress.first(needed)
+    if host.is_running():
+        draw_once, fetch = draw, jax.device_get
+        while state[1].going.any():
+            state = more(state)
     else:
-        draw = jax.jit(lambda span, x: plan.sample(evolve(draws, span=span), x), inline=True)
-
-        def take_in(span: Any, state: _State, new: Sample, error: Any, aim: Tolerance) -> _State:
-            judged = _next(stage, partial(summarized, error, 1.0), aim, state, span, new)
-            later = state._replace(rounds=span[1], samples=judged.samples)
-            return _either(state.done, state, _either(span[1] == state.stop, judged, later))
-
-        def more(states: _State) -> _State:
-            span = states.rounds.max(), jnp.maximum(2 * states.rounds.max(), 1)
-            return jax.vmap(partial(take_in, span))(states, draw(span, ~states.done), errors, aims)
-
-        shapes = jax.eval_shape(draw, _FIRST_ROUND, wanted)
-        start = jax.vmap(_State.first)(jax.tree.map(jnp.zeros_like, shapes), wanted)
-        end = loops.while_loop(lambda states: states.goes_on(stage).any(), more, start)
-        results = jax.vmap(Tolerance.stopped)(aims, summarize(errors, end.samples))
-        growth = end.growth
-    # The common grid outlasts a payment, and the market may be invalid by its end.
-    sums = sum(x.value.reshape(len(wanted), -1).sum(axis=1) for x in results.values())
-    return results, jnp.where(jnp.isfinite(sums), growth, 2.0) * stage.method.refinement
+        draw_once, fetch = jax.jit(draw, inline=True), lambda x: x  # It is traced once.
+        zeros = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw_once, state[1])[0]
+        )
+        state = loops.while_loop(lambda x: x[1].going.any(), more, (zeros, state[1]))
+    return _finish(estimation.summary, *state, aim, earlier, **options)
 
 
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), first, second)
+class _Progress(NamedTuple):
+    """How far the work on a payment has come.
 
-
-class _State(NamedTuple):
-    """The `rounds` that have been drawn, and those at which the next draw will `stop`.
-
-    Of the price's error, `shared` is the part that is not noise. `growth` is the factor by which a
-    later stage should refine its steps, or 0 if none is needed.
+    Attributes:
+        rounds: The rounds that have been drawn.
+        stop: The rounds at which it will next be judged.
+        shared: The part of the price's error that is not noise.
+        growth: The factor by which a later stage should refine its steps, or 0 if none is needed.
+        going: Whether to draw again.
     """
 
     rounds: Array
     stop: Array
-    samples: Sample
     shared: Array
     growth: Array
-    done: Array
+    going: Array
 
     @classmethod
-    def first(cls, like: Sample, needed: Any) -> "_State":
-        """The state before any draw of samples that are `like` these."""
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-        unknown = jnp.asarray(jnp.finfo(jnp.result_type(float)).max)
-        rounds, stop = map(jnp.asarray, _FIRST_ROUND)
-        return cls(rounds, stop, zeros, unknown, jnp.zeros(()), ~jnp.asarray(needed))
+    def first(cls, needed: Any) -> "_Progress":
+        """The progress before any draw."""
+        xp: Any = jnp if is_traced(needed) else np
+        count, number = (np.zeros(np.shape(needed), jnp.result_type(x)) for x in (int, float))
+        unknown = np.full_like(number, np.finfo(number.dtype).max)
+        return cls(count, np.ones_like(count), unknown, number, xp.asarray(needed))
 
-    def goes_on(self, stage: Stage) -> Array:
-        """Whether to draw again."""
-        return ~self.done & (self.rounds < stage.rounds)
+
+def _mean(old: Any, new: Any, share: Array) -> Any:
+    """Join the means of earlier rounds, which are this `share` of all, with those of new ones."""
+    means = jax.tree.map(lambda x, y: y + share.astype(y.dtype) * (x - y), old, new)
+    return means._replace(floor=new.floor) if isinstance(means, Sample) else means
+
+
+def _where(condition: Any, first: Any, second: Any) -> Any:
+    xp: Any = jnp if is_traced((condition, first, second)) else np
+    return jax.tree.map(lambda x, y: xp.where(condition, x.T, y.T).T, first, second)
+
+
+@compiled("stage", options=UNOPTIMIZED)
+def _judge(
+    summary: Summary,
+    means: Any,
+    progress: _Progress,
+    stop: Array,
+    aim: Tolerance,
+    earlier: Attempt | None,
+    *,
+    stage: Stage,
+    method: None,
+) -> _Progress:
+    """Take in the rounds up to `stop`, and judge each payment that was to be judged there."""
+
+    def one(summary: Summary, means: Any, progress: _Progress, aim: Tolerance, earlier: Any) -> Any:
+        sample = summary.finisher.sample(means, stop)
+        results, share = _with_earlier(
+            _summarized(summary, sample), stop * stage.method.points, earlier
+        )
+        judged = _next(stage, price_in(results), sample.bias, share, aim, progress)
+        drawn = _where(stop == progress.stop, judged, progress._replace(rounds=stop))
+        return _where(progress.going, drawn, progress)
+
+    return (jax.vmap(one) if stage.pooled else one)(summary, means, progress, aim, earlier)
 
 
 def _next(
-    stage: Stage,
-    summarize: Callable[[Sample], Any],
-    aim: Tolerance,
-    state: _State,
-    span: tuple[Array, Array],
-    new: Sample,
-) -> _State:
-    """Add the rounds of a `span`. Then stop, ask for more, or leave the work to a later stage."""
-    samples = jax.tree.map(lambda old, x: x + span[0] / span[1] * (old - x), state.samples, new)
-    samples = samples._replace(floor=new.floor)
-    price = price_in(summarize(samples))
+    stage: Stage, price: Estimate, bias: Any, share: Any, aim: Tolerance, progress: _Progress
+) -> _Progress:
+    """Stop, ask for more, or leave the work to a later stage. This stage is a `share` of the price."""
     allowed, noise = aim.allowed(price), sampling_error(price.samples)
     shared = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0))
     done = (price.stderr <= allowed) | ~jnp.isfinite(price.value + price.stderr)
     # The allowance for paths that were never seen is shared too, but falls with more points.
-    steady = shared > _STEADY * state.shared
-    stuck, growth = steady & (noise > 0) & (noise < _NOISE_SHARE * price.stderr), jnp.zeros(())
+    steady, sure = shared > _STEADY * progress.shared, shared
+    if bias is not None:
+        own = share * bias_size(price_in(bias))
+        sure = jnp.where(steady, shared, own) - 2 * sampling_error(price_in(bias).T).max()
+    noisy = jnp.where(sure > allowed, _HOPELESS_SHARE, _NOISE_SHARE) * price.stderr
+    stuck, growth = steady & (noise > 0) & (noise < noisy), jnp.zeros(())
     if not stage.last:
-        sure = shared
-        if samples.bias is not None:
-            bias = price_in(samples.bias)
-            sure = jnp.where(steady, shared, bias_size(bias)) - 2 * sampling_error(bias.T).max()
         biased = sure > stage.most_bias * allowed
         # Finer steps are of no use once the user's limit on the points holds the error.
-        spent = (state.stop == stage.rounds) & ((shared >= noise) | (not stage.exhaustive))
+        spent = (progress.stop == stage.rounds) & ((shared >= noise) | (not stage.exhaustive))
         factor = jnp.where(biased, jnp.sqrt(shared / (stage.most_bias * allowed)), 2.0)
         growth = jnp.where(~done & (biased | spent | stuck), jnp.maximum(factor, 2), 0.0)
     # The noise falls at best in proportion to the points, so these doublings are all needed.
     doublings = jnp.nan_to_num(jnp.ceil(jnp.log2(noise / allowed)))
     doublings = jnp.clip(doublings, 1, max(1, stage.rounds.bit_length() - 1)).astype(int)
-    stop = jnp.minimum(state.stop, stage.rounds >> doublings) << doublings
-    return _State(state.stop, stop, samples, shared, growth, done | stuck | (growth > 0))
+    stop = jnp.minimum(progress.stop, stage.rounds >> doublings) << doublings
+    going = ~(done | stuck | (growth > 0)) & (progress.stop < stage.rounds)
+    return _Progress(progress.stop, stop, shared, growth, going)
 
 
-def summarized(quadrature: Any, valid: Array | float, samples: Sample) -> Any:
+@compiled("stage", options=UNOPTIMIZED)
+def _finish(
+    summary: Summary,
+    means: Any,
+    progress: _Progress | None,
+    aim: Tolerance | None,
+    earlier: Attempt | None,
+    *,
+    stage: Stage,
+    method: None,
+) -> Attempt:
+    def one(summary: Summary, means: Any, progress: Any, aim: Any, earlier: Any) -> Attempt:
+        rounds = 1 if aim is None else jnp.maximum(progress.rounds, 1)
+        results, points = (
+            _summarized(summary, summary.finisher.sample(means, rounds)),
+            rounds * stage.method.points,
+        )
+        if aim is None:
+            growth = jnp.asarray(summary.finisher.too_coarse, float)
+        else:
+            results, growth = (
+                aim.stopped(_with_earlier(results, points, earlier)[0]),
+                progress.growth,
+            )
+        points += 0 if earlier is None else earlier.points
+        return Attempt(
+            results,
+            stage.growth(results, growth) * stage.method.refinement,
+            jnp.asarray(points, float),
+        )
+
+    return (jax.vmap(one) if stage.pooled else one)(summary, means, progress, aim, earlier)
+
+
+def _summarized(summary: Summary, sample: Sample) -> Any:
     """Make an `Estimate` of each quantity, with every kind of error in its `stderr`."""
-    floors = jax.tree.map(lambda x: x.mean(axis=0), samples.floor)
-    if quadrature is not None:
-        floors = jax.tree.map(jnp.add, floors, quadrature)
-    if samples.bias is not None:
-        floors = jax.tree.map(lambda x, bias: x + bias_size(bias), floors, samples.bias)
-    sound = samples.lost is None or ~(samples.lost > 0).any()
+    floors = jax.tree.map(lambda x: x.mean(axis=0), sample.floor)
+    if summary.quadrature is not None:
+        floors = jax.tree.map(jnp.add, floors, summary.quadrature)
+    if sample.bias is not None:
+        floors = jax.tree.map(lambda x, bias: x + bias_size(bias), floors, sample.bias)
+    sound = sample.unsound is None or ~(sample.unsound > 0).any()
     return jax.tree.map(
-        lambda x, floor: from_samples(valid * jnp.moveaxis(x, 0, -1), floor, sound),
-        samples.value,
+        lambda x, floor: from_samples(summary.valid * jnp.moveaxis(x, 0, -1), floor, sound),
+        sample.value,
         floors,
     )
 
 
-def price_in(results: Any) -> Any:
-    """The price's entry, if the results are a dictionary of quantities."""
-    return results["price"] if isinstance(results, dict) else results
+def _with_earlier(results: Any, points: Array, earlier: Attempt | None) -> tuple[Any, Any]:
+    """Average new results with earlier ones for the least error, and give the new ones' share."""
+    if earlier is None:
+        return results, 1.0
+    old, new = price_in(earlier.results), price_in(results)
+    # One variance for both keeps a scatter that is small by chance from winning the weight.
+    variance = (
+        sum(sampling_error(x.samples) ** 2 * n for x, n in ((old, earlier.points), (new, points)))
+        / 2
+    )
+    bias, extra = Sum.of(new).floor, Sum.of(old).floor - Sum.of(new).floor
+    best = safe_divide(
+        variance / points - bias * extra, extra**2 + variance / points + variance / earlier.points
+    )
+    kept = jnp.clip(jnp.nan_to_num(best), 0.0, earlier.points / (earlier.points + points))
 
+    def average(old: Estimate, new: Estimate) -> Estimate:
+        both = jax.tree.map(jnp.add, Sum.of(old, kept), Sum.of(new, 1 - kept)).estimate()
+        return _where(kept > 0, evolve(both, converged=new.converged), new)
 
-def _with_price(results: Any, price: Estimate) -> Any:
-    return results | {"price": price} if isinstance(results, dict) else price
+    return each_estimate(average, earlier.results, results), 1 - kept

@@ -8,7 +8,7 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
-from jaxasian._pricing.engine import estimate
+from jaxasian._pricing.trade import estimate
 from jaxasian._results.greeks import Greeks
 
 

@@ -12,14 +12,13 @@ from jaxasian._base.autodiff import on_derivative
 from jaxasian._base.devices import is_staging
 from jaxasian._base.modes import expecting_non_finite
 from jaxasian._base.notices import warn
-from jaxasian._base.numerics import epsilon, safe_sqrt
+from jaxasian._base.numerics import as_floats, epsilon, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.smoothness import may_jump, may_kink
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import gaussian_markets
-from jaxasian._pricing.arguments import as_floats
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.view import View
 

@@ -18,8 +18,8 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
 from jaxasian._markets.market import Market
-from jaxasian._pricing.driver import Tolerance
-from jaxasian._pricing.engine import estimate
+from jaxasian._pricing.tolerance import Tolerance
+from jaxasian._pricing.trade import estimate
 from jaxasian._results.estimate import Estimate
 
 _PATHWISE = Pathwise()

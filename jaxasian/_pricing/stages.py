@@ -1,15 +1,17 @@
-"""The ladder of estimators that leads to a tolerance, from the cheapest to the most thorough."""
+"""The estimators that lead to a tolerance, from the cheapest to the most thorough."""
 
-import dataclasses
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxasian._base.checks import require_count
+from jaxasian._base.compilation import UNOPTIMIZED, compiled
+from jaxasian._base.numerics import as_floats
 from jaxasian._base.pytree import choice
 from jaxasian._contracts.padding import pad_dates, round_up, table_shape
 from jaxasian._contracts.terms import Terms
@@ -17,36 +19,79 @@ from jaxasian._contracts.underlyings import Arithmetic, Custom, is_averages
 from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.errors import quadrature_error
 from jaxasian._estimators.fourier import Fourier
-from jaxasian._estimators.greeks import AllGreeks, Vegas
+from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.job import Job, family_of
-from jaxasian._estimators.method import Estimator, Method
-from jaxasian._estimators.quantities import Price, Quantity
+from jaxasian._estimators.method import Draw, Estimator, Method
+from jaxasian._estimators.profits import Profits
+from jaxasian._estimators.quantities import Pathwise, Price
 from jaxasian._estimators.reduced import formula, quadrature, sampling
 from jaxasian._estimators.reduced.problem import Reduced
-from jaxasian._estimators.shared import estimator as shared
-from jaxasian._estimators.simulation import Simulation
-from jaxasian._markets.composed import Composed
+from jaxasian._estimators.shared.average_plan import GROUP, plan_averages
+from jaxasian._estimators.shared.contract_plan import OnTimeline, plan_contracts
+from jaxasian._estimators.shared.pool import AsDrawn, Plan, Pool
 from jaxasian._markets.market import Market
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.view import Shift
-from jaxasian._samplers.sampler import MAX_POINTS
 
-_FIRST_POINTS, _FIRST_WHOLE_PATHS = 128, 512
-"""The points that a tolerance starts from. With fewer, rare paths are missed too often."""
-_DEFAULT_MAX_POINTS, _STEPPED_MAX_POINTS = 2**17, 2**21
-"""A steep smile leaves so much noise that one asset may need the second. Assets share them."""
-_REFINEMENTS, _FIRST_REFINEMENT = (1, 2, 4, 8), 0.5
-"""The factors on a method's steps that are tried. By default they start from half the usual."""
-_SHARED_POINTS, _SHARED = 4096, 0.75
-"""The least points and the refinement at which shared paths give the usual accuracy."""
 _FORTNIGHT, _MONTH, _QUARTER, _YEAR = 16, 24, 64, 256
 """Dates are padded to the daily fixings of these periods, and beyond them to powers of two."""
+_POOL_ASSETS = 512
+"""A pool of averages holds at most so many assets of all its payments."""
+_POOL_PAIRS = 2**14
+"""It also holds at most so many of their pairs, each of which has a gamma."""
+
+
+class Request(NamedTuple):
+    """What decides the stages of a job.
+
+    Attributes:
+        job: The job.
+        market: The market.
+        by_default: Whether the user has left the method out, so that it may be changed.
+        tolerant: Whether there is a tolerance.
+        alone: Whether the payment is part of one trade, rather than of a book.
+    """
+
+    job: Job
+    market: Market
+    by_default: bool
+    tolerant: bool
+    alone: bool
+
+
+class Summary(NamedTuple):
+    """What turns the means of a payment's draws into estimates.
+
+    Attributes:
+        finisher: A pytree whose `sample(means, rounds)` makes a `Sample`.
+        quadrature: The error of numerical integration, or None.
+        valid: 1, or NaN if the inputs have failed a check.
+    """
+
+    finisher: Any
+    quadrature: Any
+    valid: Any
+
+
+class Estimation(NamedTuple):
+    """A function that draws means for the payments that are wanted, and their `summary`."""
+
+    draw: Callable[[Draw, Any], Any]
+    summary: Summary
+
+
+class Prepared(NamedTuple):
+    """What a stage has made of a job, and the job's error of numerical integration, if any."""
+
+    inputs: Any
+    quadrature: Any
 
 
 @choice
 class Stage:
-    """One rung of the ladder, which is one compiled program.
+    """One estimator on the way to a tolerance. This one runs a method on one payment's problem.
 
     Attributes:
         method: The method, with its steps and the points of one round.
@@ -54,6 +99,7 @@ class Stage:
         last: Whether no other stage follows.
         exhaustive: Whether `rounds` is all that the user allows.
         regular: Whether to compile nothing for singular covariances, unless one turns up.
+        refines: Whether it follows a stage with coarser steps, whose work it keeps.
     """
 
     method: Method
@@ -61,23 +107,43 @@ class Stage:
     last: bool = True
     exhaustive: bool = True
     regular: bool = False
+    refines: bool = False
 
     most_bias: ClassVar[float] = 0.7
     """The share of the allowed error past which a bias leaves too little room for the noise."""
     points_at_usual_steps: ClassVar[int] = 2**15
     """Past this many points the steps are doubled, and again at each 16 times as many. That keeps
     them in proportion to the sampling error, even where the estimate of their bias vanishes."""
+    pooled: ClassVar[bool] = False
+    """Whether it takes a `Pool` of payments in place of a job, and prices them on the same paths."""
     samples_apart: ClassVar[bool] = False
     """Whether a book samples in a program of its own, which payments of every shape share."""
 
-    def prepare(self, job: Job, market: Market) -> Any:
-        """Gather what the `estimator` needs, as a pytree."""
-        return market, job
+    def prepare(self, job: Any, market: Market) -> Prepared:
+        """Do the work that all draws share, on inputs that have been checked."""
+        if job.terms.linear and isinstance(job.terms.underlying, Arithmetic):
+            market = market.same_forwards() or market
+        return Prepared(
+            self._inputs(job, market), quadrature_error(*lax.stop_gradient((market, job)))
+        )
 
-    def estimator(self, prepared: Any, mesh: Mesh | None) -> Estimator:
-        """Make the function that samples a prepared job."""
-        market, job = prepared
-        return markets.estimator(market, job, mesh)
+    def estimation(self, prepared: Prepared, valid: Any, mesh: Mesh | None) -> Estimation:
+        """Make the function that draws a prepared job, and its summary."""
+        sample = self._estimator(prepared.inputs, mesh)
+        return Estimation(
+            lambda draws, _: sample(draws), Summary(AsDrawn(), prepared.quadrature, valid)
+        )
+
+    def room(self, assets: int) -> int:
+        """How many payments of a book its program takes at once, if each is on so many assets.
+
+        That is enough to outweigh the cost of a Dask task, and few enough to keep all workers busy.
+        """
+        return 16
+
+    def growth(self, results: Any, asked: Array) -> Array:
+        """The factor by which a later stage should refine the steps, given what the loop asked for."""
+        return asked
 
     def needed(self, wanted: Any) -> Any:
         """Whether this stage should run, given the refinement that earlier ones have asked for."""
@@ -94,6 +160,13 @@ class Stage:
             [] if terms.linear else [x for x in self._sizes(market, dates, assets) if x >= dates]
         )
         return pad_dates(terms, min(sizes or [round_up(dates, _YEAR, 2)]))
+
+    def _inputs(self, job: Job, market: Market) -> Any:
+        return market, job
+
+    def _estimator(self, inputs: Any, mesh: Mesh | None) -> Estimator:
+        market, job = inputs
+        return markets.estimator(market, job, mesh)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         if isinstance(self.method, Fourier):
@@ -114,7 +187,17 @@ class ReducedStage(Stage):
     samples_apart = True
     legs: ClassVar[bool] = True
 
-    def prepare(self, job: Job, market: Market) -> Reduced:
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        """Whether it can serve a tolerance."""
+        job, market = request.job, request.market
+        plain = market.is_lognormal() and isinstance(job.terms.underlying, Arithmetic)
+        return request.by_default and plain and not isinstance(job.quantity, AllGreeks)
+
+    def room(self, assets: int) -> int:
+        return 64
+
+    def _inputs(self, job: Job, market: Market) -> Reduced:
         family, moves = family_of(market, job), None
 
         def forwards(shift: Array) -> tuple[Array, Lognormal]:
@@ -131,8 +214,8 @@ class ReducedStage(Stage):
             moves = jnp.moveaxis(moves, -1, 0)
         return Reduced.of(problem, jnp.asarray(job.terms.digital), moves, legs=self.legs)
 
-    def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
-        return sampling.estimator(prepared)
+    def _estimator(self, inputs: Reduced, mesh: Mesh | None) -> Estimator:
+        return sampling.estimator(inputs)
 
     def needed(self, wanted: Any) -> Any:
         return wanted > 0
@@ -148,8 +231,15 @@ class QuadratureStage(ReducedStage):
 
     most_bias, samples_apart = Stage.most_bias, False
 
-    def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
-        return quadrature.estimator(prepared)
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        """A book does without it, since it needs fewer programs more."""
+        if not (request.alone and ReducedStage.applies(request)):
+            return False
+        return math.prod(table_shape(request.job.terms)) <= quadrature.MOST_FIXINGS
+
+    def _estimator(self, inputs: Reduced, mesh: Mesh | None) -> Estimator:
+        return quadrature.estimator(inputs)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return [quadrature.MOST_FIXINGS if assets == 1 else dates]
@@ -161,127 +251,120 @@ class FormulaStage(ReducedStage):
 
     legs = samples_apart = False
 
-    def estimator(self, prepared: Reduced, mesh: Mesh | None) -> Estimator:
-        return formula.estimator(prepared)
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        """It saves a single trade less than it costs to compile."""
+        terms = request.job.terms
+        fits = ReducedStage.applies(request) and table_shape(terms)[1] == 1
+        return fits and not (request.alone or terms.digital)
+
+    def room(self, assets: int) -> int:
+        return 256
+
+    def _estimator(self, inputs: Reduced, mesh: Mesh | None) -> Estimator:
+        return formula.estimator(inputs)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return [_QUARTER]  # Its cost is nearly all by date.
 
 
+class PoolStage(Stage):
+    """A stage that simulates once, and evaluates a pool of payments on the stored paths."""
+
+    pooled = True
+    plan: ClassVar[Callable[[Any, Pool], Plan]]
+
+    def prepare(self, job: Pool, market: Market) -> Prepared:
+        return Prepared(type(self).plan(market, job), _quadrature_errors(market, job, method=None))
+
+    def estimation(self, prepared: Prepared, valid: Any, mesh: Mesh | None) -> Estimation:
+        plan = prepared.inputs
+        return Estimation(
+            partial(plan.means, mesh=mesh), Summary(plan.summaries, prepared.quadrature, valid)
+        )
+
+
+@compiled(options=UNOPTIMIZED)
+def _quadrature_errors(market: Market, pool: Pool, *, method: None) -> Any:
+    market, terms = lax.stop_gradient(as_floats((market, pool.job.terms)))
+    return pool._replace(job=pool.job._replace(terms=terms)).each(partial(quadrature_error, market))
+
+
 @choice
-class SharedStage(Stage):
-    """An arithmetic average that is read off the martingales, on a grid of its own."""
+class TimelineStage(PoolStage):
+    """Cash flows on one timeline."""
 
-    def prepare(self, job: Job, market: Market) -> Any:
-        assert isinstance(market, Composed)
-        return shared.prepare(market, shared.Pool.alone(job))
-
-    def estimator(self, prepared: Any, mesh: Mesh | None) -> Estimator:
-        wanted = np.ones(1, bool)
-        return lambda draws: jax.tree.map(lambda x: x[0], prepared.sample(draws, wanted, mesh))
-
-
-@choice
-class CommonStage(Stage):
-    """The same for many averages at once, on a grid that depends on none of them."""
-
+    plan = plan_contracts
     points_at_usual_steps = 2**17
-    """Its grid has twice the steps, of which a payment lasts for at least half."""
+    """Conditions leave more noise than an average does."""
+
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        """The scenarios of a mixture each have paths of their own."""
+        return isinstance(request.job.method, OnTimeline) and markets.is_one_problem(request.market)
+
+    def room(self, assets: int) -> int:
+        return 128
+
+
+@choice
+class AverageStage(PoolStage):
+    """The arithmetic averages of one trade, read off the martingales on a grid of their own."""
+
+    plan = plan_averages
+    points_at_usual_steps = 2**17
+    """The bias of its steps is sampled at three strikes, and seldom vanishes at all of them."""
+
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        """Whether it can serve, and is better than a `Simulation` of the one payment."""
+        job, terms = request.job, request.job.terms
+        if not (request.by_default and request.market.shares_paths()):
+            return False
+        if (
+            terms.linear
+            or isinstance(job.method, Fourier)
+            or not isinstance(terms.underlying, Arithmetic)
+        ):
+            return False
+        if not isinstance(job.quantity, Price | Pathwise | AllGreeks | Profits):
+            return False
+        if not request.alone or isinstance(job.quantity, AllGreeks):
+            return True
+        # Malliavin weights give a digital's price a derivative that has no bias.
+        return request.tolerant if terms.digital else not has_control(request)
+
+    def room(self, assets: int) -> int:
+        return 1
+
+
+@choice
+class CommonStage(AverageStage):
+    """The same for the averages of a book, on a grid that depends on none of them."""
+
+    @classmethod
+    def applies(cls, request: Request) -> bool:
+        return not request.alone and AverageStage.applies(request) and shares_grids(request.market)
+
+    def room(self, assets: int) -> int:
+        return max(1, min(_POOL_ASSETS // assets, _POOL_PAIRS // assets**2) // GROUP) * GROUP
+
+    def growth(self, results: Any, asked: Array) -> Array:
+        # The common grid outlasts a payment, and the market may be invalid by its end.
+        finite = jnp.isfinite(sum(x.value.sum() for x in results.values()))
+        return jnp.where(finite, asked, 2.0)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return []
 
 
-def usual_stages(job: Job, market: Market, *, by_default: bool, alone: bool = True) -> list[Stage]:
-    """Plan the work without a tolerance. Only a price or a delta `alone` can be differentiated."""
-    if not (by_default and _reads_paths(job, market, alone)):
-        return [Stage(job.method)]
-    method = job.method.resized(points=max(job.method.points, _SHARED_POINTS), refinement=_SHARED)
-    if alone:
-        return [SharedStage(method) if isinstance(job.quantity, AllGreeks) else Stage(job.method)]
-    return [CommonStage(method, last=False)] * _has_common_grid(market) + [SharedStage(method)]
+def has_control(request: Request) -> bool:
+    """Whether a `Simulation` of one payment has a control variate that gains more than a pool would."""
+    terms, market = request.job.terms, request.market
+    plain = isinstance(terms.underlying, Arithmetic) and not terms.digital
+    return request.alone and plain and market.has_laws() and market.assets == 1
 
 
-def plan_stages(
-    job: Job, market: Market, max_points: int | None, *, by_default: bool, alone: bool = True
-) -> list[Stage]:
-    """Plan the way to a tolerance. A method that was chosen `by_default` may be changed.
-
-    Quadrature serves only a trade that is priced `alone`, since a book needs fewer programs more.
-    The formula serves only books, since it saves a single trade less than it costs to compile.
-    """
-    method, underlying = job.method, job.terms.underlying
-    if max_points is None:
-        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps() else 0
-        max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
-    require_count("max_points", max_points, 1)
-    max_points = min(max_points, MAX_POINTS)
-    if job.terms.linear or isinstance(method, Fourier):
-        return [Stage(method)]
-    if by_default:
-        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
-        first //= 2 if alone and _is_controlled(job, market) else 1
-        method = method.resized(points=min(first, _power_of_two_within(max_points)))
-    if max_points < method.points:
-        raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
-    rounds = _power_of_two_within(max_points // method.points)
-    if market.takes_steps() and isinstance(method, Simulation):
-        kinds = [SharedStage if by_default and _reads_paths(job, market, alone) else Stage] * 4
-        if kinds[0] is SharedStage and not alone and _has_common_grid(market):
-            kinds[:2] = CommonStage, CommonStage
-        first_steps = _FIRST_REFINEMENT if by_default else method.refinement
-        return _refinements(kinds, method, rounds, first_steps)
-    plan = [Stage(method, rounds)]
-    reducible = market.is_lognormal() and isinstance(underlying, Arithmetic)
-    if by_default and reducible and not isinstance(job.quantity, AllGreeks):
-        if alone and underlying.weights.size <= quadrature.MOST_FIXINGS:  # type: ignore[union-attr]
-            plan.insert(0, QuadratureStage(method, last=False))
-        elif max_points >= sampling.POINTS * sampling.MOST_ROUNDS:
-            plan.insert(0, ReducedStage(method, sampling.MOST_ROUNDS, last=False, exhaustive=False))
-        if not (alone or job.terms.digital) and underlying.weights.shape[1] == 1:  # type: ignore[union-attr]
-            plan.insert(0, FormulaStage(method, last=False))
-    return plan
-
-
-def regular_first(stages: list[Stage], quantity: Quantity) -> list[Stage]:
-    """Spare concrete Greeks the branch for singular covariances, which few inputs take."""
-    return [dataclasses.replace(x, regular=isinstance(quantity, AllGreeks | Vegas)) for x in stages]
-
-
-def _reads_paths(job: Job, market: Market, alone: bool) -> bool:
-    if isinstance(job.method, Fourier) or (alone and _is_controlled(job, market)):
-        return False
-    weighted = isinstance(job.terms.underlying, Arithmetic) and not job.terms.linear
-    return weighted and market.shares_paths() and not isinstance(job.quantity, Vegas)
-
-
-def _is_controlled(job: Job, market: Market) -> bool:
-    """Whether a `Simulation` has a control variate that gains more than shared paths would."""
-    plain = isinstance(job.terms.underlying, Arithmetic) and not job.terms.digital
-    return (
-        plain
-        and market.has_laws()
-        and market.assets == 1
-        and not isinstance(job.quantity, AllGreeks)
-    )
-
-
-def _has_common_grid(market: Any) -> bool:
+def shares_grids(market: Any) -> bool:
     """Under cash dividends, a volatility that depends on the price depends on the horizon too."""
     return market.dynamics.follows_forwards() or not market.has_offsets()
-
-
-def _refinements(
-    kinds: list[type[Stage]], method: Simulation, rounds: int, first: float
-) -> list[Stage]:
-    plan = []
-    for kind, factor in zip(kinds, _REFINEMENTS, strict=True):
-        finer, last = method.resized(refinement=factor * first), factor == _REFINEMENTS[-1]
-        fitting = int(kind.points_at_usual_steps * finer.refinement**4) // method.points
-        most = rounds if last else min(rounds, _power_of_two_within(max(1, fitting)))
-        plan.append(kind(finer, most, last, exhaustive=most == rounds))
-    return plan
-
-
-def _power_of_two_within(count: int) -> int:
-    return 1 << (int(count).bit_length() - 1)

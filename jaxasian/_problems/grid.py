@@ -19,9 +19,14 @@ _STEPS = 32
 """The steps of the coarsest grid before any refinement, unless the fixings need more."""
 _SPARE = 8
 """The fewest steps beyond one for each fixing. Nearly all go before the first fixing."""
-_HORIZON, _SHORTEST = 2.1, 1e-3
+_HORIZON = 2.1
 """Common grids end at a little over two years, or at that times a power of 8. So a payment lasts
-for at least half of the steps, unless it ends within these few hours."""
+for at least half of the steps."""
+_SHORTEST = 1e-3
+"""Payments that end within these few hours all have one common grid."""
+_SLIVER = 1e-4
+"""A fixing within this share of a cell of its edge lies on that edge, but for rounding. The root of
+such a sliver would have no derivative."""
 
 
 class TimeGrid(NamedTuple):
@@ -58,18 +63,10 @@ class TimeGrid(NamedTuple):
         """Number the edges of a coarser grid. The last repeats, so that all have one shape."""
         return jnp.minimum(stride * np.arange(len(self.edges)), len(self.edges) - 1)
 
-    def elapsed(self) -> Array:
-        """The share of each step that lies before each fixing, of shape `(S, N)`."""
-        left, width = self.edges[:-1, None], jnp.diff(self.edges)[:, None]
-        share = safe_divide(self.fixings - left, width)
-        return jnp.where(share >= 1, 1.0, jnp.where(share <= 0, 0.0, share))
-
     def between_fixings(self, increments: Array) -> Array:
         """Add up a table with a row for each step over each period between two fixings."""
         if self.rows is None:
-            shares = jnp.diff(self.elapsed(), axis=1, prepend=0.0)
-            total = matmul(shares.T, increments.reshape(len(increments), -1))
-            return total.reshape(-1, *increments.shape[1:])
+            return _weighted_rows(_shares_before(self.edges, self.fixings), increments)
         period = jnp.searchsorted(self.rows, np.arange(1, len(self.edges)), method="compare_all")
         return jnp.zeros((len(self.rows), *increments.shape[1:])).at[period].add(increments)
 
@@ -80,21 +77,53 @@ class Cells:
 
     Attributes:
         edges: Today, and then the end of each of `K` cells.
-        deviations: The standard deviation of each asset's Gaussian step over each cell, `(K, M)`.
+        variances: The variance of each asset's Gaussian step over each cell, `(K, M)`.
         covariances: Their covariances, of shape `(K, M, M)`.
         owners: The step that each cell belongs to.
         steps: The number of steps.
     """
 
     edges: Array
-    deviations: Array
+    variances: Array
     covariances: Array
     owners: Array
     steps: int = static()
 
+    @classmethod
+    def whole_steps(cls, edges: Array, covariances: Array) -> "Cells":
+        """Make one cell of each step."""
+        variances, count = jnp.diagonal(covariances, axis1=1, axis2=2), len(covariances)
+        return cls(edges, variances, covariances, jnp.arange(count), count)
+
+    @property
+    def assets(self) -> int:
+        """The number of assets, `M`."""
+        return self.variances.shape[1]
+
     def by_step(self, values: Array) -> Array:
         """Add up the cells of each step."""
         return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
+
+    def before(self, fixings: Array) -> Array:
+        """The share of each cell that lies in the period before each fixing, of shape `(K, N)`."""
+        return _shares_before(self.edges, fixings)
+
+    def between(self, fixings: Array, vols: Array) -> Array:
+        """The log prices' covariances between fixings, given each step's `vols`, `(S, M)`."""
+        vols = vols[self.owners]
+        return _weighted_rows(
+            self.before(fixings), self.covariances * vols[:, None] * vols[..., None]
+        )
+
+
+def _shares_before(edges: Array, fixings: Array) -> Array:
+    shares = safe_divide(fixings - edges[:-1, None], jnp.diff(edges)[:, None])
+    elapsed = jnp.where(shares >= 1 - _SLIVER, 1.0, jnp.where(shares <= _SLIVER, 0.0, shares))
+    return jnp.diff(elapsed, axis=1, prepend=0.0)
+
+
+def _weighted_rows(shares: Array, table: Array) -> Array:
+    return matmul(shares.T, table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
 
 
 def spanning(refinement: float) -> np.ndarray:

@@ -141,9 +141,7 @@ class Paths(abc.ABC):
     def values_at(self, returns: Array) -> Array:
         """Compute `values` from the Gaussian path."""
         assert isinstance(self.underlying, Contingent)
-        if self.underlying.averages:  # This is twice as fast, since `vmap` would transpose.
-            return self.underlying.values(self.prices(returns))
-        return jax.vmap(self.underlying.values, -1, -1)(self.prices(returns))
+        return self.underlying.on_paths(self.prices(returns))
 
     def exposures(self, returns: Array) -> Array:
         """The gradient of each path's excess in its returns."""

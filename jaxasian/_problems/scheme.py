@@ -1,15 +1,12 @@
-"""Rules that move a state through time steps, and the one loop that runs them."""
+"""Rules that move a state through time steps."""
 
 import abc
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base import loops
 from jaxasian._base.pytree import record, static
 
 RICHARDSON = {
@@ -47,8 +44,8 @@ class Scheme(abc.ABC):
     def read(self, state: Any) -> Array:
         """The martingales, of shape `(M, P)`."""
 
-    def quick(self, rows: Any) -> Any:
-        """Any quicker form of some rows, for paths that only forward mode differentiates."""
+    def for_first_derivatives(self, rows: Any) -> Any:
+        """Any quicker form of some rows, for paths that are not differentiated twice."""
         return rows
 
 
@@ -69,8 +66,8 @@ class LogScheme(Scheme):
     def read(self, state: Array) -> Array:
         return self.shifts[:, None] + (1 - self.shifts[:, None]) * jnp.exp(state)
 
-    def quick(self, rows: Any) -> Any:
-        return rows.sampled()
+    def for_first_derivatives(self, rows: Any) -> Any:
+        return rows.for_first_derivatives()
 
 
 def strides(order: float) -> Any:
@@ -81,25 +78,3 @@ def strides(order: float) -> Any:
 def merge_steps(increments: Array, stride: Array) -> Array:
     """Add up each `stride` rows, and fill the rest with zeros, to match `TimeGrid.kept`."""
     return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
-
-
-@partial(jax.jit, inline=True)  # All uses share one trace.
-def take_steps(scheme: Scheme, start: Any, rows: Any, active: Array, path: Array) -> Any:
-    """Stack the states today and at the end of each period of a Gaussian `path`, `(S, D, P)`.
-
-    A step is taken only at the end of an `active` period, over all periods since the last. So one
-    loop serves every grid.
-    """
-
-    # Without this inner checkpoint, all that a step's derivative needs would pass between branches.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: Any, last: Array, row: Any, now: Array) -> tuple[Any, Array]:
-        return scheme.step(state, row, now - last), now
-
-    def period(carried: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        carried = loops.switch(inputs[0], [lambda *x: x[:2], step], *carried, *inputs[1:])
-        return carried, carried[0]
-
-    first = start, jnp.zeros_like(path[0])
-    states = loops.scan(jax.checkpoint(period, prevent_cse=False), first, (active, rows, path))[1]
-    return jax.tree.map(lambda x, later: jnp.concatenate([x[None], later]), start, states)

@@ -1,7 +1,6 @@
 """The problem of a market that is simulated in steps, on several grids at once."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,24 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, matmul, one_sign, running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, matmul, one_sign, running_sum, safe_divide
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric
 from jaxasian._problems import fourier
 from jaxasian._problems.exchange_rates import ExchangeRates
+from jaxasian._problems.exposures import Exposures
 from jaxasian._problems.geometric_control import Control
 from jaxasian._problems.grid import Cells, TimeGrid
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.problem import Problem
-from jaxasian._problems.scheme import Scheme, strides
+from jaxasian._problems.scheme import Scheme
+from jaxasian._problems.simulator import Simulator
 from jaxasian._problems.stepped_paths import Level, SteppedPaths
 from jaxasian._problems.variance_reduction import variance_reduction
 
 _NARROWEST = 0.5
-"""A miss of the steps is taken to vary with the strike over at least so many deviations."""
+"""An error of the steps is taken to vary with the strike over at least so many deviations."""
+_PEAK_DENSITY = (2 * np.pi) ** -0.5
+"""The peak of the standard normal density, which bounds that of an average at its strike."""
 
 
-class Twin(NamedTuple):
+class GeometricOption(NamedTuple):
     """An `option` with a formula, on a multiple of a geometric `average` of the prices."""
 
     option: fourier.Option
@@ -42,15 +45,14 @@ class Stepped(Problem):
 
     Attributes:
         grid: The finest grid.
-        scheme: The rule of the steps.
-        rows: What it needs for each step of each grid, padded to the finest's length.
+        cells: The covariances within its steps.
+        simulator: The scheme on all grids.
         vols: About how far each log price moves for each unit of its own component, `(S, M)`.
         lognormal: The approximation that follows from those, which holds the forwards.
         positive: Whether the martingales are sure to stay positive.
-        misses: A function that finds how far each asset's European options are off after each
-            coarse step, as a share of the forward and beyond what the grids' difference shows.
-        cells: The covariances within the steps, if each asset moves by its own components alone.
-        wings: A function that finds the cells' variances away from the forward, if those differ.
+        european_errors: A function that finds how far each asset's European options are off after
+            each coarse step, as a share of the forward and beyond what the grids' difference shows.
+        off_forward: A function that finds the cells' variances away from the forward, or None.
         law: The law of a weighted sum of the one log martingale at the fixings, whose `weights` are
             still to be set, or None if it is not known.
         fat_tails: Whether prices may rise so far that a call's payoff hides its own variance.
@@ -61,14 +63,13 @@ class Stepped(Problem):
     """
 
     grid: TimeGrid
-    scheme: Scheme
-    rows: Any
+    cells: Cells
+    simulator: Simulator
     vols: Array
     lognormal: Lognormal
     positive: Array | bool = False
-    misses: Callable[[], Array] | None = None
-    cells: Cells | None = None
-    wings: Callable[[], Array] | None = None
+    european_errors: Callable[[], Array] | None = None
+    off_forward: Callable[[], Array] | None = None
     law: fourier.Law | None = None
     fat_tails: Array | bool = False
     drift: Array | None = None
@@ -81,6 +82,7 @@ class Stepped(Problem):
     def on(
         cls,
         grid: TimeGrid,
+        cells: Cells,
         increments: Array,
         scheme: Scheme,
         rows: Any,
@@ -88,10 +90,13 @@ class Stepped(Problem):
         lognormal: Callable[[Array], Lognormal],
         **fields: Any,
     ) -> "Stepped":
-        """Make the problem, given a function from covariances between fixings to its like."""
-        own = increments[:, : vols.shape[1], : vols.shape[1]]
-        like = lognormal(grid.between_fixings(own * vols[:, None] * vols[..., None]))
-        fields |= {"grid": grid, "scheme": scheme, "rows": rows, "vols": vols, "lognormal": like}
+        """Make the problem, given a function from covariances between fixings to a `Lognormal`.
+
+        The `rows` of the scheme have an axis for the grids, each padded to the finest's length.
+        """
+        like = lognormal(cells.between(grid.fixings, vols))
+        fields |= {"grid": grid, "cells": cells, "vols": vols, "lognormal": like}
+        fields["simulator"] = Simulator.of(scheme, rows, jnp.diff(grid.edges))
         return cls.of(like, times=grid.edges[1:], increments=increments, **fields)
 
     def approximation(self) -> Lognormal:
@@ -101,20 +106,45 @@ class Stepped(Problem):
         return self.positive & (self.adjustment is None)  # A sure exercise is worth its forward.
 
     def hidden_bias(self) -> Array | None:
-        if self.misses is None:
+        bias, like = self.european_bias(), self.lognormal
+        if self.grid.rows is not None:
+            return bias
+        # An error of the variance moves a call by half of it times the density at the strike.
+        deviation, exposures = like.scales()[1], self.exposures(like.exposures()[1])
+        error = safe_divide(self.variance_error(exposures, deviation), deviation)
+        error *= safe_divide(2.0, deviation) if self.digital else 1.0
+        return like.discount * _PEAK_DENSITY * error + (0.0 if bias is None else bias)
+
+    def european_bias(self) -> Array | None:
+        """What the `european_errors` may add up to in the price, if there are any."""
+        if self.european_errors is None:
             return None
-        by_step, like = self.misses(), self.lognormal
-        ends = self.times.reshape(len(by_step), -1)[:, -1]
-        misses = by_step[(ends[:-1] < like.times[:, None]).sum(axis=1)]
+        errors = self.european_errors()[self.steps_at_fixings()]
 
         def of_option(option: Lognormal) -> Array:
             # An option on a sum is no further off than the options on its terms are together.
-            bias = (abs(option.exposures()[1][:, : misses.shape[1]]) * misses).sum()
-            if option.digital:  # It is a call spread, over which a miss can come and go.
+            bias = (abs(option.exposures()[1][:, : errors.shape[1]]) * errors).sum()
+            if option.digital:  # It is a call spread, over which an error can come and go.
                 bias = jnp.minimum(safe_divide(bias, _NARROWEST * option.scales()[1]), 1.0)
             return option.discount * bias
 
-        return sum(map(of_option, like.stand_ins()), jnp.zeros(()))
+        return sum(map(of_option, self.lognormal.stand_ins()), jnp.zeros(()))
+
+    def steps_at_fixings(self) -> Array:
+        """The step of the second finest grid that holds each fixing."""
+        return (self.times[1:-1:2] < self.lognormal.times[:, None]).sum(axis=1)
+
+    def exposures(self, amounts: Array) -> Exposures:
+        """The exposures to the steps of a sum of the columns' martingales at the fixings."""
+        return Exposures.of(self.simulator, self.cells, self.grid.fixings, amounts)
+
+    def variance_error(self, exposures: Exposures, deviation: Array) -> Array:
+        """How far off the variance of an average with this `deviation` is, as the steps read it."""
+        pulled = jax.vmap(self._pull)(exposures.on_finest(self.simulator))
+        read = einsum("l,lsa,sab,lsb", self.simulator.rules[0], pulled, self.increments, pulled)
+        off_forward = self.off_forward and self.off_forward()
+        smiles = exposures.smile_error(self.simulator, self.cells, self.vols, off_forward)
+        return abs(read - deviation**2) + deviation * smiles
 
     def quanto(self, drift: Array, rates: int) -> "Stepped":
         between = self._between_fixings(drift[..., None])[..., 0]
@@ -136,7 +166,7 @@ class Stepped(Problem):
             law=None,
         )
 
-    def twin(self) -> Twin:
+    def geometric_option(self) -> GeometricOption:
         """Find the option on a geometric average that is most like this one, given the `law`.
 
         For a geometric average or a single date it is the same option. An arithmetic average whose
@@ -151,28 +181,30 @@ class Stepped(Problem):
             weights = lax.stop_gradient(safe_divide(amounts, scale))
         law = evolve(self.law, weights=weights[:, 0])
         average = Geometric(weights, -(weights * jnp.log(forwards)).sum())
-        return Twin(fourier.Option(law, scale, strike, self.sign), average)
+        return GeometricOption(fourier.Option(law, scale, strike, self.sign), average)
 
     def paths(self, blocks: Array) -> SteppedPaths:
-        like, reduction, twin = self.lognormal, None, None
+        like, reduction, control = self.lognormal, None, None
         if isinstance(self.underlying, Arithmetic) and self.adjustment is None:
-            steepest = self._pull(matmul(self.grid.elapsed(), like.exposures()[1]))
-            steepest = einsum("jab,ja->jb", blocks, steepest)
+            exposures = self.exposures(like.exposures()[1]).by_step[: len(blocks)]
+            steepest = einsum("jab,ja->jb", blocks, self._pull(exposures))
             reduction = variance_reduction(like, steepest, self.fat_tails)
             if self.law is not None and not self.digital:
-                twin = self.twin()
-                reduction = reduction._replace(control=Control.of(twin.option))
-        levels = jax.vmap(partial(self._level, twin))(self.rows, strides(self.scheme.order))
+                option, control = self.geometric_option()
+                reduction = reduction._replace(control=Control.of(option))
+        grids = jnp.arange(len(self.simulator.counts))
+        levels = Level(grids, self._on_each_grid(self.underlying), self._on_each_grid(control))
         finest = lax.stop_gradient(jax.tree.map(lambda x: x[0], levels))
         return SteppedPaths(
             blocks=blocks,
-            underlying=finest.underlying,
+            underlying=self.underlying if levels.underlying is None else finest.underlying,
             strike=self.strike,
             sign=self.sign,
-            level=finest,
+            control=control if levels.control is None else finest.control,
+            grid=grids[0],
             levels=levels,
-            scheme=self.scheme,
-            drift=None if self.drift is None else running_sum(self.drift),
+            simulator=self.simulator,
+            drift=self.drift,
             conversion=self.conversion,
             fixings=self.grid.rows,
             forwards=self._coefficients(),
@@ -187,36 +219,22 @@ class Stepped(Problem):
         assets, rates = jnp.split(self.lognormal.forwards, [self.adjustment.shape[1]], axis=1)
         return jnp.hstack([assets / self.adjustment, rates])
 
-    def _level(self, twin: Twin | None, rows: Any, stride: Array) -> Level:
-        step, edges = np.arange(len(self.times)) // stride, self.grid.edges[self.grid.kept(stride)]
-        ends = (np.arange(1, len(self.times) + 1) % stride == 0) & (jnp.diff(edges)[step] > 0)
-        averages: Any = self.underlying, twin and twin.average
-        if self.grid.rows is None:
-            elapsed = self.grid._replace(edges=edges).elapsed()[step]
-            averages = (x and self._interpolated(x, elapsed, stride) for x in averages)
-        return Level(jax.tree.map(lambda x: x[step], rows), ends, *averages)
-
-    def _interpolated(self, underlying: Any, elapsed: Array, stride: Array) -> Any:
-        """Rewrite an average over the fixings as one over the martingales at a grid's edges.
-
-        Interpolation loses the variance within each step, so the average is stretched about its
-        forward to make up for it. Only the finest grid is stretched in full. The others are
-        stretched to first order, so that the error shows wherever much variance is lost.
-        """
-        forwards = self._coefficients()
-        amounts, accrued = underlying.weights * forwards, underlying.accrued
-        if isinstance(underlying, Geometric):
-            amounts = underlying.weights
+    def _on_each_grid(self, average: Any) -> Any:
+        """Rewrite an average as one over the martingales at each grid's edges, if that is needed."""
+        if average is None or self.grid.rows is not None:
+            return None
+        forwards, simulator = self._coefficients(), self.simulator
+        amounts, accrued = average.weights * forwards, average.accrued
+        if isinstance(average, Geometric):
+            amounts = average.weights
             accrued += (amounts * jnp.log(forwards)).sum()
-        tails, whole = matmul(elapsed, amounts), self.lognormal.variance_of(amounts)
-        kept = einsum("ja,jab,jb", self._pull(tails), self.increments, self._pull(tails))
-        in_full, to_first_order = (
-            safe_sqrt(safe_divide(whole, kept)),
-            1.5 - safe_divide(kept, 2 * whole),
-        )
-        tails *= jnp.where(stride == 1, in_full, to_first_order)
-        weights = -jnp.diff(tails, axis=0, prepend=amounts.sum(axis=0)[None], append=0.0)
-        return type(underlying)(weights, accrued)
+        weights, tables = self.exposures(amounts).weights(simulator), []
+        for own in jnp.split(weights, simulator.firsts[1:]):
+            today = amounts.sum(axis=0) - own.sum(axis=0)
+            tables.append(
+                jnp.pad(jnp.vstack([today, own]), ((0, len(self.times) - len(own)), (0, 0)))
+            )
+        return type(average)(jnp.stack(tables), jnp.full(len(tables), accrued))
 
     def _pull(self, exposures: Array) -> Array:
         """Turn exposures to the columns' log prices in each step into those to its components."""

@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -150,22 +149,3 @@ def from_samples(samples: Array, floor: Array, sound: Array | bool = True) -> Es
     value = first + (samples - first[..., None]).mean(axis=-1)
     stderr = lax.stop_gradient(jnp.hypot(sampling_error(samples), floor))
     return Estimate(value, stderr, jnp.isfinite(value + stderr) & sound, samples)
-
-
-def weighted_sums(rows: Estimate, weights: np.ndarray, groups: np.ndarray, count: int) -> Estimate:
-    """Add up multiples of the rows of an estimate in so many groups, in NumPy.
-
-    Noise is added replication by replication. The floors are biases, and are not trusted to cancel.
-    """
-
-    def total(table: Any, factors: np.ndarray) -> np.ndarray:
-        sums = np.zeros((count, *np.shape(table)[1:]))
-        np.add.at(sums, groups, (factors * np.asarray(table).T).T)
-        return sums
-
-    converged = total(~np.asarray(rows.converged), np.ones(len(weights))) == 0
-    samples, stderr = None, total(rows.stderr, abs(weights))
-    if rows.samples is not None:
-        samples = total(rows.samples, weights)
-        stderr = np.hypot(sampling_error(samples), total(rows.floor(), abs(weights)))
-    return Estimate(*jax.device_put((total(rows.value, weights), stderr, converged, samples)))

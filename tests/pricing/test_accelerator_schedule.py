@@ -11,7 +11,7 @@ from support import KEY, assert_agrees, basket, market
 
 import jaxasian as ja
 from jaxasian._base import devices
-from jaxasian._books import tasks
+from jaxasian._pricing import batches
 
 slow = pytest.mark.slow
 PLAIN = ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), 64, 7)
@@ -125,15 +125,15 @@ def test_a_books_trades_run_side_by_side(monkeypatch):
             raise ValueError("it has been counted")
 
         found = []
-        monkeypatch.setattr(tasks, "_evaluate", count)
+        monkeypatch.setattr(batches, "_estimate", count)
         with devices.schedule(schedule):
             ja.price_book([basket()], market(), PLAIN, key=KEY)
         return found[0]
 
-    def evaluate(quantity, on, entries, aims, count, seeds, **options):
-        return program(quantity, on, entries, aims, None, seeds, **options)  # All 16 places count.
+    def evaluate(setting, work, **options):
+        return program(setting, work._replace(count=None), **options)  # All 16 places count.
 
-    program = tasks._evaluate
+    program = batches._estimate
     assert steps("accelerator") < 16 < 16 * PLAIN.replications <= steps("cpu")
 
 

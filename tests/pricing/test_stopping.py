@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxasian._pricing.driver import Tolerance
+from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._results.estimate import from_samples, quantile
 
 

@@ -1,1 +1,1 @@
-"""Arithmetic averages on a market that takes steps, read off paths that many of them can share."""
+"""Simulating a market once, and evaluating any number of trades on the stored paths."""

@@ -4,10 +4,8 @@ Each asset's martingale depends on its own Brownian motions and parameters alone
 in a move of all volatilities together, holds the vega of every asset, and the same goes for yields.
 """
 
-from collections.abc import Callable
-from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxasian import boomerang
-from jaxasian._base import linalg, loops
+from jaxasian._base import linalg
+from jaxasian._base.autodiff import along_each
 from jaxasian._base.numerics import block_product, einsum, epsilon, matmul, safe_divide, safe_sqrt
 from jaxasian._base.pytree import record, static
 from jaxasian._estimators.job import Family
-from jaxasian._problems.grid import Cells
-from jaxasian._problems.scheme import Scheme, strides
+from jaxasian._problems.simulator import Simulator
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import Shift
 
@@ -39,29 +37,11 @@ def moved(shift: Shift, sizes: Array, assets: int) -> Shift:
     )
 
 
-def along_each(function: Callable[[Any], Any], point: Any, directions: Any, **options: Any) -> Any:
-    """Like `jax.jvp`, but with a derivative along each row of `directions`."""
-
-    def derivative(direction: Any) -> Any:
-        return jax.jvp(function, (point,), (direction,), **options)
-
-    point, directions = loops.vary_alike((point, directions))
-    return jax.vmap(derivative, out_axes=(None, 0, None)[: 2 + len(options)])(directions)
-
-
 class Clock(NamedTuple):
-    """The `edges` of `K` short cells of time, and each asset's `variances` in them, `(K, M)`."""
+    """The fields of these names in the `Cells`, which move with the market."""
 
     edges: Array
     variances: Array
-
-
-class Inputs(NamedTuple):
-    """All that moves with the market. There are `rows` for each grid, finest first."""
-
-    scheme: Scheme
-    rows: list[Any]
-    blocks: Array
 
 
 class Pairs(NamedTuple):
@@ -81,15 +61,16 @@ class Pairs(NamedTuple):
     regular: Array
 
     @classmethod
-    def of(cls, problem: Stepped, cells: Cells, blocks: Array) -> "Pairs":
+    def of(cls, problem: Stepped, blocks: Array) -> "Pairs":
         """Prepare the gains, given the Cholesky factors of the steps."""
-        identity, assets = np.eye(blocks.shape[1]), cells.deviations.shape[1]
+        cells, identity = problem.cells, np.eye(blocks.shape[1])
+        assets, deviations = cells.assets, safe_sqrt(cells.variances)
         idle = (jnp.diff(problem.grid.edges) <= 0)[:, None, None]
         regular = (
             (blocks**2 > _LEAST_PIVOT**2 * problem.increments) | (identity == 0) | idle
         ).all()
         inverses = linalg.small_inverse(jnp.where(regular & ~idle, problem.increments, identity))
-        products = cells.by_step(cells.deviations[:, None] * cells.deviations[..., None])
+        products = cells.by_step(deviations[:, None] * deviations[..., None])
         own = safe_sqrt(jnp.diagonal(products, axis1=1, axis2=2))[:, None]
         sizes = jnp.where(regular, products * (1 - np.eye(assets)), own)
         sizes = jnp.pad(sizes, ((0, 0), (0, 0), (0, len(identity) - assets)))
@@ -119,123 +100,104 @@ class Gains(NamedTuple):
     by_pair: Array | None = None
 
 
-class Setup(NamedTuple):
-    """The `problem` behind some martingales, its `clock`, and any derivatives of that."""
-
-    problem: Stepped
-    cells: Cells
-    clock: Clock
-    clock_changes: Clock | None
-
-
 @record
 class Martingales:
     """The rule that turns normals into `Gains`.
 
     Attributes:
-        inputs: The scheme and its covariances.
-        changes: The derivatives of those in the `MOVES` that matter, or None.
+        simulator: The steps of all grids.
+        blocks: The Cholesky factors of the finest steps.
+        changes: The derivatives of those two in the `MOVES` that matter, or None.
         pairs: The same for the correlations.
-        spans: The length of each of the finest steps.
         assets: The number of assets.
     """
 
-    inputs: Inputs
-    changes: Inputs | None
+    simulator: Simulator
+    blocks: Array
+    changes: tuple[Simulator, Array] | None
     pairs: Pairs | None
-    spans: Array
     assets: int = static()
 
     @classmethod
-    def of(cls, family: Family, shift: Shift, moves: int) -> tuple["Martingales", Setup]:
-        """Prepare the steps under a shift, and their derivatives in so many of the `MOVES`."""
-        assets, changes, clock_changes, pairs = len(family.spots), None, None, None
+    def of(
+        cls, family: Family, shift: Shift, moves: int
+    ) -> tuple["Martingales", Stepped, Clock | None]:
+        """Prepare the steps under a shift, and their derivatives in so many of the `MOVES`.
 
-        def build(sizes: Array) -> tuple[tuple[Inputs, Clock], tuple[Stepped, Cells]]:
+        The other results are the problem behind them, and any derivatives of its cells.
+        """
+        assets = len(family.spots)
+
+        def build(sizes: Array) -> tuple[tuple[Simulator, Array, Clock], Stepped]:
             problem = family(moved(shift, sizes, assets))
-            assert isinstance(problem, Stepped) and problem.cells is not None
-            scheme, cells = problem.scheme, problem.cells
-            quick, counts = scheme.quick(problem.rows), len(problem.times) // strides(scheme.order)
-            rows = [jax.tree.map(itemgetter(np.s_[i, :n]), quick) for i, n in enumerate(counts)]
-            inputs = Inputs(scheme, rows, boomerang.cholesky(problem.increments))
-            return (inputs, Clock(cells.edges, cells.deviations**2)), (problem, cells)
+            assert isinstance(problem, Stepped)
+            simulator, clock = (
+                problem.simulator,
+                Clock(problem.cells.edges, problem.cells.variances),
+            )
+            if not (moves and simulator.scheme.absolute is not None):  # Gamma passes no step.
+                simulator = simulator.for_first_derivatives()
+            return (simulator, boomerang.cholesky(problem.increments), clock), problem
 
         if not moves:
-            (inputs, clock), (problem, cells) = build(jnp.zeros(0))
-        else:
-            (inputs, clock), (changes, clock_changes), (problem, cells) = along_each(
-                build, jnp.zeros(moves), jnp.eye(moves), has_aux=True
-            )
-            changes = changes._replace(rows=jax.tree.map(lambda x: x.swapaxes(0, 1), changes.rows))
-        if changes is not None and assets > 1:
+            (simulator, blocks, _), problem = build(jnp.zeros(0))
+            return cls(simulator, blocks, None, None, assets), problem, None
+        (simulator, blocks, _), (steps, factors, clock), problem = along_each(
+            build, jnp.zeros(moves), jnp.eye(moves), has_aux=True
+        )
+        pairs = None
+        if assets > 1:
             # The factor's own derivative would carry one asset's move over to the others.
-            assert clock_changes is not None
-            own = _own_changes(problem, cells, inputs.blocks, clock_changes.variances)
-            by_asset = _BY_ASSET[:moves, None, None, None]
-            changes = changes._replace(blocks=jnp.where(by_asset, own, changes.blocks))
-            pairs = Pairs.of(problem, cells, inputs.blocks)
-        made = cls(inputs, changes, pairs, jnp.diff(problem.grid.edges), assets)
-        return made, Setup(problem, cells, clock, clock_changes)
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The number of steps of each grid."""
-        return len(self.spans) // strides(self.inputs.scheme.order)
-
-    def on_each_grid(self, steps: Array) -> list[Array]:
-        """List a table with a row for each of the finest steps, and its sums over coarser steps."""
-        tables = [steps]
-        for _ in self.counts[1:]:
-            tables.append(tables[-1][::2] + tables[-1][1::2])
-        return tables
+            own = _own_changes(problem, blocks, clock.variances)
+            factors = jnp.where(_BY_ASSET[:moves, None, None, None], own, factors)
+            pairs = Pairs.of(problem, blocks)
+        return cls(simulator, blocks, (steps, factors), pairs, assets), problem, clock
 
     def simulate(self, normals: Array, signs: Array, spot_order: int) -> list[Gains]:
         """Run each grid on normals `(S, D, P)`. The random `signs` are of shape `(S, P)`."""
-        noises = [block_product(self.inputs.blocks, normals)]
-        if self.changes is not None:
-            noises.append(jax.vmap(block_product, (0, None), 1)(self.changes.blocks, normals))
-        if self.pairs is not None:
-            noises.append(self.pairs.noise(normals, signs))
-        grids = enumerate(zip(*map(self.on_each_grid, (self.spans, *noises)), strict=True))
-        return [self._gains(i, x[0] > 0, x[1], x[2:], spot_order) for i, x in grids]
+        simulator, noise = self.simulator, block_product(self.blocks, normals)
+        origin, ones = jnp.zeros((self.assets, noise.shape[-1])), jnp.ones((self.assets, 1))
 
-    def _gains(
-        self, grid: int, lasting: Array, noise: Array, changes: tuple[Array, ...], spot_order: int
-    ) -> Gains:
-        scheme, rows = self.inputs.scheme, {"row": self.inputs.rows[grid], "noise": noise}
-        directions = [{"noise": x} for x in changes]
-        schemes: list[dict[str, Scheme]] = [{} for _ in changes]
-        if self.changes is not None:
-            directions[0]["row"] = self.changes.rows[grid]
-            schemes[0]["scheme"] = self.changes.scheme
-        origin = jnp.zeros((self.assets, noise.shape[-1]))
-        if scheme.absolute is None or not spot_order:
-            values, *others = _take_steps(scheme, origin, lasting, rows, schemes, directions)
-            return Gains(values, (), *others)
-        absolute, ones = scheme.absolute[:, None], jnp.ones((len(origin), 1))
+        def gains(simulator: Simulator, noise: Array, start: Array = origin) -> Array:
+            states = simulator.states(simulator.scheme.start(start), noise)
+            return jax.vmap(simulator.scheme.read, out_axes=1)(states) - 1
 
-        def moved(factors: Array) -> Array:
-            start = origin + absolute * jnp.log(factors)
-            ends = 1 + _take_steps(scheme, start, lasting, rows, [], [])[0]
+        def with_spots(factors: Array) -> Array:
+            absolute = jnp.asarray(simulator.scheme.absolute)[:, None]
+            ends = 1 + gains(simulator, noise, origin + absolute * jnp.log(factors))
             return (factors ** (1 - absolute))[..., None] * ends - factors[..., None]
 
         def with_slope(factors: Array) -> tuple[Array, Array]:
-            return jax.jvp(moved, (factors,), (ones,))
+            return jax.jvp(with_spots, (factors,), (ones,))
 
-        if spot_order == 1:
+        found = Gains(gains(simulator, noise))
+        if self.changes is not None:
+            noises = jax.vmap(block_product, (0, None))(self.changes[1], normals)
+            values, by_move = along_each(
+                lambda x: gains(*x), (simulator, noise), (self.changes[0], noises)
+            )
+            found = Gains(values, by_move=by_move)
+        if self.pairs is not None:
+            noises = self.pairs.noise(normals, signs).swapaxes(0, 1)
+            found = found._replace(
+                by_pair=along_each(lambda x: gains(simulator, x), noise, noises)[1]
+            )
+        if simulator.scheme.absolute is not None and spot_order == 1:
             values, slopes = with_slope(ones)
-            return Gains(values, (slopes,))
-        values, *others = _take_steps(scheme, origin, lasting, rows, schemes, directions)
-        return Gains(values, jax.jvp(with_slope, (ones,), (ones,))[1], *others)
+            found = Gains(values, (slopes,))
+        elif simulator.scheme.absolute is not None and spot_order == 2:
+            found = found._replace(by_spot=jax.jvp(with_slope, (ones,), (ones,))[1])
+        spans = zip(simulator.firsts, simulator.counts, strict=True)
+        return [jax.tree.map(itemgetter(np.s_[..., i : i + n, :]), found) for i, n in spans]
 
 
-def _own_changes(problem: Stepped, cells: Cells, blocks: Array, variances: Array) -> Array:
+def _own_changes(problem: Stepped, blocks: Array, variances: Array) -> Array:
     """Find how each asset's row of the factor moves as its own cells' `variances` do, `(K, ...)`.
 
     Mostly the row just grows. But where volatilities vary within a step, so do its correlations.
     """
-    assets = cells.deviations.shape[1]
-    rates = safe_divide(variances, 2 * cells.deviations**2)[..., None]
+    cells, assets = problem.cells, problem.cells.assets
+    rates = safe_divide(variances, 2 * cells.variances)[..., None]
     wanted = jax.vmap(cells.by_step)(rates * cells.covariances)
     own = problem.increments[:, :assets, :assets]
     diagonal = jnp.diagonal(own, axis1=1, axis2=2)
@@ -244,52 +206,3 @@ def _own_changes(problem: Stepped, cells: Cells, blocks: Array, variances: Array
     whitening = matmul(linalg.small_inverse(own + ridge), blocks[:, :assets])
     rows = growth * blocks[:, :assets] + einsum("ksab,sbd->ksad", wanted - growth * own, whitening)
     return jnp.pad(rows, ((0, 0), (0, 0), (0, blocks.shape[1] - assets), (0, 0)))
-
-
-def _take_steps(
-    scheme: Scheme,
-    moves: Array,
-    lasting: Array,
-    rows: Any,
-    schemes: list[Any],
-    directions: list[Any],
-) -> list[Array]:
-    """Compute the gains, and then their derivatives along each group of `directions`.
-
-    A group names only what it changes: perhaps the scheme, and some of the `rows`. What it leaves
-    out then costs nothing.
-    """
-
-    def with_groups(function: Callable[..., Any], point: Any, groups: list[Any]) -> list[Any]:
-        def derivatives(group: Any) -> Any:
-            start = {name: point[name] for name in group}
-            return along_each(lambda moved: function(**point | moved), start, group)[1]
-
-        return [function(**point), *map(derivatives, groups)]
-
-    def start(scheme: Scheme, noise: Array) -> Any:
-        return scheme.start(moves)
-
-    def step(states: list[Any], inputs: Any) -> tuple[list[Any], list[Any]]:
-        def advance(scheme: Scheme, state: Any, row: Any, noise: Array) -> Any:
-            return jax.tree.map(
-                partial(jnp.where, inputs[0]), scheme.step(state, row, noise), state
-            )
-
-        groups = [
-            a | b | {"state": c} for a, b, c in zip(schemes, inputs[2], states[1:], strict=True)
-        ]
-        point = inputs[1] | {"scheme": scheme, "state": states[0]}
-        return with_groups(advance, point, groups), states
-
-    def read(scheme: Scheme, state: Any) -> Array:
-        return jax.vmap(scheme.read, out_axes=1)(state) - 1
-
-    groups = [x | {"noise": y["noise"][0]} for x, y in zip(schemes, directions, strict=True)]
-    first = with_groups(start, {"scheme": scheme, "noise": rows["noise"][0]}, groups)
-    # A loop that put out its new states would compute them twice.
-    last, earlier = loops.scan(step, first, (lasting, rows, directions))
-    states = jax.tree.map(lambda x, y: jnp.concatenate([x[1:], y[None]]), earlier, last)
-    moving = jax.tree.map(lambda x: x.swapaxes(0, 1), states[1:])
-    groups = [x | {"state": y} for x, y in zip(schemes, moving, strict=True)]
-    return with_groups(read, {"scheme": scheme, "state": states[0]}, groups)

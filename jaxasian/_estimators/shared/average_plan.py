@@ -1,0 +1,173 @@
+"""Estimating any number of arithmetic averages on one set of paths, with their Greeks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.compilation import UNOPTIMIZED, compiled
+from jaxasian._base.numerics import as_floats
+from jaxasian._base.pytree import evolve, record, static
+from jaxasian._contracts.timeline import bare_timeline
+from jaxasian._estimators.greeks import AllGreeks
+from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.method import Draw, Method, block_size
+from jaxasian._estimators.profits import Profits
+from jaxasian._estimators.quantities import Pathwise, Price
+from jaxasian._estimators.shared.average_summary import AverageSummary
+from jaxasian._estimators.shared.average_sums import block_sums
+from jaxasian._estimators.shared.averages import Average, Reader
+from jaxasian._estimators.shared.martingales import MOVES, Martingales
+from jaxasian._estimators.shared.pool import (
+    Evaluated,
+    PathPlan,
+    Plan,
+    Pool,
+    ProfitsPlan,
+    each_wanted,
+    evaluated,
+)
+from jaxasian._estimators.shared.rotation import PathRotation
+from jaxasian._estimators.singular import Singular
+from jaxasian._markets.composed import Composed
+from jaxasian._problems.grid import spanning
+from jaxasian._problems.view import Shift
+from jaxasian._samplers.hashing import derive, noise
+from jaxasian._samplers.sampler import to_normal
+from jaxasian._samplers.sobol import Sobol
+
+GROUP = 8
+"""So many averages are read off a block of paths in one matrix product."""
+_BLOCK_BUDGET = 2**11
+"""The normals of one step of a block of paths: enough to outweigh a kernel's start, and no more."""
+_ORDERS = {Pathwise: 1, AllGreeks: 2}
+
+
+def plan_averages(market: Composed, pool: Pool) -> Plan:
+    """Prepare the paths of a pool of averages, and read each as a weighted sum of those."""
+    method = pool.job.method
+    # A common grid needs none of the payments, so its program serves those of every shape.
+    leaders = (
+        pool if pool.horizon is None else Pool(pool.job._replace(terms=None), None, pool.horizon)
+    )  # type: ignore[arg-type]
+    unmoved = _martingales(market, leaders, Shift(), method=method)
+    errors = evaluated(unmoved[1].problem.european_errors)
+
+    def plan_at(shift: Shift) -> AveragePlan:
+        still = not jax.tree.leaves(shift)
+        paths, read, singular = (
+            unmoved if still else _martingales(market, leaders, shift, method=method)
+        )
+        read = read._replace(problem=evolve(read.problem, european_errors=errors))
+        rotation, averages = (_read_one if pool.horizon is None else _read_many)(
+            read, pool, method=method
+        )
+        order = _ORDERS.get(type(pool.job.quantity), 0)
+        return AveragePlan(paths, singular, rotation, averages, method, order)
+
+    if isinstance(pool.job.quantity, Profits):
+        return ProfitsPlan(pool.job.quantity, family_of(market, _leader(leaders)), plan_at)
+    return plan_at(Shift())
+
+
+def _leader(pool: Pool) -> Job:
+    """The job whose grid the paths are simulated on."""
+    job, terms = pool.job, as_floats(pool.job.terms)
+    if pool.horizon is not None:
+        # A payment may end after half of the steps, so there are twice as many.
+        method = job.method.resized(refinement=2 * job.method.refinement)
+        dates = as_floats(pool.horizon) * spanning(method.refinement)
+        return job._replace(terms=bare_timeline(dates), method=method)
+    if len(terms.times) == 1:
+        return job._replace(terms=jax.tree.map(lambda x: x[0], terms))
+    # The payments of one trade each begin and end on the grid.
+    return job._replace(terms=bare_timeline(jnp.sort(terms.times[:, np.array([0, -1])].ravel())))
+
+
+@compiled(options=UNOPTIMIZED)
+def _martingales(
+    market: Composed, pool: Pool, shift: Shift, *, method: Method
+) -> tuple[Martingales, Reader, Singular | None]:
+    market, quantity = as_floats(market), pool.job.quantity
+    moves = isinstance(quantity, AllGreeks) * (
+        2 if market.dynamics.follows_forwards() else len(MOVES)
+    )
+    paths, problem, clock_changes = Martingales.of(family_of(market, _leader(pool)), shift, moves)
+    off_forward = problem.off_forward and Evaluated(problem.off_forward())
+    singular = Singular.of(problem, paths.blocks) if isinstance(quantity, Price) else None
+    problem = evolve(
+        problem, simulator=evolve(problem.simulator, rows=None), off_forward=off_forward
+    )
+    return paths, Reader(market, shift, problem, paths.blocks, clock_changes), singular
+
+
+def _read(read: Reader, pool: Pool, *, method: Method) -> tuple[PathRotation, Average]:
+    averages, gradients = pool._replace(
+        job=pool.job._replace(terms=as_floats(pool.job.terms))
+    ).each(read)
+    problem = lax.stop_gradient(read.problem)
+    if pool.horizon is None:
+        return PathRotation.for_average(problem, gradients.joined()), averages
+    return PathRotation.for_any_average(problem), averages
+
+
+_read_one, _read_many = compiled(options=UNOPTIMIZED)(_read), compiled()(_read)
+
+
+@record
+class AveragePlan(PathPlan):
+    """What all draws share. The `order` is 0 for prices, 1 for deltas and 2 for all Greeks."""
+
+    martingales: Martingales
+    singular: Singular | None
+    rotation: PathRotation
+    averages: Average
+    method: Method
+    order: int = static()
+
+    @property
+    def summaries(self) -> AverageSummary:
+        return AverageSummary(
+            self.averages, self.method, self.martingales.simulator.scheme.order, self.order
+        )
+
+    @property
+    def derivatives(self) -> int:
+        return int(self.order == 0)
+
+    def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
+        return _replication(self, wanted, draw, method=self.method)
+
+    def finest_prices(self, blocks: Array, seed: Array) -> Array:
+        plan = evolve(self, martingales=evolve(self.martingales, blocks=blocks))
+        return plan.path_means(None, Draw(seed))["payoffs"][:, 0, 0]
+
+    def path_means(self, wanted: Array | None, draw: Draw) -> dict[str, Array]:
+        """One replication of the means of all that the `wanted` averages need."""
+        paths, points = self.martingales, self.method.points
+        steps, components = paths.blocks.shape[:2]
+        block = block_size(points, components, _BLOCK_BUDGET)
+        layout = draw.layout(steps * components, points, block)
+        stream = Sobol(None).stream(derive(draw.seed, 0), layout)
+
+        def one_block(index: Any) -> dict[str, Array]:
+            normals, likelihoods = self.rotation(to_normal(stream(index)))
+            normals = normals.astype(paths.blocks.dtype).reshape(steps, components, block)
+            signs = 1.0 - 2.0 * (noise(derive(draw.seed, 1), index, (steps, block)) & 1)
+            grids = paths.simulate(normals, signs, self.order)
+
+            def sums(average: Average) -> dict[str, Array]:
+                return block_sums(average, grids, likelihoods, paths.pairs, self.order)
+
+            return each_wanted(sums, self.averages, wanted, GROUP)
+
+        return draw.average(one_block, layout)
+
+
+@compiled()
+def _replication(plan: AveragePlan, wanted: Array | None, draw: Draw, *, method: Method) -> Any:
+    means = plan.path_means(wanted, draw)
+    term = plan.singular_term(plan.singular, plan.martingales.blocks, draw)
+    return means | {"payoffs": means["payoffs"] + term[:, None, None]}

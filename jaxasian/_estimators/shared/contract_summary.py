@@ -1,0 +1,106 @@
+"""From the means over a contract's paths to its price and Greeks, with their hidden errors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.numerics import einsum, epsilon
+from jaxasian._base.pytree import record
+from jaxasian._estimators.errors import UNSOUND, with_greeks
+from jaxasian._estimators.greeks import AllGreeks, Vegas
+from jaxasian._estimators.method import Method, Sample
+from jaxasian._estimators.quantities import FiniteDifference, Quantity
+from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, WIDTHS
+from jaxasian._estimators.shared.kernels import SIGNIFICANT, at_best_width
+from jaxasian._estimators.shared.timeline_model import Scales
+from jaxasian._estimators.simulation import UNSEEN_PATHS
+
+_DIGITAL_ERRORS = 4.0
+"""If Europeans are off by some share of a deviation, a digital is off by about this many times that
+share of its own payoff's deviation. No payoff is more sensitive."""
+_ROUNDINGS = 32
+"""The units of rounding in the flows, which may be small differences of large prices."""
+
+
+@record
+class ContractSummary:
+    """What finishes one contract.
+
+    Attributes:
+        quantity: What is estimated.
+        method: The method.
+        scales: The market's scales.
+        european_error: The largest error of the steps in a European price that their grids do not
+            show, in standard deviations.
+        too_coarse: False, since the dates of a timeline lie on its grid.
+    """
+
+    quantity: Quantity
+    method: Method
+    scales: Scales
+    european_error: Array
+    too_coarse: Any = False
+
+    def sample(self, means: dict[str, Array], rounds: Any) -> Sample:
+        """Turn the means by replication and grid, after so many rounds, into a sample."""
+        scales, checks = self.scales, lax.stop_gradient(means["checks"])
+        means = {
+            name: einsum("el,rl...->re...", scales.rules, x) + scales.valid
+            for name, x in means.items()
+            if name != "checks"
+        }
+        # One width for every input keeps the price smooth, and its derivative that of `delta`.
+        middle = np.arange(len(WIDTHS)) == 1
+        prices, bias = at_best_width(means["price"], WIDTHS, allowed=middle)
+
+        count = len(prices)
+        gap, rare, variance, size = checks.mean(axis=0)
+        # An atom that lies within every kernel shows only beside the exact conditions.
+        bias = jnp.maximum(bias, abs(gap) - SIGNIFICANT * checks[:, 0].std(ddof=1) / count**0.5)
+        floor = UNSEEN_PATHS * rare / (count * self.method.points * rounds)
+        floor += _DIGITAL_ERRORS * self.european_error * jnp.sqrt(variance)
+        floor = jnp.full(count, floor + _ROUNDINGS * epsilon() * size)
+        steps = (prices[:, :1] - prices[:, 1:]) if len(scales.rules) > 1 else None
+        price = Sample(
+            prices[:, 0], floor, steps, jnp.full(count, 1.0 * (self.european_error > UNSOUND))
+        )
+        if "slopes" not in means:
+            return price._replace(floor=floor + bias)
+
+        greeks, biases = {}, {}
+        for name, (table, widths) in self._greeks(means).items():
+            greeks[name], biases[name] = at_best_width(
+                table, widths, allowed=middle if widths is WIDTHS else True
+            )
+        # If paths differ, a Greek that is 0 on all of them belongs to an asset that is not used.
+        used = {name: (x != 0).any(axis=(0, 1)) | (variance == 0) for name, x in greeks.items()}
+        found = with_greeks(price, greeks, {x: scales.growth[x] * used[x] for x in used}, biases)
+        return found._replace(floor=found.floor | {"price": floor + bias})
+
+    def _greeks(self, means: dict[str, Array]) -> dict[str, tuple[Array, np.ndarray]]:
+        """Each Greek by replication, extrapolation and kernel, with the widths of those."""
+        (spots, directions), slopes = self.scales[:2], means["slopes"]
+
+        def along(field: Array | None) -> tuple[Array, np.ndarray]:
+            if field is None:  # One asset has no correlation.
+                return 0 * slopes[..., :1, None], WIDTHS
+            return einsum("reqk,k...->req...", slopes[..., -len(field) :], field), WIDTHS
+
+        if isinstance(self.quantity, Vegas):
+            return {"quotes": along(directions.vol)}
+        widths = BUMP_SIZES if isinstance(self.quantity, FiniteDifference) else WIDTHS
+        greeks = {"delta": (slopes[..., : len(spots)] / spots, widths)}
+        if not isinstance(self.quantity, AllGreeks):
+            return greeks
+        gamma = means["gamma"] / jnp.outer(spots, spots)
+        fields = {
+            "vega": "vol",
+            "correlation": "correlation",
+            "rho": "rate",
+            "theta": "time",
+            "dividend": "dividend",
+        }
+        greeks |= {name: along(getattr(directions, field)) for name, field in fields.items()}
+        return greeks | {"gamma": ((gamma + gamma.mT) / 2, BUMP_SIZES)}

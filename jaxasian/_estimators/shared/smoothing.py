@@ -1,0 +1,112 @@
+"""Answering a contract's conditions on a block of paths, so that their jumps have derivatives.
+
+A condition is measured in its own standard deviations, which the block itself shows. Conditions
+that must all hold are smoothed as one, in the least of their margins. So the kernel can be wide
+even if their dates are close together.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasian._base.autodiff import displacement
+from jaxasian._base.numerics import epsilon, safe_divide
+from jaxasian._contracts.conditions import PATHS, Conditions
+from jaxasian._estimators.shared.kernels import kernel, smooth_step
+from jaxasian._problems.paths import PILOT_PATHS
+
+BUMPS = "jaxasian bumps"
+"""The name of the axis that `vmap` maps a contract over for the two bumps of a spot."""
+_DECIDED = 4.0
+"""The margin of a condition that is the same on all paths, which lies beyond every kernel."""
+_TIES = 0.3
+"""The kernel for a tie between two margins is this share as wide as that of a condition."""
+
+
+class Smoothed(Conditions):
+    """Answers that pass from 0 to 1 within `width` standard deviations of a barrier.
+
+    If the paths are `bumped`, the bumps share their deviations, and undo nothing that is decided.
+    """
+
+    def __init__(self, width: Array, *, bumped: bool = False) -> None:
+        self._width, self._bumped = width, bumped
+
+    def hold(self, margins: Array) -> Array:
+        margins = self._standardized(margins)
+        least = margins[0] if len(margins) == 1 else self._least(margins)
+        # A margin of exactly 0 is an atom, such as an option that pays nothing, and is not above.
+        return jnp.where(least == 0, 0.0, smooth_step(least * (1 / self._width)))
+
+    def _least(self, margins: Array) -> Array:
+        place = _place_of_least(margins)[None]
+        return jnp.take_along_axis(margins, place, axis=0, mode="clip")[0]
+
+    def _standardized(self, margins: Array) -> Array:
+        first, deviations = _first_and_deviations(margins)
+        middle = first
+        if self._bumped:
+            middle, deviations = lax.pmean((first, deviations), BUMPS)
+        # A margin that is the same on these paths may still move on a rare one.
+        scales = jnp.where(deviations > 0, deviations, abs(middle) / _DECIDED)
+        factors = 1 / jnp.maximum(scales, epsilon() ** 2)
+        offsets = jnp.where(deviations > 0, 0.0, (middle - first) * factors)
+        return margins * factors + jnp.where(scales > 0, offsets, -_DECIDED)
+
+
+class ForReverseMode(Smoothed):
+    """The same answers without a look-up, whose transpose would be slow."""
+
+    def _least(self, margins: Array) -> Array:
+        return jnp.where(_marks(margins), margins, 0.0).sum(axis=0)
+
+
+class TwiceSmoothed(ForReverseMode):
+    """The same answers, whose second derivatives also hold the kinks at ties and at a strike."""
+
+    def positive_part(self, excess: Array) -> Array:
+        width = self._width * _first_and_deviations(excess[None])[1][0]
+        density = safe_divide(kernel(safe_divide(lax.stop_gradient(excess), width)), width)
+        return super().positive_part(excess) + density * displacement(excess) ** 2 / 2
+
+    def _least(self, margins: Array) -> Array:
+        first = super()._least(margins)
+        second = super()._least(jnp.where(_marks(margins), first + _DECIDED, margins))
+        # The gap is never negative, so its density at 0 needs a kernel on one side alone.
+        share = lax.stop_gradient(second - first) / (_TIES * self._width)
+        density = (share < 1) * (9 - 36 * share + 30 * share**2) / (_TIES * self._width)
+        return first - density * displacement(second - first) ** 2 / 4
+
+
+class Undecided(Conditions):
+    """Answers that give even odds to whatever is random, and so show what rare paths could pay."""
+
+    def hold(self, margins: Array) -> Array:
+        random = _first_and_deviations(margins)[1] > 0
+        return (random | (margins > 0)).all(axis=0) * jnp.where(random.any(axis=0), 0.5, 1.0)
+
+    def positive_part(self, excess: Array) -> Array:
+        deviation = _first_and_deviations(excess[None])[1][0]
+        return super().positive_part(excess) + deviation
+
+
+def _first_and_deviations(margins: Array) -> tuple[Array, Array]:
+    """The margins on the block's first path, and their standard deviations over its first few."""
+    margins, one_path = lax.stop_gradient(margins), margins.ndim == 1
+    paths = (lax.all_gather(margins, PATHS, axis=1) if one_path else margins)[:, :PILOT_PATHS]
+    first, deviations = paths[:, :1], (paths - paths[:, :1]).std(axis=1, keepdims=True)
+    return (first[:, 0], deviations[:, 0]) if one_path else (first, deviations)
+
+
+def _marks(margins: Array) -> Array:
+    return lax.broadcasted_iota(int, margins.shape, 0) == _place_of_least(margins)
+
+
+def _place_of_least(margins: Array) -> Array:
+    """Like `argmin`, and several times faster: each margin carries its place in its last bits."""
+    integers, mask = np.dtype(f"i{margins.dtype.itemsize}"), (1 << len(margins).bit_length()) - 1
+    # The offset keeps a margin of 0 from becoming a number so small that it is flushed to 0.
+    bits = lax.bitcast_convert_type(lax.stop_gradient(margins) + epsilon() ** 3, integers)
+    marked = bits & ~mask | lax.broadcasted_iota(integers, margins.shape, 0)
+    least = lax.bitcast_convert_type(marked, margins.dtype).min(axis=0)
+    return lax.bitcast_convert_type(least, integers) & mask

@@ -1,0 +1,200 @@
+"""Choosing which payments of a trade share a timeline, and the stages that price each job."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxasian._base.checks import require_count
+from jaxasian._base.pytree import is_traced
+from jaxasian._constructions.kpa import KPA
+from jaxasian._contracts.terms import Terms
+from jaxasian._contracts.timeline import on_one_timeline
+from jaxasian._contracts.underlyings import Arithmetic, CashFlows, Contingent, Custom, is_averages
+from jaxasian._estimators.conditional.estimator import Conditional
+from jaxasian._estimators.fourier import Fourier
+from jaxasian._estimators.greeks import AllGreeks, Vegas
+from jaxasian._estimators.job import Job
+from jaxasian._estimators.markets import REPLICATIONS, is_one_problem
+from jaxasian._estimators.method import Method
+from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
+from jaxasian._estimators.reduced import sampling
+from jaxasian._estimators.shared.contract_plan import OnTimeline
+from jaxasian._estimators.simulation import Simulation
+from jaxasian._markets.market import Market
+from jaxasian._pricing.stages import (
+    AverageStage,
+    CommonStage,
+    FormulaStage,
+    QuadratureStage,
+    ReducedStage,
+    Request,
+    Stage,
+    TimelineStage,
+    has_control,
+)
+from jaxasian._samplers.sampler import MAX_POINTS
+from jaxasian._samplers.sobol import Sobol
+
+_FIRST_POINTS = 128
+"""The points that a tolerance starts from. With fewer, rare paths are missed too often."""
+_FIRST_WHOLE_PATHS = 512
+"""The same for a method that integrates no direction exactly."""
+_DEFAULT_MAX_POINTS = 2**17
+"""The points at which a tolerance gives up, unless the user says otherwise."""
+_STEPPED_MAX_POINTS = 2**21
+"""A steep smile leaves so much noise that one asset may need these. Several share them."""
+_REFINEMENTS = 1, 2, 4, 8
+"""The factors on a method's steps that a tolerance tries."""
+_FIRST_REFINEMENT = 0.5
+"""By default it starts from half the usual steps."""
+_SHARED_REFINEMENT = 0.75
+"""The steps at which shared paths give the usual accuracy."""
+_SHARED_POINTS = 4096
+"""The least points at which they give it, if the payoff is continuous."""
+_POINTS_FOR_JUMPS = 2**15
+"""The points at which they give it if the payoff jumps, for up to four assets."""
+_MOST_TRACED_DATES = 128
+"""Traced dates that repeat cannot be merged, so past this many each payment keeps its own."""
+_MOST_SHAPES = 3
+"""Exact smoothing compiles a program for each shape of payment, which is too slow for more."""
+_MOST_SHARED_DATES = 64
+"""An average with more dates gains more from fixings between the steps than from sharing paths."""
+
+
+def timelines(
+    payments: Sequence[Terms],
+    quantity: Quantity,
+    method: Method | None,
+    market: Market,
+    *,
+    alone: bool,
+) -> list[list[int]]:
+    """Group the places of those payments of a trade that are evaluated on stored paths."""
+    kinds: Any = CashFlows
+    if isinstance(method, Simulation | None) and not isinstance(
+        quantity, Malliavin | FiniteDifference | Vegas
+    ):
+        if market.takes_steps():
+            kinds |= Custom if method is None else Contingent
+        elif _has_many_shapes(payments) and is_one_problem(market):
+            kinds |= Contingent
+
+    def needs(terms: Terms) -> bool:
+        if kinds is CashFlows or method is not None or alone or not market.takes_steps():
+            return isinstance(terms.underlying, kinds)
+        # In a book, so do the averages that cannot be read off the martingales alone.
+        average = isinstance(terms.underlying, Arithmetic) and not (
+            terms.linear or market.shares_paths()
+        )
+        return isinstance(terms.underlying, kinds) or (
+            average and len(terms.times) <= _MOST_SHARED_DATES
+        )
+
+    places = [i for i, terms in enumerate(payments) if needs(terms)]
+    if not places or kinds is CashFlows:
+        return [places] if places else []
+    # A payment that adds no more dates comes along, as the plain option of a knock-in does.
+    most = max(len(payments[i].times) for i in places)
+    joined = [
+        i
+        for i, x in enumerate(payments)
+        if len(x.times) <= most and not x.continuous or i in places
+    ]
+    dates = [payments[i].times for i in joined]
+    if is_traced(dates) and sum(map(len, dates)) > _MOST_TRACED_DATES:
+        return [[i] for i in places]
+    return [joined]
+
+
+def _has_many_shapes(payments: Sequence[Terms]) -> bool:
+    own = [
+        x
+        for x in payments
+        if isinstance(x.underlying, Contingent) and not is_averages(x.underlying)
+    ]
+    return len({(jax.tree.structure(x), len(x.times)) for x in own}) > _MOST_SHAPES
+
+
+def timeline_job(
+    payments: Sequence[tuple[Any, Terms]], quantity: Quantity, method: Method | None, assets: int
+) -> Job:
+    """Make one job of some payments on so many assets, each after the times that it counts."""
+    if method is None:
+        points = _SHARED_POINTS * (4 if assets == 1 else 2)
+        if any(x.digital or isinstance(x.underlying, CashFlows) for _, x in payments):
+            points = max(
+                _SHARED_POINTS, _POINTS_FOR_JUMPS // _power_of_two_within(max(1, (assets - 1) // 2))
+            )
+        method = Simulation(KPA(), Sobol(None), points, REPLICATIONS, refinement=_SHARED_REFINEMENT)
+    if isinstance(method, Simulation):
+        method = OnTimeline.like(method)
+    return Job(quantity, method, on_one_timeline(payments))
+
+
+def stages_for(request: Request, max_points: int | None = None) -> tuple[Stage, ...]:
+    """Plan the work on a job."""
+    kinds = [x for x in (CommonStage, AverageStage, TimelineStage) if x.applies(request)] or [Stage]
+    if request.tolerant:
+        return _toward_tolerance(request, kinds, max_points)
+    method = request.job.method
+    if kinds[-1] is AverageStage:
+        method = method.resized(
+            points=max(method.points, _SHARED_POINTS), refinement=_SHARED_REFINEMENT
+        )
+    return tuple(kind(method, last=kind is kinds[-1]) for kind in kinds)
+
+
+def regular_first(stages: tuple[Stage, ...], quantity: Quantity) -> tuple[Stage, ...]:
+    """Spare concrete Greeks the branch for singular covariances, which few inputs take."""
+    regular = isinstance(quantity, AllGreeks | Vegas)
+    return tuple(dataclasses.replace(x, regular=regular and not x.pooled) for x in stages)
+
+
+def _toward_tolerance(
+    request: Request, kinds: list[Any], max_points: int | None
+) -> tuple[Stage, ...]:
+    (job, market), method = request[:2], request.job.method
+    if max_points is None:
+        most = _STEPPED_MAX_POINTS // market.assets if market.takes_steps() else 0
+        max_points = max(_DEFAULT_MAX_POINTS, most, method.points)
+    require_count("max_points", max_points, 1)
+    max_points = min(max_points, MAX_POINTS)
+    if job.terms.linear or isinstance(method, Fourier):
+        return (Stage(method),)
+    if request.by_default:
+        first = _FIRST_POINTS if isinstance(method, Conditional) else _FIRST_WHOLE_PATHS
+        first //= 2 if has_control(request) else 1
+        method = method.resized(points=min(first, _power_of_two_within(max_points)))
+    if max_points < method.points:
+        raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
+    method = OnTimeline.like(method) if isinstance(method, OnTimeline) else method
+    rounds = _power_of_two_within(max(1, max_points // method.points))
+    if market.takes_steps() and isinstance(method, Simulation):
+        steps = _FIRST_REFINEMENT if request.by_default else method.refinement
+        return _refinements(kinds[:1] * 2 + kinds[-1:] * 2, method, rounds, steps)
+    stages: list[Stage] = (
+        [FormulaStage(method, last=False)] if FormulaStage.applies(request) else []
+    )
+    if QuadratureStage.applies(request):
+        stages.append(QuadratureStage(method, last=False))
+    elif ReducedStage.applies(request) and max_points >= sampling.POINTS * sampling.MOST_ROUNDS:
+        stages.append(ReducedStage(method, sampling.MOST_ROUNDS, last=False, exhaustive=False))
+    return *stages, kinds[-1](method, rounds)
+
+
+def _refinements(
+    kinds: list[type[Stage]], method: Simulation, rounds: int, first: float
+) -> tuple[Stage, ...]:
+    stages = []
+    for kind, factor in zip(kinds, _REFINEMENTS, strict=True):
+        finer, last = method.resized(refinement=factor * first), factor == _REFINEMENTS[-1]
+        fitting = int(kind.points_at_usual_steps * finer.refinement**4) // method.points
+        most = rounds if last else min(rounds, _power_of_two_within(max(1, fitting)))
+        stages.append(kind(finer, most, last, exhaustive=most == rounds, refines=factor > 1))
+    return tuple(stages)
+
+
+def _power_of_two_within(count: int) -> int:
+    return 1 << (int(count).bit_length() - 1)
