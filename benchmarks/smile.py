@@ -1,4 +1,4 @@
-"""The basket of 10 assets and 250 daily fixings under SSVI, beside ORE and Euler's scheme in NumPy.
+"""The basket of 10 assets and 250 daily fixings under SSVI, beside ORE, DAL and NumPy.
 
 With `--coverage`, this instead measures how often the 95% interval holds a PDE's price. With
 `--stopping`, it measures that for the basket, under a tolerance that is close to its noise.
@@ -31,6 +31,26 @@ def total_variance(vol: Any, years: Any, k: Any) -> Any:
     return theta / 2 * (1 + RHO * u + np.sqrt((u + RHO) ** 2 + 1 - RHO**2))
 
 
+def local_variance(vol: Any, years: Any, k: Any) -> Any:
+    """Dupire's formula, by differences."""
+    h = 1e-4
+    down, w, up = (total_variance(vol, years, k + x) for x in (-h, 0, h))
+    growth = (total_variance(vol, years * (1 + h), k) - w) / (years * h)
+    slope, bend = (up - down) / (2 * h), (up - 2 * w + down) / h**2
+    return growth / ((1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 0.25) / 4 + bend / 2)
+
+
+def by_dal(paths: int, seed: int) -> float:
+    """DAL takes no seed, so its error is that of its one answer."""
+    import dal_peer
+
+    each = f"total = total + {' + '.join(map(dal_peer.fixing, range(10)))}"
+    script = dict.fromkeys(DAYS.tolist(), each)
+    script[250] += " option pays MAX(total / 2500 - 100, 0)"
+    surfaces: Any = [lambda t, k, vol=vol: np.sqrt(local_variance(vol, t, k)) for vol in VOLS]
+    return dal_peer.price(dal_peer.Trade(script, surfaces, CORRELATION, RATE, 1), paths)
+
+
 def by_ore(samples: int, seed: int) -> float:
     import ore_peer
 
@@ -43,7 +63,7 @@ def by_ore(samples: int, seed: int) -> float:
 
 
 def by_numpy(points: int, seed: int) -> float:
-    """Daily Euler steps on Sobol points and principal components, with Dupire by differences."""
+    """Daily Euler steps on Sobol points and principal components."""
     times = DAYS / 365
     pairs = np.where(np.eye(10), 1.0, CORRELATION)
     (a, in_time), (b, across) = map(np.linalg.eigh, (np.minimum.outer(times, times), pairs))
@@ -52,13 +72,7 @@ def by_numpy(points: int, seed: int) -> float:
     path = in_time * np.sqrt(a) @ (normals.reshape(points, 250, 10) @ (across * np.sqrt(b)).T)
     k, total = np.zeros((points, 10)), np.zeros(points)
     for t, step in zip(times, np.diff(path, axis=1, prepend=0.0).swapaxes(0, 1), strict=True):
-        middle, h = t - 0.5 / 365, 1e-4
-        down, w, up = (total_variance(VOLS, middle, k + x) for x in (-h, 0, h))
-        growth = (total_variance(VOLS, middle * (1 + h), k) - w) / (middle * h)
-        slope, bend = (up - down) / (2 * h), (up - 2 * w + down) / h**2
-        variance = growth / (
-            (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 0.25) / 4 + bend / 2
-        )
+        variance = local_variance(VOLS, t - 0.5 / 365, k)
         k += np.sqrt(variance) * step - variance / 730
         total += 100 * np.exp(RATE * t + k).mean(axis=1) / 250
     return np.exp(-RATE * times[-1]) * np.maximum(total - 100, 0).mean()
@@ -91,6 +105,8 @@ def race() -> None:
     for name, peer, size, seeds in (
         ("ORE", by_ore, 4000, 6),
         ("ORE", by_ore, 16000, 3),
+        ("DAL", by_dal, 16384, 1),
+        ("DAL", by_dal, 65536, 1),
         ("NumPy", by_numpy, 2048, 16),
         ("NumPy", by_numpy, 4096, 16),
     ):

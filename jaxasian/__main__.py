@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from jaxasian._base import extras, interrupts
+from jaxasian._base import extras, interrupts, progress
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects, which are not worth scanning for cycles.
     gc.freeze()
     gc.set_threshold(200_000)
-    status = run(sys.argv[1:])
+    status = progress.while_showing(lambda: run(sys.argv[1:]))
     gc.freeze()
     sys.exit(status)
 

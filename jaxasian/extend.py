@@ -11,7 +11,7 @@ from jaxasian._contracts.contract import Contract
 from jaxasian._contracts.payoff import Payment, Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve
-from jaxasian._dynamics.diffusion import Diffusion
+from jaxasian._dynamics.diffusion import Diffusion, JointDiffusion
 from jaxasian._markets.diffusion_market import DiffusionMarket
 from jaxasian._markets.market import Market
 from jaxasian._problems.lognormal import Lognormal
@@ -28,6 +28,7 @@ __all__ = [
     "Curve",
     "Diffusion",
     "DiffusionMarket",
+    "JointDiffusion",
     "Layout",
     "Lognormal",
     "Market",

@@ -48,3 +48,18 @@ def knock_out(spot, vol, rate, times, level, up, strike, kind="call", asian=Fals
         for j in range(len(times) - 2, 0, -1):
             values = move(j, x) @ values
     return np.exp(-rate * times[-1]) * move(0, np.log(spot)) @ values
+
+
+def autocallable(spot, vol, rate, times, trigger, coupon):
+    """The note of docs/architecture.md, by a fine grid of log prices below its trigger."""
+    steps, edge = np.diff(times, prepend=0.0), np.log(trigger)
+    drifts, deviations = (rate - vol**2 / 2) * steps, vol * steps**0.5
+    reach = 8 * vol * times[-1] ** 0.5 + abs(edge - np.log(spot))
+    x, w = edge - reach * (1 - NODES) / 2, WEIGHTS * reach / 2
+    values = np.exp(x)
+    for j in reversed(range(len(times))):
+        means = (x if j else np.log([spot])) + drifts[j]
+        redeemed = norm.sf(edge, means, deviations[j]) * (100 + (j + 1) * coupon)
+        later = norm.pdf(x, means[:, None], deviations[j]) @ (w * values)
+        values = np.exp(-rate * steps[j]) * (redeemed + later)
+    return values[0]

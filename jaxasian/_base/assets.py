@@ -14,7 +14,9 @@ from jaxasian._base.notices import warn
 from jaxasian._base.pytree import Replaceable, evolve, field_names, is_record, set_tags, tags_of
 
 T = TypeVar("T")
-ALL, LAST, AFTER_FIRST = slice(None), slice(-1, None), slice(1, None)
+ALL = slice(None)
+LAST = slice(-1, None)
+AFTER_FIRST = slice(1, None)
 ITEMS = slice(0)
 """It marks a field that is a tuple with an item for each asset, or else one item for all."""
 

@@ -156,7 +156,7 @@ def differentiated_as(
     other: Callable[..., Any], function: Callable[..., Any], *arguments: Any
 ) -> Any:
     """Call `function(*arguments)`, with the derivatives of an `other` that has about its values."""
-    call = jax.custom_jvp(function)
+    call = jax.custom_jvp(lambda *given: function(*given))  # JAX would pass any defaults too.
 
     def rule(primals: Any, tangents: Any) -> Any:
         return call(*primals), _differentiate(other, primals, tangents)[1]
@@ -178,17 +178,18 @@ def only_in_derivatives(function: Callable[..., Any], zeros: Any, *arguments: An
     return skipped(zeros, *arguments)
 
 
-def linear_term(
-    x: Array, gradient: Callable[[Any], Array], operands: Any, shape: tuple[int, ...] = ()
+def with_linear_term(
+    value: Array, x: Array, gradient: Callable[[Any], Array], operands: Any
 ) -> Array:
-    """Zeros whose derivative in `x` is `gradient(operands)`, which is computed only when needed."""
+    """Add `gradient(operands)` to a value's derivative in `x`. It is computed only when needed."""
 
-    def term(x: Array, operands: Any) -> Array:
+    def term(zeros: Array, x: Array, operands: Any) -> Array:
         products = gradient(jax.lax.stop_gradient(operands)) * displacement(x)
-        return products.reshape(*shape, -1).sum(axis=-1)
+        return (zeros.T + products.sum(axis=tuple(range(-x.ndim, 0))).T).T
 
-    zeros = jax.numpy.zeros(shape, x.dtype)
-    return only_in_derivatives(term, zeros, x, jax.lax.stop_gradient(operands))
+    # Zeros made from the value are batched by `vmap` whenever the gradient is, as JAX requires.
+    zeros, operands = jax.lax.stop_gradient((0 * value, operands))
+    return value + only_in_derivatives(term, zeros, zeros, x, operands)
 
 
 @standard_modes()

@@ -24,7 +24,9 @@ from jaxasian._base import devices, sources
 
 _WORTH_KEEPING = 0.02
 """The seconds of compilation from which a program is stored, unless the user has chosen them."""
-_THRESHOLD, _JAX_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_JAX_THRESHOLD = 1.0
+"""JAX's default for that setting, which shows that the user has not changed it."""
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 _UNWRITTEN = re.compile(r"Error writing persistent compilation cache entry .*FileNotFoundError")
 _OWN_FILES = "*.traced", "*.partial", "jit_*-cache", "jit_*-atime"

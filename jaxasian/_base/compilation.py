@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxasian._base import cache, collector, host, mappings
+from jaxasian._base import cache, host, mappings
 from jaxasian._base.devices import is_staging, on_default_backend, schedule, surely_on_cpu
 from jaxasian._base.pytree import is_traced
 
@@ -40,7 +40,6 @@ class Compiled:
         self._jitted, self._stored = functools.cache(self._jit), functools.cache(self._load)
         self._ahead = functools.lru_cache(_REHEARSED)(lambda *signature: [])
 
-    @collector.paused()  # Collections would take a tenth of a first call, and find little.
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if (compiling := host.rehearsal()) is not None:
             shapes, compiled = self._compile_ahead(args, kwargs)

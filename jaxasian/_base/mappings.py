@@ -9,7 +9,8 @@ from pathlib import Path
 
 import jax
 
-_LIMIT, _IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+_LIMIT = Path("/proc/sys/vm/max_map_count")
+_IN_USE = Path("/proc/self/maps")
 _CROWDED = 0.75
 """The rest of the limit is enough for the programs that a book's threads compile at once."""
 

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_CHUNK, _SMALLEST_CHUNK = 25, 8
-"""A long running sum is cut into chunks of about this many rows, evenly if a size divides it."""
+_CHUNK = 25
+"""A long running sum is cut into chunks of about this many rows."""
+_SMALLEST_CHUNK = 8
+"""The chunks may be this small, if they then divide the rows evenly."""
 _ONE_PRODUCT = 2**20
 """Up to this many multiplications, a single triangular product is the fastest running sum."""
 _LARGEST_LOG_ODDS = 30.0

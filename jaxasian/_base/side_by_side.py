@@ -2,8 +2,8 @@
 
 A CPU takes the pieces in turn, so that each stays in its cache. An accelerator needs wide kernels,
 and takes as many at once as `_width` allows. The pieces are the same on both, so their results
-differ only by rounding. Loops may be nested, since an outer one sees what an inner one holds. Between
-the programs of a `host` computation they are Python's loops, and `stack` uses every core.
+differ only by rounding. Loops may be nested, since an outer one sees what an inner one holds.
+Between the programs of a `host` computation they are Python's loops, and `stack` uses every core.
 """
 
 import math
@@ -66,6 +66,14 @@ def stack(
         return found if count is None else _zero_unless(jnp.arange(size) < count, found)
 
     return devices.by_platform(in_turn, together)
+
+
+def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.vmap`, for work that runs once. On a CPU it is a loop, which compiles sooner."""
+    if devices.schedule.value != "cpu":
+        # One trace is quicker to map than each of its steps.
+        return jax.vmap(jax.jit(function, inline=True))
+    return lambda *rows: _map(function, rows, None)
 
 
 def total(

@@ -10,7 +10,7 @@ from types import FunctionType
 from typing import Any
 
 _ROOT = Path(__file__).parent.parent
-_STATEFUL = [f"{__package__}.{name}" for name in ("cache", "collector", "mappings", "sources")]
+_STATEFUL = [f"{__package__}.{name}" for name in ("cache", "mappings", "sources")]
 """The modules whose own variables change. None of them is traced."""
 _namespaces: dict[Any, dict[str, Any]] = {}
 _functions: dict[str, str] = {}

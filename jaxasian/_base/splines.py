@@ -1,4 +1,4 @@
-"""B-splines of degree 1 or 3 on even cells, and a map that lets a few cells cover the whole line."""
+"""B-splines of degree 1 or 3 on even cells, and a map that spreads cells over the whole line."""
 
 import jax.numpy as jnp
 from jax import Array, lax

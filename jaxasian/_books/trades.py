@@ -57,9 +57,8 @@ class Sorter:
         parts = [checked_terms(x, market) for x in payments]
         for terms in [] if isinstance(self._quantity, Profits) else parts:
             warn_of_jumps(terms, market)
-        groups = timelines(parts, self._quantity, self._method, market, alone=False)
+        groups, rest = timelines(parts, self._quantity, self._method, market, alone=False)
         jobs = [self._timeline([(numbers[i], parts[i]) for i in x], tolerant) for x in groups]
-        rest = sorted(set(range(len(parts))).difference(*groups))
         jobs += [(numbers[i], *self._payment(parts[i], tolerant)) for i in rest]
         aim = Tolerance(*(x if x > 0 else 0.0 for x in tolerance)).shared_by([x[0] for x in jobs])
         for number, stages, terms, assets in jobs:
@@ -67,9 +66,9 @@ class Sorter:
             leaves, structure = jax.tree.flatten((place, number, entry))
             kind = id(stages), structure, *[getattr(x, "shape", ()) for x in leaves]
             if isinstance(stages[0], CommonStage):
-                kind += common_horizon(terms.times[-1]), *assets  # type: ignore[misc]
+                kind += common_horizon(terms.times[-1]), *assets
             elif isinstance(stages[0], TimelineStage):
-                kind += terms.times.tobytes(), None if assets is None else assets.tobytes()  # type: ignore[misc]
+                kind += terms.times.tobytes(), None if assets is None else assets.tobytes()
             self._groups.setdefault(kind, (stages, structure, []))[-1].append(leaves)
 
     def batches(self) -> list[Booked]:

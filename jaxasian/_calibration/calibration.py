@@ -45,8 +45,10 @@ from jaxasian._samplers.sampler import require_key
 if TYPE_CHECKING:
     import optax
 
-_MAX_STEPS, _MAX_OPTAX_STEPS = 100, 2000
-"""Levenberg-Marquardt needs a handful of steps, and a first-order method needs hundreds."""
+_MAX_STEPS = 100
+"""Levenberg-Marquardt needs a handful of steps, and gives up after so many."""
+_MAX_OPTAX_STEPS = 2000
+"""A first-order method needs hundreds, and gives up after so many."""
 _ERRORS = 5
 """A quote counts as missed only beyond this many standard errors of its model price."""
 _MISS = 1e-3

@@ -19,9 +19,10 @@ from jaxasian._smiles import black
 
 LARGEST_VOL = 5.0
 """Volatilities that are mostly above this are percentages. A single far option may well be."""
-_QUOTE_SIZES, _EXPIRY_SIZES = (2048, 8), (6, 2)
-"""Quotes and expiries are padded to the first number times a power of the second, so that a new
-chain seldom compiles anything. A quote costs almost nothing, and an expiry much."""
+_QUOTE_SIZES = 2048, 8
+"""Quotes are padded to 2,048 times a power of 8, so that a new chain seldom compiles anything."""
+_EXPIRY_SIZES = 6, 2
+"""Expiries are padded to 6 times a power of 2, since each costs far more than a quote."""
 _NEAR_ZERO = 1e-6
 _DEFAULTS = {"weights": 1.0, "spreads": 0.0}
 

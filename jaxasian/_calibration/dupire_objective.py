@@ -18,17 +18,27 @@ from jaxasian._smiles import dupire
 from jaxasian._smiles.dupire import Strikes, Surface
 from jaxasian._smiles.spline_smile import SplineSmile
 
-_CELLS, _WIDTH = 24, 3.0
-"""Each expiry's spline has this many cells, and 70% of them lie within so many deviations."""
+_CELLS = 24
+"""Each expiry's spline has this many cells."""
+_WIDTH = 3.0
+"""70% of the cells lie within so many standard deviations of the money."""
 _SIZE = _CELLS + 3
-_BEND, _SLOPE, _TURN, _LEVEL = 0.05, 0.75, 0.15, 0.15
-"""The usual sizes of the log local volatility's second and first differences, of the change in the
-first from one expiry to the next, and of its mean distance from the implied volatility. They decide
-whatever the quotes leave open."""
-_STEEPEST, _FURTHEST, _GIVE = 0.3, 2.0, 0.04
-"""Time steps can follow first differences up to the first size, and a log local volatility up to
-the second from the implied one at the money. An excess is measured in the third, or in twice that,
-and costs its fourth power."""
+_USUAL_CURVATURE = 0.05
+"""The usual second difference of the log local volatility. Penalties on this and the next three
+sizes decide whatever the quotes leave open."""
+_USUAL_SLOPE = 0.75
+"""Its usual first difference."""
+_USUAL_SLOPE_CHANGE = 0.15
+"""The usual change of that first difference from one expiry to the next."""
+_USUAL_LEVEL = 0.15
+"""Its usual mean distance from the log implied volatility."""
+_STEEPEST = 0.3
+"""Time steps can follow first differences up to this size."""
+_FURTHEST = 2.0
+"""They can follow a log local volatility this far from the implied one at the money."""
+_EXCESS_UNIT = 0.04
+"""An excess over those limits is measured in this unit, or in twice it, and costs its fourth
+power."""
 
 
 @record
@@ -40,9 +50,9 @@ class DupireObjective(Objective):
     @classmethod
     def of(cls, chain: Chain, kept: Array, noise: Array) -> "DupireObjective":
         """Set up the fit of the `kept` quotes, given the variance of their `noise`."""
-        chain, typical, errors, knees = cls.weighed(chain, kept, noise)
+        chain, typical, errors, thresholds = cls.weighed(chain, kept, noise)
         strikes = Strikes.around(typical * jnp.sqrt(chain.expiries), kept * chain.k)
-        return cls(chain, typical, errors, knees, strikes)
+        return cls(chain, typical, errors, thresholds, strikes)
 
     def first_guess(self, kept: Array) -> Array:
         """Start from the forward volatilities at the money, with the shapes of the implied ones."""
@@ -117,12 +127,12 @@ class DupireObjective(Objective):
     def penalty(self, table: Array) -> Array:
         heights, slopes = table - jnp.log(self.typical)[:, None], jnp.diff(table)
         parts = (
-            jnp.diff(slopes) / _BEND,
-            slopes / _SLOPE,
-            jnp.diff(slopes, axis=0) / _TURN * (self._lengths()[1:, None] > 0),
-            heights.mean(axis=1) / _LEVEL,
-            ((slopes - clipped(slopes, -_STEEPEST, _STEEPEST)) / _GIVE) ** 2,
-            ((heights - clipped(heights, -_FURTHEST, _FURTHEST)) / (2 * _GIVE)) ** 2,
+            jnp.diff(slopes) / _USUAL_CURVATURE,
+            slopes / _USUAL_SLOPE,
+            jnp.diff(slopes, axis=0) / _USUAL_SLOPE_CHANGE * (self._lengths()[1:, None] > 0),
+            heights.mean(axis=1) / _USUAL_LEVEL,
+            ((slopes - clipped(slopes, -_STEEPEST, _STEEPEST)) / _EXCESS_UNIT) ** 2,
+            ((heights - clipped(heights, -_FURTHEST, _FURTHEST)) / (2 * _EXCESS_UNIT)) ** 2,
         )
         return jnp.asarray(sum((part**2).sum() for part in parts)) / 2
 

@@ -20,14 +20,18 @@ from jaxasian._smiles.smile_curve import EXPONENTS, REACH, SmileCurve
 
 _PLACES = np.linspace(-REACH, REACH, 57)
 _ROOT_CHANCES = np.exp(-(_PLACES**2) / 4) / np.exp(-(_PLACES**2) / 2).sum() ** 0.5
-_SLOPE, _BEND, _TURN = 3.0, 0.3, 0.1
-"""The usual sizes of the relative local volatility's first and second derivatives in the driver,
-and of the change in the first from one contract to the next."""
+_USUAL_SLOPE = 3.0
+"""The usual first derivative of the relative local volatility in the driver."""
+_USUAL_CURVATURE = 0.3
+"""Its usual second derivative."""
+_USUAL_SLOPE_CHANGE = 0.1
+"""The usual change of the first derivative from one contract to the next."""
 _SHARE = 1.0
 """The usual standard deviation of a term over the contract's price. Larger ones only cancel."""
-_MARGIN, _GIVE = 0.1, 3e-4
-"""A price and its slope are kept above this share of a lognormal's. The root mean square of a
-shortfall is measured in the second number."""
+_MARGIN = 0.1
+"""A price and its slope are kept above this share of a lognormal's."""
+_SHORTFALL_UNIT = 3e-4
+"""The root mean square of any shortfall is measured in this unit."""
 _FORCED = 300.0
 """The penalty for a negative price levels off at this cost, since only quotes that put value below
 0 can outweigh it."""
@@ -41,8 +45,8 @@ def _basis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     waves = _ROOT_CHANCES[:, None] * np.exp(np.outer(_PLACES, EXPONENTS[1:]))
     basis = np.linalg.inv(np.linalg.qr(waves * EXPONENTS[1:], mode="r"))
     slopes, bends = (waves * EXPONENTS[1:] ** n @ basis for n in (2, 3))
-    own = slopes.T @ slopes / _SLOPE**2 + bends.T @ bends / _BEND**2
-    return np.vstack([-basis.sum(axis=0), basis]).T, own, slopes.T @ slopes / _TURN**2
+    own = slopes.T @ slopes / _USUAL_SLOPE**2 + bends.T @ bends / _USUAL_CURVATURE**2
+    return np.vstack([-basis.sum(axis=0), basis]).T, own, slopes.T @ slopes / _USUAL_SLOPE_CHANGE**2
 
 
 @record
@@ -60,7 +64,7 @@ class FuturesObjective(Objective):
     @classmethod
     def of(cls, curve: FuturesCurve, chain: Chain, kept: Array, noise: Array) -> "FuturesObjective":
         """Set up the fit of the `kept` quotes, given the variance of their `noise`."""
-        chain, typical, errors, knees = cls.weighed(chain, kept, noise)
+        chain, typical, errors, thresholds = cls.weighed(chain, kept, noise)
         unquoted, own = chain.by_expiry(kept * 1) == 0, curve.implied_vols
         if own is None:  # The factors are then scaled as they are for the nearest quotes.
             own, place = curve.option_vols(), np.arange(len(typical))
@@ -68,7 +72,7 @@ class FuturesObjective(Objective):
             own *= matmul(nearest, typical / own)
         levels = jnp.where(unquoted & (own > 0), own, typical)
         curve = assemble(FuturesCurve, **vars(curve) | {"implied_vols": levels})
-        return cls(chain, typical, errors, knees, curve, unquoted)
+        return cls(chain, typical, errors, thresholds, curve, unquoted)
 
     def first_guess(self, kept: Array) -> Array:
         return jnp.zeros((len(self.typical), len(EXPONENTS) - 1))
@@ -112,7 +116,7 @@ class FuturesObjective(Objective):
         sizes = (curve.smiles * jnp.exp(exponents**2 - deviations**2))[:, 1:] / _SHARE
         level = curve.vols_at(jnp.arange(count), jnp.zeros(count)) - curve.implied_vols
         plain = jnp.column_stack([sizes, self.unquoted * level / EXACT])
-        return plain, room * constant(_ROOT_CHANCES / _GIVE)
+        return plain, room * constant(_ROOT_CHANCES / _SHORTFALL_UNIT)
 
     def _roughness(self) -> Array:
         """The quadratic form of the shapes and of their changes along the curve, `(E, K, E, K)`."""

@@ -23,9 +23,10 @@ _MISFIT = 5e-3
 """Five parameters miss real quotes by about this much, so all that are less noisy count alike."""
 _PRIOR = 100.0
 """So weak a pull toward the first guess decides only what the quotes leave open."""
-_OUTLYING, _VISIBLE = 15.0, 0.1
-"""A quote is given up if it is missed by so many times the median miss, plus this share of its
-volatility."""
+_OUTLYING = 15.0
+"""A quote is an outlier if its residual exceeds this multiple of the median residual."""
+_VISIBLE = 0.1
+"""It must exceed that by this share of its volatility."""
 _REACH = 8.0
 """Quotes that were set aside get their own misses up to so many deviations from the forward."""
 _ANGLES = np.pi * (np.arange(24) + 0.5) / 24

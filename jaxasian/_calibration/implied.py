@@ -19,8 +19,10 @@ from jaxasian._pricing.arguments import checked_payoff
 
 _VOLS = np.array([1e-4, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4, 2.0, 3.0])
 """The volatilities at which the price is scanned, before a few more up to the highest."""
-_HIGHEST_VOL, _HIGHEST_DEVIATION = 5.0, 4.0
-"""The scan ends at this volatility or, if that is higher, at this total standard deviation."""
+_HIGHEST_VOL = 5.0
+"""The scan for a volatility goes at least this high."""
+_HIGHEST_DEVIATION = 4.0
+"""For a short option it goes on to this total standard deviation."""
 _RESOLUTION = {"vol": 0.005, "correlation": 0.01}
 """A quote determines the answer if a move of this size shows clearly in the price."""
 _ERRORS = 3.0

@@ -18,16 +18,26 @@ from jaxasian._base.pytree import is_traced
 
 _NOISE_MARGIN = 10.0
 """The solver ignores a direction in which a large move changes the residuals by fewer errors."""
-_FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1e-4, 1e-6, 1e6
-"""Damping starts small, since prices are nearly linear, and a solver that needs more is stuck."""
-_EASING, _STIFFENING = 30.0, 10.0
-"""The factors by which the damping falls after a good step and rises after a bad one."""
+_FIRST_DAMPING = 1e-4
+"""The damping starts small, since prices are nearly linear in the parameters."""
+_LEAST_DAMPING = 1e-6
+"""It never falls below this."""
+_HOPELESS_DAMPING = 1e6
+"""A solver that needs more damping than this is stuck."""
+_EASING = 30.0
+"""The damping falls by this factor after a good step."""
+_STIFFENING = 10.0
+"""It rises by this factor after a bad one."""
 _GOOD_STEP = 0.25
 """A step is good if it delivers this share of the improvement that the Jacobian promised."""
-_STEP_SLACK, _REMOVABLE = 0.1, 0.01
-"""Steps share their paths, so they are judged and stopped at these shares of the error."""
-_PATIENCE, _LENIENCY = 20, 300.0
-"""After this many steps, or when stuck, noise is at work, and the test of convergence is eased."""
+_STEP_SLACK = 0.1
+"""Steps share their paths, so a step is judged to this share of the prices' error."""
+_REMOVABLE = 0.01
+"""The solver stops once a step could remove only this share of that error."""
+_PATIENCE = 20
+"""After this many steps, or when the solver is stuck, noise is what holds it up."""
+_LENIENCY = 300.0
+"""The test of convergence is then eased by this factor."""
 
 
 class Point(NamedTuple):

@@ -13,12 +13,15 @@ EXACT = 1.5e-4
 """The standard error in volatility of a quote with no noise, which is about its last digit."""
 _PLAIN_NOISE = 4e-3
 """Noise counts in full from this size on. Far below it, it may be a real feature, and is fitted."""
-_PULL, _LEAST_PULL = 0.1, 4.0
-"""A quote pulls no harder once it is missed by the first share of its volatility, times its vega
-over that at the money, plus the second number of standard errors. So a cheap option cannot bend the
-smile, and those near the money are fitted by least squares."""
-_OUT_OF_REACH, _VISIBLE = 2.0, 0.01
-"""A quote is given up once it is missed by so many knees, plus this share of its volatility."""
+_THRESHOLD_SHARE = 0.1
+"""The robust loss turns linear at this share of a quote's volatility, times its vega over that at
+the money. So a cheap option cannot bend the smile, and those near the money get least squares."""
+_THRESHOLD_ERRORS = 4.0
+"""So many standard errors are added to that threshold."""
+_OUT_OF_REACH = 2.0
+"""A quote is an outlier if its residual exceeds this multiple of the robust loss's threshold."""
+_VISIBLE = 0.01
+"""It must exceed that by this share of its volatility."""
 
 
 @record
@@ -29,21 +32,24 @@ class Objective(abc.ABC):
         chain: The quotes.
         typical: Each expiry's implied volatility near the money.
         errors: Each quote's standard error.
-        knees: The miss beyond which each quote's loss is linear rather than quadratic.
+        thresholds: The miss beyond which each quote's loss is linear rather than quadratic.
     """
 
     chain: Chain
     typical: Array
     errors: Array
-    knees: Array
+    thresholds: Array
 
     @staticmethod
     def weighed(chain: Chain, kept: Array, noise: Array) -> tuple[Chain, Array, Array, Array]:
         """These fields for the `kept` quotes, given the variance of their `noise`."""
         noise *= noise / (noise + _PLAIN_NOISE**2)
         errors = jnp.sqrt(noise + EXACT**2 / jnp.where(kept, chain.weights, 1.0))
-        knees = _PULL * chain.vols * jnp.exp(-(chain.distances() ** 2) / 2) + _LEAST_PULL * errors
-        return chain, chain.typical_vols(kept), errors, knees
+        thresholds = (
+            _THRESHOLD_SHARE * chain.vols * jnp.exp(-(chain.distances() ** 2) / 2)
+            + _THRESHOLD_ERRORS * errors
+        )
+        return chain, chain.typical_vols(kept), errors, thresholds
 
     @abc.abstractmethod
     def first_guess(self, kept: Array) -> Array:
@@ -80,7 +86,7 @@ class Objective(abc.ABC):
 
     def out_of_reach(self, misses: Array, kept: Array) -> Array:
         """Mark the quotes that should be given up, if these are the misses of the best fit."""
-        return abs(misses) > _OUT_OF_REACH * self.knees + _VISIBLE * self.chain.vols
+        return abs(misses) > _OUT_OF_REACH * self.thresholds + _VISIBLE * self.chain.vols
 
     def _excess(self, misses: Array) -> Array:
-        return jnp.sqrt(1 + (misses / self.knees) ** 2)
+        return jnp.sqrt(1 + (misses / self.thresholds) ** 2)

@@ -21,24 +21,23 @@ from jaxasian._base.pytree import is_traced
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Arithmetic, CashFlows, Contingent, is_averages
+from jaxasian._contracts.underlyings import CashFlows, is_averages
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Price
-from jaxasian._markets.market import Market, overridable
-from jaxasian._markets.scenarios import Scenarios
+from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_terms
 from jaxasian._pricing.batches import Batch, Entry, Setting, price_batch
 from jaxasian._pricing.jumps import warn_of_jumps
 from jaxasian._pricing.routes import stages_for, timeline_job, timelines
 from jaxasian._pricing.stages import Request, Stage
-from jaxasian._problems.lognormal import lognormal_like
-from jaxasian._problems.view import View
 
 ONCE = "fitted parameters can be differentiated only once: take differences of their gradient"
-_FEW_DATES, _DATE_GROWTH = 64, 4
-"""Contracts of up to 64, 256, 1024, ... dates share a program, padded to the longest of them."""
+_FEW_DATES = 64
+"""Contracts of up to so many dates share a program, padded to the longest of them."""
+_DATE_GROWTH = 4
+"""Each further program takes contracts with up to this many times as many dates."""
 _ROUNDINGS = 4
 """About how many roundings an input goes through on its way to the price."""
 
@@ -89,13 +88,10 @@ def _jobs(option: Payoff, market: Market, method: Method | None) -> list[tuple[A
     payments = [(number, checked_terms(x, market)) for number, x in option.leaves()]
     for _, terms in payments:
         warn_of_jumps(terms, market)
-    groups = timelines([x for _, x in payments], Price(), method, market, alone=True)
-    jobs = [
-        (1.0, timeline_job([payments[i] for i in x], Price(), method, market.assets))
-        for x in groups
-    ]
-    rest = [payments[i] for i in sorted(set(range(len(payments))).difference(*groups))]
-    return jobs + [(number, job_of(Price(), method, x, market)) for number, x in rest]
+    groups, rest = timelines([x for _, x in payments], Price(), method, market, alone=True)
+    joined = ([payments[i] for i in group] for group in groups)
+    jobs = [(1.0, timeline_job(x, Price(), method, market.assets)) for x in joined]
+    return jobs + [(payments[i][0], job_of(Price(), method, payments[i][1], market)) for i in rest]
 
 
 def per_quote(
@@ -136,27 +132,6 @@ def _by_contract(
     return jax.tree.map(lambda x: jax.ops.segment_sum(x, owners, count), rows)
 
 
-@overridable("price_bounds")
-def _price_bounds(market: Market, terms: Terms) -> tuple[Array, Array]:
-    """The lowest and the highest price that any volatilities and correlations could give.
-
-    For an arithmetic average they are the intrinsic value on the forwards and, if prices stay
-    positive, the value of the legs that are received.
-    """
-    if terms.linear or isinstance(terms.underlying, Contingent | CashFlows):
-        return jnp.full((), -jnp.inf), jnp.full((), jnp.inf)
-    if isinstance(market, Scenarios):  # Their forwards may differ.
-        return jnp.zeros(()), jnp.full((), jnp.inf)
-    exact = market.problem(terms, View())
-    problem = lognormal_like(exact)
-    if problem.digital or not isinstance(problem.underlying, Arithmetic):
-        return jnp.zeros(()), problem.discount * (1.0 if problem.digital else jnp.inf)
-    cash = problem.underlying.accrued - problem.strike
-    legs = problem.discount * problem.sign * jnp.append(problem.exposures()[1], cash)
-    received = jnp.where(exact.stays_positive(), jnp.maximum(legs, 0.0).sum(), jnp.inf)
-    return jnp.maximum(legs.sum(), 0.0), received
-
-
 @compiled("stage")
 def _value(
     stacked: Terms, market: Market, key: Array, *, method: Method, stage: Stage
@@ -177,6 +152,6 @@ def _value(
         slopes = ravel_pytree(gradient)[0]
         # Each number of the market is itself rounded, and moves the price by its own slope.
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
-        return ModelPrices(value, stderr, rounding, slopes, *_price_bounds(market, terms))
+        return ModelPrices(value, stderr, rounding, slopes, *market.price_bounds(terms))
 
     return side_by_side.stack(one, (stacked,))

@@ -24,10 +24,12 @@ from jaxasian._calibration.objective import Objective
 from jaxasian._calibration.screening import noise_variances, screen
 from jaxasian._results.verdicts import Failure, Reason
 
-_BAD_MISS, _MOST_KEPT, _MOST_OF_ALL = 0.1, 0.25, 0.4
-"""Within a standard deviation of the money, a miss is bad if it is the first share of the
-volatility. A fit fails if it misses so the second share of the quotes that it kept, or the third
-share of them all, which is too many to be stale."""
+_BAD_MISS = 0.1
+"""Within a standard deviation of the money, a residual of this share of the volatility is bad."""
+_MOST_KEPT = 0.25
+"""A fit fails if this share of the quotes that it kept have bad residuals."""
+_MOST_OF_ALL = 0.4
+"""It also fails if this share of all the quotes do, which is too many to be stale."""
 
 
 class Fitted(NamedTuple):

@@ -16,14 +16,22 @@ _WORTHLESS = 5.0
 """So many standard deviations out, an option is worth a ten-millionth of one at the money."""
 _NEAR_ZERO = 0.02
 """A volatility below this share of the chain's upper quartile is a placeholder at the money too."""
-_SURPRISE, _LEAST_ERROR = 4.0, 0.01
-"""A quote is an outlier so many standard errors from what the others say. An error counts as at
-least this share of the volatility, so that no quote goes for a miss that a trader would not see."""
-_SOFT_STEPS, _HARD_STEPS = 24, 6
-"""The iterations with Student's weights, and then with weights of 0 or 1."""
-_WING, _NEARER, _SAME_PRICE = 2.0, 0.85, 1.3
-"""A wing starts so many deviations out. There any smile's prices grow by more than the third factor
-on the way in to the second share of the distance, unless the tick holds them up."""
+_SURPRISE = 4.0
+"""A quote is an outlier if it is so many standard errors from what the others predict."""
+_LEAST_ERROR = 0.01
+"""An error counts as at least this share of the volatility, so that no quote is set aside for a
+residual that a trader would not see."""
+_SOFT_STEPS = 24
+"""The iterations with Student's weights."""
+_HARD_STEPS = 6
+"""The later iterations with weights of 0 or 1."""
+_WING = 2.0
+"""A wing starts so many standard deviations from the money."""
+_NEARER = 0.85
+"""A quote in a wing is compared with one at this share of its distance from the money."""
+_SAME_PRICE = 1.3
+"""Any smile's price grows by more than this factor between them, unless both are at the least
+tick."""
 _LARGE_ARBITRAGE = 0.08
 """A calendar arbitrage is no small one once it takes this share of a volatility to remove it."""
 

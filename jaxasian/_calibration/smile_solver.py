@@ -16,10 +16,12 @@ from jaxasian._calibration.objective import Objective
 from jaxasian._calibration.quotes import ONCE
 
 MAX_STEPS = 150
-_FINISHED, _SETTLED, _NEAR = 1e-5, 2.0, 10.0
-"""The fit ends once a Newton step would move it by the first number of standard errors. Within the
-second it is as good as converged, and its misses can be judged. Within the third, earlier steps say
-something of its curvature."""
+_FINISHED = 1e-5
+"""The fit ends once a Newton step would move it by less than so many standard errors."""
+_SETTLED = 2.0
+"""Within so many it is as good as converged, and its residuals can be judged."""
+_NEAR = 10.0
+"""Within so many, earlier steps say something of its curvature."""
 _MEMORY = 4
 """So many earlier steps correct the Hessian for what Gauss-Newton leaves out."""
 
@@ -91,10 +93,12 @@ def step(objective: Objective, state: State) -> State:
 
     point, search = loops.switch(better, [shorten, accept])
     far = objective.out_of_reach(point.misses, point.kept)
-    lost = point.kept & far & (search.distance < _SETTLED + rounding)
+    outliers = point.kept & far & (search.distance < _SETTLED + rounding)
     # Without those quotes the loss is another, so the next step only evaluates it.
-    point = point._replace(kept=point.kept & ~lost, loss=jnp.where(lost.any(), np.inf, point.loss))
-    search = search._replace(move=~lost.any() * search.move)
+    point = point._replace(
+        kept=point.kept & ~outliers, loss=jnp.where(outliers.any(), np.inf, point.loss)
+    )
+    search = search._replace(move=~outliers.any() * search.move)
     stuck = ~better & ~(abs(search.move).max() > epsilon())
     last = stuck | (state.steps + 1 >= MAX_STEPS)
     close = search.distance < jnp.where(last, _SETTLED, _FINISHED) + rounding

@@ -18,8 +18,10 @@ from jaxasian._base import linalg, splines
 from jaxasian._base.numerics import at_least, clipped, constant, einsum, matmul
 from jaxasian._calibration.chain import Chain
 
-_CELLS, _CELL = 36, 0.25
-"""The cells and their width. They reach 45 standard deviations either side."""
+_CELLS = 36
+"""The spline has so many cells, which reach 45 standard deviations either side."""
+_CELL_WIDTH = 0.25
+"""The width of each, in the spline's own coordinate."""
 _LEAST_NOISE = 0.004
 """No volatility is trusted to less than this share of itself, which float32 needs."""
 _USUAL_ROUGHNESS = np.array([0.03, 0.003]) ** 2
@@ -43,7 +45,7 @@ def _modes() -> tuple[np.ndarray, np.ndarray]:
     The rest is on third differences, and is tighter in the wings, where smiles are nearly straight.
     The results are the four coefficients of each mode in each cell, and each mode's roughness.
     """
-    identity, places = np.eye(_CELLS + 3), _CELL * (np.arange(_CELLS) - (_CELLS - 1) / 2)
+    identity, places = np.eye(_CELLS + 3), _CELL_WIDTH * (np.arange(_CELLS) - (_CELLS - 1) / 2)
     first, second, third = (np.diff(identity, n, axis=0) for n in (1, 2, 3))
     levels = np.diag(0.1 + 0.6 * np.exp(-(np.pad(places, (1, 2), "edge") ** 2)))
     broad = np.vstack([levels, first, second / 0.25])
@@ -111,7 +113,7 @@ class Smoother(NamedTuple):
         """Measure distances from the money by the `kept` quotes."""
         typical = chain.typical_vols(kept)
         distances = chain.k / (typical[chain.period] * chain.roots())
-        place = clipped(_CELLS / 2 + jnp.arcsinh(distances) / _CELL, 0, _CELLS)
+        place = clipped(_CELLS / 2 + jnp.arcsinh(distances) / _CELL_WIDTH, 0, _CELLS)
         cell, share = splines.locate(place, _CELLS)
         far = jnp.where(kept, chain.distances(), 0.0) ** 2
         shapes = jnp.stack([jnp.ones_like(far), (far / 4) ** 2], axis=1)
@@ -167,7 +169,7 @@ class Smoother(NamedTuple):
         terms = kept * jnp.stack([misses**2 / noise, at_least(1 - leverages, 1e-3) ** 1.5])
         slots = chain.period[:, None], self.cell[:, None] + np.arange(4)
         sums = jnp.zeros((2, count, _CELLS + 3)).at[:, *slots].add(terms[..., None] * self.basis)
-        places = _CELL * np.arange(_CELLS + 3)
+        places = _CELL_WIDTH * np.arange(_CELLS + 3)
         sums = matmul(sums, constant(1 / (1 + (places - places[:, None]) ** 4)))
         sums += _BORROWED * sums.sum(axis=1, keepdims=True) / (chain.by_expiry(kept * 1) > 0).sum()
         ratios = ((sums[0] / (sums[1] + 1))[slots] * self.basis).sum(axis=1)

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import click
 
 from jaxasian import use_cache
-from jaxasian._base import interrupts, progress
+from jaxasian._base import interrupts
 from jaxasian._cli.commands import commands
 from jaxasian._cli.output import complain
 
 
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for failed trades or estimators that disagree, or 2 for an error."""
-    with warnings.catch_warnings(), progress.ticking():
+    with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # An empty name turns the cache off.
             with contextlib.suppress(OSError, RuntimeError):  # There may be nowhere safe to write.

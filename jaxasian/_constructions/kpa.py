@@ -34,6 +34,17 @@ class KPA(Construction):
         return kronecker_rotation(problem, jnp.arange(len(blocks), 0, -1))
 
 
+@choice
+class FixingsKPA(KPA):
+    """The same for the prices at the fixings alone, rather than at the end of every time step."""
+
+    def rotation(self, problem: Problem, blocks: Array) -> Rotation:
+        require_dense(len(blocks), "KPA", "use LT or BrownianBridge")
+        later = (problem.times[:, None] <= problem.approximation().times).sum(axis=1)
+        # Between the fixings a price matters a little too, through the volatility that follows.
+        return kronecker_rotation(problem, later + jnp.linspace(1, 0, len(blocks)))
+
+
 def kronecker_rotation(problem: Problem, later: Array) -> Rotation:
     """Make KPA's rotation, where `later` is the weight of all dates from each date on."""
     times = problem.times

@@ -21,7 +21,7 @@ from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import CashFlows
 
 Above = Callable[..., Array]
-"""`above(level, barrier)` is 1 if every entry of `level` is above its `barrier`, and otherwise 0."""
+"""`above(level, barrier)` is 1 if every entry of `level` is above its `barrier`, or else 0."""
 
 
 class Contract(Payment):
@@ -110,7 +110,7 @@ class Contract(Payment):
     def _steps(
         self, carried: Any, first: int, table: Array, conditions: Conditions, discounts: Array
     ) -> Any:
-        """Carry a state and a sum of flows over the dates from the `first` on, for prices `(N, M, P)`."""
+        """Carry the state and the sum of flows from the `first` date on, for prices `(N, M, P)`."""
 
         def on_path(date: Array, state: Any, prices: Array) -> Any:
             state, flow = as_floats(self.step(state, date, prices, conditions.above))
@@ -140,11 +140,8 @@ class Contract(Payment):
 def _flows(
     prices: Array, conditions: Conditions, discounts: Array, contract: Contract, due: Array
 ) -> Array:
-    carried, past, discounts = (
-        contract._before_first_date(),
-        contract._observed,
-        due[:, None] * discounts,
-    )
+    carried, past = contract._before_first_date(), contract._observed
+    discounts = due[:, None] * discounts
     if past:  # The state is the same on all paths, though a barrier may void the flows on some.
         fixings = jnp.asarray(contract.fixings, prices.dtype).reshape(past, -1, 1)
         fixings = jnp.broadcast_to(fixings, (*fixings.shape[:2], discounts.shape[1]))

@@ -17,7 +17,8 @@ BUSINESS = "Business/252"
 ROLLS = ("following", "preceding", "modifiedfollowing", "modifiedpreceding")
 
 
-_FRIDAY, _SUNDAY = 4, 6
+_FRIDAY = 4
+_SUNDAY = 6
 _EASTERN_MIDNIGHTS = {*(datetime.time(h) for h in range(11, 24)), datetime.time(18, 30)}
 """The times in UTC at which a day begins somewhere east of Greenwich."""
 _AFTER_EVERY_CLOSE = datetime.time(22)

@@ -91,9 +91,7 @@ class KnockOut(Payment):
         watched, side, level = map(xp.asarray, (self.watched, self.side, self.level))
         weights = xp.broadcast_to(1 / assets if self.weights is None else self.weights, (assets,))
         underlying, until = inner.underlying, xp.asarray(self.until)
-        if isinstance(
-            underlying, CashFlows
-        ):  # A hit leaves alone the flows that were fixed before.
+        if isinstance(underlying, CashFlows):  # A hit spares the flows that were fixed before it.
             fixed = underlying.fixed_at
             until = xp.where(fixed < fixed[-1], fixed + SAME_TIME, until)[:, None]
         counts, seen = watched <= until, xp.asarray(self.seen) > 0

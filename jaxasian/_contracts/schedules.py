@@ -10,7 +10,8 @@ from jaxasian._base.spelling import period_of
 from jaxasian._contracts.dates import as_day, business_days, roll_dates
 
 FREQUENCIES = "daily", "weekly", "monthly", "month-end"
-_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+_DAY = np.timedelta64(1, "D")
+_MONTH = np.timedelta64(1, "M")
 
 
 def schedule(

@@ -19,7 +19,8 @@ from jaxasian._curves.curve import Curve, Term
 _PANELS = np.concatenate([2.0 ** np.arange(-24, -7), np.arange(1, 128) / 128])
 SAMPLED_YEARS = 30.0
 """Without a contract in view, a curve is checked up to the longest life that is quoted."""
-TWO_POINTS, GAUSS = legendre.leggauss(2), legendre.leggauss(8)
+TWO_POINTS = legendre.leggauss(2)
+GAUSS = legendre.leggauss(8)
 # Lobatto's nine points lie between Gauss's eight and err the other way, so the two rules bracket a
 # smooth integral and differ wherever a jump falls. The ends are drawn in, off any declared jump.
 _P8 = legendre.Legendre.basis(8)

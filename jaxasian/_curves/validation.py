@@ -12,8 +12,10 @@ from jaxasian._base.pytree import is_traced
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.integrals import sample_times
 
-_SUSPICIOUS_VOL, _SUSPICIOUS_RATE = 5.0, 1.0
-"""From 500% for a volatility and 100% for a rate, a number is more often a slip than meant."""
+_SUSPICIOUS_VOL = 5.0
+"""A volatility of 500% or more is more often a slip than meant."""
+_SUSPICIOUS_RATE = 1.0
+"""So is a rate of 100% or more."""
 _SUSPICIOUS_HESTON = {"v0": 4.0, "theta": 4.0, "xi": 20.0}
 """The same for Heston's parameters."""
 

@@ -47,7 +47,10 @@ def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-_MIDWAY, _WHOLE_STEP = gauss_hermite(5), gauss_hermite(8)
+_MIDWAY = gauss_hermite(5)
+"""The rule that averages the local variance halfway through a step."""
+_WHOLE_STEP = gauss_hermite(8)
+"""The rule that averages over the whole step."""
 
 
 def cell_count(refinement: float) -> int:

@@ -20,7 +20,7 @@ _D1 = np.linspace(-2, 2, 9)
 
 @record
 class HestonErrors:
-    """The function that finds how far Europeans are off, beyond what the grids' difference shows."""
+    """The function that finds the errors of Europeans that the grids' difference does not show."""
 
     simulator: Simulator
 

@@ -17,14 +17,18 @@ from jaxasian._base.pytree import record
 from jaxasian._problems.fourier import Contour, Law
 from jaxasian._smiles import black
 
-_SERIES_BELOW, _TERMS = 0.1, np.arange(14)
-"""Below this size, so many terms of either series are exact in float64."""
+_SERIES_BELOW = 0.1
+"""Below this size, a closed form would lose digits, and a series takes its place."""
+_TERMS = np.arange(14)
+"""So many terms of either series are then exact in float64."""
 _EXP_SERIES = 1 / np.cumprod(_TERMS + 2.0)
 _LOG_SERIES = 1 / (_TERMS + 2.0)
 _FAR = 4.0
 """For a strike so many deviations out, the integrand dies before a fat tail can steer it."""
-_FOR_SMILES, _RESOLVED = (128, 2e3), 1e-12
-"""So many nodes, with this reach, give the options of a smile to this share of the forward."""
+_FOR_SMILES = 128, 2e3
+"""The nodes and the reach of the integral for the options of a smile."""
+_RESOLVED = 1e-12
+"""That integral resolves prices down to this share of the forward."""
 
 
 class Parameters(NamedTuple):

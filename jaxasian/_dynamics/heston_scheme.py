@@ -30,11 +30,14 @@ from jaxasian._base.pytree import record
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._problems.scheme import Scheme
 
-_SOFTNESS, _WILDEST = 0.05, 40.0
-"""The positive part is rounded off over this variance of the normal. The next variance can then
-have a standard deviation of up to about the second number times its mean."""
-_CELLS, _MIDDLE = 128, 4.0
-"""The table of shapes has so many cells, and this ratio of deviation to mean lies in its middle."""
+_SOFTNESS = 0.05
+"""The positive part is rounded off over this variance of the normal."""
+_LARGEST_RATIO = 40.0
+"""The next variance can then have a standard deviation of up to about this many times its mean."""
+_CELLS = 128
+"""The table of shapes has so many cells."""
+_MIDDLE = 4.0
+"""This ratio of deviation to mean lies in the middle of that table."""
 _LEAST = 1e-13
 """This is added to each moment, so that a variance that dies out leaves finite derivatives."""
 _OWN_NOISE = 1e-6
@@ -175,7 +178,7 @@ def _shape_and_slopes(t: Array) -> tuple[Any, Any]:
 def _shapes() -> np.ndarray:
     """Tabulate the normal's mean less 1 and its deviation, both over `t`, as piecewise cubics."""
     t = (np.arange(-2, _CELLS + 4) - 0.5) / _CELLS
-    ratios = _MIDDLE * t / ((1 - t) ** 4 + (_MIDDLE * t / _WILDEST) ** 4) ** 0.25
+    ratios = _MIDDLE * t / ((1 - t) ** 4 + (_MIDDLE * t / _LARGEST_RATIO) ** 4) ** 0.25
     z = np.linspace(-8, 11, 381)
     chances = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
     angles, stride = np.full((len(t), 1), 1.3), 0.75

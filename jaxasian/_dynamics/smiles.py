@@ -14,6 +14,7 @@ from jaxasian._base.names import Names
 from jaxasian._base.notices import warn
 from jaxasian._base.numerics import at_least, clipped, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, is_traced, record
+from jaxasian._base.side_by_side import vectorized
 from jaxasian._contracts.padding import used_fixings
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import NEGATIVE, Geometric
@@ -182,7 +183,7 @@ class Tabulation(NamedTuple):
             scheme, valid = self._each(tabulate, *rows)
             return jax.tree.map(lambda x: x.swapaxes(0, 1), scheme), valid
 
-        schemes, valid = jax.vmap(on_grid)(strides(Cubic.order))
+        schemes, valid = vectorized(on_grid)(strides(Cubic.order))
         return schemes, valid.all()
 
     def _each(self, function: Callable[..., Any], *rows: Any) -> Any:

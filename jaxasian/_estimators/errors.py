@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, safe_divide
 from jaxasian._estimators.approximation import approximate
-from jaxasian._estimators.job import Family, Job, family_of
+from jaxasian._estimators.job import Family, Job
 from jaxasian._estimators.method import Sample
-from jaxasian._markets.market import Market, overridable
+from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import gaussian_markets
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
@@ -19,8 +19,8 @@ from jaxasian._problems.view import Shift
 _LEAST_DEVIATION = 1e-3
 """The underlying's deviation counts as at least this share of its size in scaling errors."""
 UNSOUND = 0.004
-"""Steps cannot follow the dynamics once they hide a bias of this share of the underlying's deviation,
-which is 1% of an option at the money."""
+"""Steps cannot follow the dynamics once they hide a bias of this share of the underlying's
+deviation, which is 1% of an option at the money."""
 
 
 class SharedErrors(NamedTuple):
@@ -72,7 +72,7 @@ def with_greeks(
         bias = {name: (x[:, 0] - x[:, -1])[..., None] for name, x in greeks.items()}
         bias["price"] = price.bias
     values["price"], floors["price"] = price.value, price.floor
-    return Sample(values, floors, bias, price.unsound)
+    return price._replace(value=values, floor=floors, bias=bias)
 
 
 def bias_size(bias: Array) -> Array:
@@ -87,7 +87,6 @@ def bias_size(bias: Array) -> Array:
     return jnp.maximum(sizes[..., 0], sizes[..., 1:].min(axis=-1))
 
 
-@overridable("quadrature_error")
 def quadrature_error(market: Market, job: Job) -> Any:
     """Estimate the error of numerical integration in a job's quantity, or None if there is none.
 
@@ -97,7 +96,7 @@ def quadrature_error(market: Market, job: Job) -> Any:
         return None
 
     def error(scenario: Market) -> Any:
-        families = family_of(scenario, job), family_of(scenario, job, rough=True)
+        families = scenario.reading(job), scenario.reading(job, rough=True)
 
         def change(shift: Shift) -> Array:
             fine, rough = (approximate(lognormal_like(family(shift))) for family in families)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxasian._base.pytree import assemble, evolve
 from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.method import Method
-from jaxasian._markets.market import Market, no_shift, overridable
+from jaxasian._markets.market import Market, no_shift
 from jaxasian._problems.lognormal import Linear
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift, View
@@ -53,7 +53,6 @@ class Family(NamedTuple):
         return self.problem(shift)
 
 
-@overridable("reading")
 def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
     """Make the problems of a job, with the second rules of integration if `rough`."""
     terms = job.terms.second_rule() if rough else job.terms

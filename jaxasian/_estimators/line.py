@@ -34,9 +34,13 @@ from jaxasian._problems.paths import PILOT_PATHS, Paths, fixed_normals
 
 _REACH = 6.0
 """An end of the interval that is further out than this counts as infinite."""
-_LONGEST_STEP, _LAST_STEP, _MAX_STEPS = 3.0, 3e-4, 16
-"""Secants overshoot on exponentials, so a step is cut to the first length. They stop at the second,
-which leaves an error a hundred times smaller. That error is reported."""
+_LONGEST_STEP = 3.0
+"""Secants overshoot on exponentials, so a step is cut to this length."""
+_LAST_STEP = 3e-4
+"""The search stops at a step this short. That leaves an error a hundred times smaller, which is
+reported."""
+_MAX_STEPS = 16
+"""Otherwise it stops after so many steps."""
 _PILOT_PLACES = np.linspace(-4, 4, 9)
 _KERNEL = 0.6
 """The width of the kernel for ties, in standard deviations of the gap between two crossings. Its

@@ -13,11 +13,11 @@ from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geom
 from jaxasian._estimators import mixtures
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
-from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, on_devices
 from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
 from jaxasian._estimators.simulation import Simulation
-from jaxasian._markets.market import Market, overridable
+from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import Scenarios, gaussian_markets
 from jaxasian._samplers.sobol import Sobol
 
@@ -56,15 +56,14 @@ def default_method(
     log_linear = isinstance(terms.underlying, Geometric) or len(terms.times) == 1
     if weighted and log_linear and market.has_laws() and table_shape(terms)[1] == 1:
         return Fourier(replications=REPLICATIONS)
-    method = _best_method(market, weighted)
+    method = market.default_method(weighted)
     if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
         # No one gradient suits LT, and the conditions keep every dimension in play.
         method = dataclasses.replace(method, construction=KPA(), sampler=Sobol(None))
     return method.resized(replications=REPLICATIONS) if summed else method
 
 
-@overridable("default_method")
-def _best_method(market: Market, weighted: bool) -> Method:
+def best_method(market: Market, weighted: bool) -> Method:
     """Choose the best method for a `weighted` average, or else for any function of the path."""
     if market.takes_steps():
         points = _POINTS_FOR_SEVERAL if market.assets > 1 else _POINTS_FOR_ONE
@@ -76,20 +75,19 @@ def _best_method(market: Market, weighted: bool) -> Method:
 def estimator(market: Market, job: Job, mesh: Mesh | None = None) -> Estimator:
     """Make the function that samples a job. Where it can, this does the work that draws share."""
     if mesh is not None:
-        return partial(on_devices, mesh, _replicate, (market, job))
+        return partial(on_devices, mesh, type(market).replicate, (market, job))
     if not is_one_problem(market):
-        return partial(_replicate, market, job)
-    return job.method.estimator(job.quantity, family_of(market, job))
+        return partial(market.replicate, job)
+    return job.method.estimator(job.quantity, market.reading(job))
 
 
 def is_one_problem(market: Market) -> bool:
     """Whether a market makes one problem of a payment, rather than adding up those of others."""
-    return not isinstance(market, Scenarios) and type(market).replicate is _replicate.__wrapped__  # type: ignore[attr-defined]
+    return not isinstance(market, Scenarios) and type(market).replicate is Market.replicate
 
 
-@overridable("replicate")
-def _replicate(market: Market, job: Job, draws: Draw) -> Sample:
+def replicate(market: Market, job: Job, draws: Draw) -> Sample:
     """Estimate the job's quantity once for each seed of `draws`, along the first axis."""
     if isinstance(market, Scenarios):
         return mixtures.replicate(market, job, draws)
-    return job.quantity.replicate(job.method, family_of(market, job), draws)
+    return job.quantity.replicate(job.method, market.reading(job), draws)

@@ -109,12 +109,14 @@ class Sample(NamedTuple):
     scatter cannot show it. The `bias` of any time steps is sampled with its sign, because it is the
     mean over the replications that counts as an error. Its last axis runs over the strikes at which
     it was sampled. `unsound` is positive if the steps cannot follow the dynamics at all.
+    The `transient` part of a price's floor, such as a kernel's bias, falls as points are added.
     """
 
     value: Any
     floor: Any
     bias: Any = None
     unsound: Any = None
+    transient: Any = None
 
     def by_rule(self) -> Array:
         """Add a first axis to one replication's value, with that of any lower extrapolation."""

@@ -14,7 +14,7 @@ from jaxasian._base.pytree import evolve
 from jaxasian._contracts.underlyings import Arithmetic, Geometric
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.approximation import bachelier
-from jaxasian._estimators.job import Family, Job, family_of
+from jaxasian._estimators.job import Family, Job
 from jaxasian._estimators.method import Draw, Sample, each
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import MAX_ENUMERATED, Scenarios, picked
@@ -43,7 +43,7 @@ def replicate(market: Scenarios, job: Job, draws: Draw) -> Sample:
     if market.count > MAX_ENUMERATED:
         return each(partial(_sample, market, job), draws)
     picks, weights = market.combinations()
-    return _weighted_sum(weights, lambda i: on(family_of(market.combination(picks[i]), job)))
+    return _weighted_sum(weights, lambda i: on(market.combination(picks[i]).reading(job)))
 
 
 def _listed(markets: Sequence[Market], job: Job, index: Array) -> Family:
@@ -58,17 +58,17 @@ def _listed(markets: Sequence[Market], job: Job, index: Array) -> Family:
         return jax.tree.map(lambda *x: jnp.stack(x)[index], *trees)
 
     if len({(jax.tree.structure(x), *map(jnp.shape, jax.tree.leaves(x))) for x in markets}) == 1:
-        return family_of(chosen(*markets), job)
-    families = [family_of(market, job) for market in markets]
+        return chosen(*markets).reading(job)
+    families = [market.reading(job) for market in markets]
     builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in families]
     discount = partial(loops.switch, index, [x.discount for x in families])
-    shapes = chosen(*((x.spots, x.origin, x.stress) for x in families))
-    return Family(partial(loops.switch, index, builds), *shapes, discount)
+    spots, origin, stress = chosen(*((x.spots, x.origin, x.stress) for x in families))
+    return Family(partial(loops.switch, index, builds), spots, origin, stress, discount)
 
 
 def _sample(market: Scenarios, job: Job, draw: Draw) -> Sample:
     """Price a few combinations, with the approximate price of many as a control variate."""
-    assets, family = market.assets, family_of(market.markets[0], job)
+    assets, family = market.assets, market.markets[0].reading(job)
     drawn = lax.stop_gradient(jnp.maximum(market.probabilities, _LEAST_CHANCE))
     drawn /= drawn.sum(axis=0)
     job = job._replace(method=job.method.resized(points=max(1, job.method.points // _PRICED)))
@@ -84,7 +84,7 @@ def _sample(market: Scenarios, job: Job, draw: Draw) -> Sample:
 
     def missed(picks: Array, seed: Array) -> Sample:
         one = Draw(seed[None], regular=draw.regular)
-        found = job.quantity.replicate(job.method, family_of(market.combination(picks), job), one)
+        found = job.quantity.replicate(job.method, market.combination(picks).reading(job), one)
         value, floor, *_ = jax.tree.map(lambda x: x[0], found)
         return Sample(_add(value, guided(picks[None], -jnp.ones(1))), floor)
 

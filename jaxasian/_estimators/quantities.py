@@ -26,9 +26,11 @@ from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
 
-BUMP, BUMP_LIMITS = 0.05, (1e-3, 0.05)
-"""A finite difference moves the underlying by this share of its spread, and a spot by a share
-between the two limits. Smaller bumps drown in rounding, and larger ones in curvature."""
+BUMP = 0.05
+"""A finite difference moves the underlying by this share of its standard deviation."""
+BUMP_LIMITS = 1e-3, 0.05
+"""A spot moves by a share between these. Smaller bumps drown in rounding, and larger ones in
+curvature."""
 
 
 class Quantity(abc.ABC):

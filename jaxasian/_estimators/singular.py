@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxasian import boomerang
 from jaxasian._base import loops
-from jaxasian._base.autodiff import linear_term
+from jaxasian._base.autodiff import with_linear_term
 from jaxasian._base.numerics import matmul, running_sum, safe_divide, safe_sqrt
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._estimators.method import Draw, Sample
@@ -49,17 +49,19 @@ class Singular(NamedTuple):
         left_out = problem.increments - matmul(blocks, blocks.mT)
         return cls(left_out, singular.any(), (singular & lasting).any())
 
-    def term(
-        self, gradient: Callable[..., Array], operands: Any, shape: tuple[int, ...] = ()
-    ) -> Array:
-        """Zeros with the derivative that is left out, given `gradient(*operands)` to find it."""
-        whole = (*shape, *self.left_out.shape)  # The rule of a derivative must close over no array.
+    def completed(self, value: Array, gradient: Callable[..., Array], operands: Any) -> Array:
+        """Give a value the derivative that is left out, which `gradient(*operands)` estimates.
+
+        If the value has axes, the gradient has one for the first of them.
+        """
+        whole = value.shape[:1] + self.left_out.shape
+        # The rule of a derivative must close over no array.
         branches = [lambda *_: jnp.zeros(whole), gradient]
-        return linear_term(
+        return with_linear_term(
+            value,
             self.left_out,
             lambda x: loops.switch(x[0], branches, *x[1:]),
             (self.matters, *operands),
-            shape,
         )
 
 
@@ -73,7 +75,7 @@ def completed(sample: Sample, gradient: Callable[..., Array], plan: Any, draw: D
         return sample
     if draw.regular:
         return sample._replace(floor=jnp.where(singular.to_greeks, jnp.inf, sample.floor))
-    return sample._replace(value=sample.value + singular.term(gradient, (plan, draw.seed)))
+    return sample._replace(value=singular.completed(sample.value, gradient, (plan, draw.seed)))
 
 
 def probe(blocks: Array) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxasian._base import collector
 from jaxasian._base.notices import warn
 from jaxasian._base.spelling import looks_like_value
 from jaxasian._contracts.asian_basket import AsianBasket
@@ -40,7 +39,6 @@ class BookRow(NamedTuple):
     summary: Summary | None = None
 
 
-@collector.paused()
 def read_book_rows(
     path: Path, file: MarketFile, encoding: str | None = None, renaming: Renaming | None = None
 ) -> list[BookRow]:

@@ -1,9 +1,8 @@
 """The interface through which pricing, books and calibration use any market."""
 
 import abc
-import functools
-from collections.abc import Callable, Iterator
-from typing import Self
+from collections.abc import Iterator
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,6 @@ from jax import Array
 
 from jaxasian._base.assets import first_names
 from jaxasian._base.checks import Check, Checked
-from jaxasian._base.compilation import Function
 from jaxasian._base.labels import meaningful
 from jaxasian._base.names import Names
 from jaxasian._contracts.terms import Terms
@@ -139,21 +137,40 @@ class Market(Checked, abc.ABC):
         names = self.names
         return Shift(names, names, names, dividend=names)
 
+    # Programs call and override these five, which are all that ties markets to estimators.
+
+    def default_method(self, weighted: bool) -> Any:
+        """The best method for a `weighted` average, or else for any function of the path."""
+        from jaxasian._estimators.markets import best_method
+
+        return best_method(self, weighted)
+
+    def reading(self, job: Any, *, rough: bool = False) -> Any:
+        """The problems of a job under all shifts, by coarser rules of integration if `rough`."""
+        from jaxasian._estimators.job import family_of
+
+        return family_of(self, job, rough=rough)
+
+    def replicate(self, job: Any, draws: Any) -> Any:
+        """Estimate a job's quantity once for each seed of `draws`, along the first axis."""
+        from jaxasian._estimators.markets import replicate
+
+        return replicate(self, job, draws)
+
+    def quadrature_error(self, job: Any) -> Any:
+        """The error of numerical integration in a job's quantity, or None if there is none."""
+        from jaxasian._estimators.errors import quadrature_error
+
+        return quadrature_error(self, job)
+
+    def price_bounds(self, terms: Terms) -> tuple[Array, Array]:
+        """The lowest and the highest price that any volatilities and correlations could give."""
+        from jaxasian._estimators.bounds import price_bounds
+
+        return price_bounds(self, terms)
+
 
 def no_shift(assets: int) -> Shift:
     """The shift that moves nothing in a market with one spot, volatility and yield per asset."""
     vector, number = jnp.zeros(assets), jnp.zeros(())
     return Shift(vector, vector, jnp.zeros((assets, assets)), number, vector, number)
-
-
-def overridable(name: str) -> Callable[[Function], Function]:
-    """Offer a function of a market as a method of this name, and call that method in its place.
-
-    This is all that ties markets to estimators. Programs call and override such methods.
-    """
-
-    def decorate(function: Function) -> Function:
-        setattr(Market, name, function)
-        return functools.wraps(function)(lambda market, *x, **y: getattr(market, name)(*x, **y))
-
-    return decorate

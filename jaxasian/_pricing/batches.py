@@ -82,9 +82,8 @@ def price_batch(setting: Setting, batch: Batch, mesh: Mesh | None = None) -> Any
             work = _Work(rows, np.arange(room) < len(part), before, np.int32(len(part)))
             if isinstance(stage, CommonStage):
                 work = work._replace(horizon=np.float64(common_horizon(rows.terms.times[0, -1])))
-            found.append(
-                _take(jax.device_get(_run(setting, stage, work, None)), np.s_[: len(part)])
-            )
+            results = jax.device_get(_run(setting, stage, work, None))
+            found.append(_take(results, np.s_[: len(part)]))
         return jax.tree.map(lambda *x: np.concatenate(x)[np.cumsum(needed) - 1], *found)
 
     needed = np.ones(np.shape(entries.terms.strike), bool)
@@ -132,7 +131,7 @@ def _estimate(
     def compute(*inputs: Any) -> Attempt:
         setting, work = loops.vary_alike(inputs)
         entries = work.entries
-        terms, market, valid = *as_floats((entries.terms, setting.market)), entries.valid
+        (terms, market), valid = as_floats((entries.terms, setting.market)), entries.valid
         if not checked:
             checks = list(market.checks(jnp.maximum(terms.times.max(), 1e-9)))
             if (aim := entries.tolerance) is not None:
@@ -175,11 +174,8 @@ def _seeds(key: Array, *, method: None, count: int) -> Array:
 
 def _in_two_programs(setting: Setting, stage: Stage, work: _Work) -> Attempt:
     """Reduce the payments of a book, and sample them in a program that every shape shares."""
-    entries, market, options = (
-        work.entries,
-        setting.market,
-        {"method": stage.method, "stage": stage},
-    )
+    entries, market = work.entries, setting.market
+    options = {"method": stage.method, "stage": stage}
     digital = np.asarray(entries.terms.digital)
     if not (market.needs_quadrature() or entries.terms.continuous):
         # One program then serves calls and digitals.

@@ -86,14 +86,10 @@ def attempt(
     cannot help. The tolerance applies to the price alone. The results of an `earlier` stage with
     coarser steps are kept too, as far as their bias allows.
     """
-    draws, options = (
-        evolve(draws, rounds=stage.rounds, regular=stage.regular),
-        {"stage": stage, "method": None},
-    )
+    draws = evolve(draws, rounds=stage.rounds, regular=stage.regular)
+    summary, options = estimation.summary, {"stage": stage, "method": None}
     if aim is None:
-        return _finish(
-            estimation.summary, estimation.draw(draws, needed), None, None, None, **options
-        )
+        return _finish(summary, estimation.draw(draws, needed), None, None, None, **options)
     if earlier is not None:  # Its points must not be drawn again.
         draws = evolve(draws, seed=draws.seed + np.uint32(1 + 16 * stage.method.refinement))
 
@@ -105,14 +101,9 @@ def attempt(
 
     def more(state: tuple[Any, _Progress]) -> tuple[Any, _Progress]:
         (means, progress), (new, stop) = state, draw_once(state[1])
-        means = (
-            new
-            if means is None
-            else _where(progress.going, _mean(means, new, progress.rounds.max() / stop), means)
-        )
-        return means, fetch(
-            _judge(estimation.summary, means, progress, stop, aim, earlier, **options)
-        )
+        if means is not None:
+            new = _where(progress.going, _mean(means, new, progress.rounds.max() / stop), means)
+        return new, fetch(_judge(summary, new, progress, stop, aim, earlier, **options))
 
     state: tuple[Any, _Progress] = None, _Progress.first(needed)
     if host.is_running():
@@ -121,11 +112,10 @@ def attempt(
             state = more(state)
     else:
         draw_once, fetch = jax.jit(draw, inline=True), lambda x: x  # It is traced once.
-        zeros = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw_once, state[1])[0]
-        )
+        shapes = jax.eval_shape(draw_once, state[1])[0]
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         state = loops.while_loop(lambda x: x[1].going.any(), more, (zeros, state[1]))
-    return _finish(estimation.summary, *state, aim, earlier, **options)
+    return _finish(summary, *state, aim, earlier, **options)
 
 
 class _Progress(NamedTuple):
@@ -139,11 +129,11 @@ class _Progress(NamedTuple):
         going: Whether to draw again.
     """
 
-    rounds: Array
-    stop: Array
-    shared: Array
-    growth: Array
-    going: Array
+    rounds: Any
+    stop: Any
+    shared: Any
+    growth: Any
+    going: Any
 
     @classmethod
     def first(cls, needed: Any) -> "_Progress":
@@ -157,7 +147,9 @@ class _Progress(NamedTuple):
 def _mean(old: Any, new: Any, share: Array) -> Any:
     """Join the means of earlier rounds, which are this `share` of all, with those of new ones."""
     means = jax.tree.map(lambda x, y: y + share.astype(y.dtype) * (x - y), old, new)
-    return means._replace(floor=new.floor) if isinstance(means, Sample) else means
+    if isinstance(means, Sample):
+        return means._replace(floor=new.floor, transient=new.transient)
+    return means
 
 
 def _where(condition: Any, first: Any, second: Any) -> Any:
@@ -181,10 +173,9 @@ def _judge(
 
     def one(summary: Summary, means: Any, progress: _Progress, aim: Tolerance, earlier: Any) -> Any:
         sample = summary.finisher.sample(means, stop)
-        results, share = _with_earlier(
-            _summarized(summary, sample), stop * stage.method.points, earlier
-        )
-        judged = _next(stage, price_in(results), sample.bias, share, aim, progress)
+        points = stop * stage.method.points
+        results, share = _with_earlier(_summarized(summary, sample), points, earlier)
+        judged = _next(stage, price_in(results), sample, share, aim, progress)
         drawn = _where(stop == progress.stop, judged, progress._replace(rounds=stop))
         return _where(progress.going, drawn, progress)
 
@@ -192,11 +183,14 @@ def _judge(
 
 
 def _next(
-    stage: Stage, price: Estimate, bias: Any, share: Any, aim: Tolerance, progress: _Progress
+    stage: Stage, price: Estimate, sample: Sample, share: Any, aim: Tolerance, progress: _Progress
 ) -> _Progress:
-    """Stop, ask for more, or leave the work to a later stage. This stage is a `share` of the price."""
+    """Stop, draw more, or ask for a later stage. This one has a `share` of the price's weight."""
     allowed, noise = aim.allowed(price), sampling_error(price.samples)
-    shared = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0))
+    shared, bias = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0)), sample.bias
+    if sample.transient is not None:  # More points lower it, so it counts as noise.
+        shared = jnp.maximum(shared - share * sample.transient.mean(), 0.0)
+        noise = jnp.sqrt(jnp.maximum(price.stderr**2 - shared**2, 0.0))
     done = (price.stderr <= allowed) | ~jnp.isfinite(price.value + price.stderr)
     # The allowance for paths that were never seen is shared too, but falls with more points.
     steady, sure = shared > _STEADY * progress.shared, shared
@@ -232,23 +226,16 @@ def _finish(
 ) -> Attempt:
     def one(summary: Summary, means: Any, progress: Any, aim: Any, earlier: Any) -> Attempt:
         rounds = 1 if aim is None else jnp.maximum(progress.rounds, 1)
-        results, points = (
-            _summarized(summary, summary.finisher.sample(means, rounds)),
-            rounds * stage.method.points,
-        )
+        results = _summarized(summary, summary.finisher.sample(means, rounds))
+        points = rounds * stage.method.points
         if aim is None:
             growth = jnp.asarray(summary.finisher.too_coarse, float)
         else:
-            results, growth = (
-                aim.stopped(_with_earlier(results, points, earlier)[0]),
-                progress.growth,
-            )
+            results = aim.stopped(_with_earlier(results, points, earlier)[0])
+            growth = progress.growth
         points += 0 if earlier is None else earlier.points
-        return Attempt(
-            results,
-            stage.growth(results, growth) * stage.method.refinement,
-            jnp.asarray(points, float),
-        )
+        refinement = stage.growth(results, growth) * stage.method.refinement
+        return Attempt(results, refinement, jnp.asarray(points, float))
 
     return (jax.vmap(one) if stage.pooled else one)(summary, means, progress, aim, earlier)
 
@@ -268,16 +255,14 @@ def _summarized(summary: Summary, sample: Sample) -> Any:
     )
 
 
-def _with_earlier(results: Any, points: Array, earlier: Attempt | None) -> tuple[Any, Any]:
+def _with_earlier(results: Any, points: Any, earlier: Attempt | None) -> tuple[Any, Any]:
     """Average new results with earlier ones for the least error, and give the new ones' share."""
     if earlier is None:
         return results, 1.0
     old, new = price_in(earlier.results), price_in(results)
     # One variance for both keeps a scatter that is small by chance from winning the weight.
-    variance = (
-        sum(sampling_error(x.samples) ** 2 * n for x, n in ((old, earlier.points), (new, points)))
-        / 2
-    )
+    variance = sampling_error(old.samples) ** 2 * earlier.points / 2
+    variance += sampling_error(new.samples) ** 2 * points / 2
     bias, extra = Sum.of(new).floor, Sum.of(old).floor - Sum.of(new).floor
     best = safe_divide(
         variance / points - bias * extra, extra**2 + variance / points + variance / earlier.points

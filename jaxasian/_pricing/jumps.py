@@ -22,8 +22,12 @@ from jaxasian._markets.scenarios import gaussian_markets
 from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.view import View
 
-_SEGMENTS, _HALVINGS, _WIDENING = 512, 40, 1.5
-"""So many random pairs of tables are joined, which scatter more than paths do, and bisected."""
+_SEGMENTS = 512
+"""The search for a jump joins so many random pairs of price tables by straight lines."""
+_HALVINGS = 40
+"""It bisects each line so many times."""
+_WIDENING = 1.5
+"""The tables scatter this many times as widely as paths do."""
 _CONSEQUENCE = (
     "The price is right, but Greeks miss the jump, and their errors do not show that: "
     "use a Barrier or a Payment with conditions, or take differences of prices"

@@ -1,14 +1,14 @@
 """Choosing which payments of a trade share a timeline, and the stages that price each job."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
 from jaxasian._base.checks import require_count
 from jaxasian._base.pytree import is_traced
-from jaxasian._constructions.kpa import KPA
+from jaxasian._constructions.kpa import FixingsKPA
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.timeline import on_one_timeline
 from jaxasian._contracts.underlyings import Arithmetic, CashFlows, Contingent, Custom, is_averages
@@ -18,7 +18,7 @@ from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import REPLICATIONS, is_one_problem
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
+from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Pathwise, Quantity
 from jaxasian._estimators.reduced import sampling
 from jaxasian._estimators.shared.contract_plan import OnTimeline
 from jaxasian._estimators.simulation import Simulation
@@ -50,11 +50,15 @@ _REFINEMENTS = 1, 2, 4, 8
 _FIRST_REFINEMENT = 0.5
 """By default it starts from half the usual steps."""
 _SHARED_REFINEMENT = 0.75
-"""The steps at which shared paths give the usual accuracy."""
+"""Averages in books and in `greeks` take this share of the usual steps."""
 _SHARED_POINTS = 4096
-"""The least points at which they give it, if the payoff is continuous."""
-_POINTS_FOR_JUMPS = 2**15
-"""The points at which they give it if the payoff jumps, for up to four assets."""
+"""Shared paths have at least so many points, since they do without control variates."""
+_POINTS_FOR_ONE = 2**17
+"""The points for a payoff on one asset that jumps. One that does not gets a quarter as many."""
+_POINTS_FOR_SEVERAL = 2**16
+"""Several assets share these instead, since their noise partly cancels."""
+_FOR_DELTAS = 4
+"""A kernel makes the deltas of a jump noisy, so they get this factor on the points."""
 _MOST_TRACED_DATES = 128
 """Traced dates that repeat cannot be merged, so past this many each payment keeps its own."""
 _MOST_SHAPES = 3
@@ -70,51 +74,62 @@ def timelines(
     market: Market,
     *,
     alone: bool,
-) -> list[list[int]]:
-    """Group the places of those payments of a trade that are evaluated on stored paths."""
-    kinds: Any = CashFlows
-    if isinstance(method, Simulation | None) and not isinstance(
-        quantity, Malliavin | FiniteDifference | Vegas
-    ):
-        if market.takes_steps():
-            kinds |= Custom if method is None else Contingent
-        elif _has_many_shapes(payments) and is_one_problem(market):
-            kinds |= Contingent
+) -> tuple[list[list[int]], list[int]]:
+    """Group the places of a trade's payments that share a timeline, and list those of the rest."""
+    needs = _needs_timeline(payments, quantity, method, market, alone)
+    places = [i for i, terms in enumerate(payments) if needs(terms)]
+    groups = [places] if places else []
+    if places and _may_smooth(quantity, method):
+        # A payment with no more dates comes along, as the plain option of a knock-in does.
+        most = max(len(payments[i].times) for i in places)
+        joined = [i for i, terms in enumerate(payments) if len(terms.times) <= most]
+        dates = [payments[i].times for i in joined]
+        too_many = is_traced(dates) and sum(map(len, dates)) > _MOST_TRACED_DATES
+        groups = [[i] for i in places] if too_many else [joined]
+    return groups, sorted(set(range(len(payments))).difference(*groups))
 
-    def needs(terms: Terms) -> bool:
-        if kinds is CashFlows or method is not None or alone or not market.takes_steps():
-            return isinstance(terms.underlying, kinds)
-        # In a book, so do the averages that cannot be read off the martingales alone.
-        average = isinstance(terms.underlying, Arithmetic) and not (
-            terms.linear or market.shares_paths()
-        )
-        return isinstance(terms.underlying, kinds) or (
+
+def _may_smooth(quantity: Quantity, method: Method | None) -> bool:
+    """Some estimators are the paper's own, and vegas to many quotes are quicker in reverse mode."""
+    papers = isinstance(quantity, Malliavin | FiniteDifference | Vegas)
+    return isinstance(method, Simulation | None) and not papers
+
+
+def _needs_timeline(
+    payments: Sequence[Terms],
+    quantity: Quantity,
+    method: Method | None,
+    market: Market,
+    alone: bool,
+) -> Callable[[Terms], bool]:
+    def of_kind(kind: Any) -> Callable[[Terms], bool]:
+        return lambda terms: isinstance(terms.underlying, kind)
+
+    if not _may_smooth(quantity, method):
+        return of_kind(CashFlows)
+    if not market.takes_steps():  # Without steps, conditions are smoothed exactly along a line.
+        many = is_one_problem(market) and _has_many_shapes(payments)
+        return of_kind(CashFlows | Contingent if many else CashFlows)
+    if method is not None:
+        return of_kind(CashFlows | Contingent)
+    if alone or market.shares_paths():
+        return of_kind(Custom)
+
+    def in_book(terms: Terms) -> bool:  # Its averages have no other way to share paths.
+        average = isinstance(terms.underlying, Arithmetic) and not terms.linear
+        return isinstance(terms.underlying, Custom) or (
             average and len(terms.times) <= _MOST_SHARED_DATES
         )
 
-    places = [i for i, terms in enumerate(payments) if needs(terms)]
-    if not places or kinds is CashFlows:
-        return [places] if places else []
-    # A payment that adds no more dates comes along, as the plain option of a knock-in does.
-    most = max(len(payments[i].times) for i in places)
-    joined = [
-        i
-        for i, x in enumerate(payments)
-        if len(x.times) <= most and not x.continuous or i in places
-    ]
-    dates = [payments[i].times for i in joined]
-    if is_traced(dates) and sum(map(len, dates)) > _MOST_TRACED_DATES:
-        return [[i] for i in places]
-    return [joined]
+    return in_book
 
 
 def _has_many_shapes(payments: Sequence[Terms]) -> bool:
-    own = [
-        x
-        for x in payments
-        if isinstance(x.underlying, Contingent) and not is_averages(x.underlying)
-    ]
-    return len({(jax.tree.structure(x), len(x.times)) for x in own}) > _MOST_SHAPES
+    contingent = (x for x in payments if isinstance(x.underlying, Contingent))
+    shapes = {
+        (jax.tree.structure(x), len(x.times)) for x in contingent if not is_averages(x.underlying)
+    }
+    return len(shapes) > _MOST_SHAPES
 
 
 def timeline_job(
@@ -122,27 +137,33 @@ def timeline_job(
 ) -> Job:
     """Make one job of some payments on so many assets, each after the times that it counts."""
     if method is None:
-        points = _SHARED_POINTS * (4 if assets == 1 else 2)
-        if any(x.digital or isinstance(x.underlying, CashFlows) for _, x in payments):
-            points = max(
-                _SHARED_POINTS, _POINTS_FOR_JUMPS // _power_of_two_within(max(1, (assets - 1) // 2))
-            )
-        method = Simulation(KPA(), Sobol(None), points, REPLICATIONS, refinement=_SHARED_REFINEMENT)
-    if isinstance(method, Simulation):
+        jumps = any(x.digital or isinstance(x.underlying, CashFlows) for _, x in payments)
+        method = _default_on_timeline(quantity, assets, jumps)
+    elif isinstance(method, Simulation):
         method = OnTimeline.like(method)
     return Job(quantity, method, on_one_timeline(payments))
 
 
+def _default_on_timeline(quantity: Quantity, assets: int, jumps: bool) -> OnTimeline:
+    points = _POINTS_FOR_SEVERAL // _power_of_two_within(assets) if assets > 1 else _POINTS_FOR_ONE
+    points = max(points if jumps else points // 4, _SHARED_POINTS)
+    factor = _FOR_DELTAS if jumps else 1
+    if isinstance(quantity, Pathwise):
+        points, factor = factor * points, 1
+    return OnTimeline(FixingsKPA(), Sobol(None), points, REPLICATIONS, for_deltas=factor)
+
+
 def stages_for(request: Request, max_points: int | None = None) -> tuple[Stage, ...]:
     """Plan the work on a job."""
-    kinds = [x for x in (CommonStage, AverageStage, TimelineStage) if x.applies(request)] or [Stage]
+    kinds: list[Any] = [x for x in (CommonStage, AverageStage, TimelineStage) if x.applies(request)]
+    kinds = kinds or [Stage]
     if request.tolerant:
         return _toward_tolerance(request, kinds, max_points)
     method = request.job.method
     if kinds[-1] is AverageStage:
-        method = method.resized(
-            points=max(method.points, _SHARED_POINTS), refinement=_SHARED_REFINEMENT
-        )
+        method = method.resized(points=max(method.points, _SHARED_POINTS))
+        if isinstance(request.job.quantity, AllGreeks) or not request.alone:
+            method = method.resized(refinement=_SHARED_REFINEMENT)
     return tuple(kind(method, last=kind is kinds[-1]) for kind in kinds)
 
 
@@ -169,7 +190,8 @@ def _toward_tolerance(
         method = method.resized(points=min(first, _power_of_two_within(max_points)))
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
-    method = OnTimeline.like(method) if isinstance(method, OnTimeline) else method
+    if isinstance(method, OnTimeline):
+        method = OnTimeline.like(method.resized(for_deltas=1))
     rounds = _power_of_two_within(max(1, max_points // method.points))
     if market.takes_steps() and isinstance(method, Simulation):
         steps = _FIRST_REFINEMENT if request.by_default else method.refinement

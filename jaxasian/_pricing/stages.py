@@ -19,10 +19,9 @@ from jaxasian._contracts.underlyings import Arithmetic, Custom, is_averages
 from jaxasian._estimators import markets
 from jaxasian._estimators.conditional.directions import MAX_DIRECT
 from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.errors import quadrature_error
 from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.greeks import AllGreeks
-from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Estimator, Method
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Pathwise, Price
@@ -35,8 +34,12 @@ from jaxasian._markets.market import Market
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.view import Shift
 
-_FORTNIGHT, _MONTH, _QUARTER, _YEAR = 16, 24, 64, 256
-"""Dates are padded to the daily fixings of these periods, and beyond them to powers of two."""
+_FORTNIGHT = 16
+"""Dates are padded to the daily fixings of this and the next three periods, and beyond them to
+powers of two."""
+_MONTH = 24
+_QUARTER = 64
+_YEAR = 256
 _POOL_ASSETS = 512
 """A pool of averages holds at most so many assets of all its payments."""
 _POOL_PAIRS = 2**14
@@ -115,7 +118,7 @@ class Stage:
     """Past this many points the steps are doubled, and again at each 16 times as many. That keeps
     them in proportion to the sampling error, even where the estimate of their bias vanishes."""
     pooled: ClassVar[bool] = False
-    """Whether it takes a `Pool` of payments in place of a job, and prices them on the same paths."""
+    """Whether it takes a `Pool` of payments in place of a job, and prices them on shared paths."""
     samples_apart: ClassVar[bool] = False
     """Whether a book samples in a program of its own, which payments of every shape share."""
 
@@ -124,7 +127,8 @@ class Stage:
         if job.terms.linear and isinstance(job.terms.underlying, Arithmetic):
             market = market.same_forwards() or market
         return Prepared(
-            self._inputs(job, market), quadrature_error(*lax.stop_gradient((market, job)))
+            self._inputs(job, market),
+            lax.stop_gradient(market).quadrature_error(lax.stop_gradient(job)),
         )
 
     def estimation(self, prepared: Prepared, valid: Any, mesh: Mesh | None) -> Estimation:
@@ -142,7 +146,7 @@ class Stage:
         return 16
 
     def growth(self, results: Any, asked: Array) -> Array:
-        """The factor by which a later stage should refine the steps, given what the loop asked for."""
+        """The factor by which a later stage should refine the steps, given the loop's request."""
         return asked
 
     def needed(self, wanted: Any) -> Any:
@@ -198,7 +202,7 @@ class ReducedStage(Stage):
         return 64
 
     def _inputs(self, job: Job, market: Market) -> Reduced:
-        family, moves = family_of(market, job), None
+        family, moves = market.reading(job), None
 
         def forwards(shift: Array) -> tuple[Array, Lognormal]:
             problem = lognormal_like(family(Shift(spot=shift)))
@@ -287,7 +291,7 @@ class PoolStage(Stage):
 @compiled(options=UNOPTIMIZED)
 def _quadrature_errors(market: Market, pool: Pool, *, method: None) -> Any:
     market, terms = lax.stop_gradient(as_floats((market, pool.job.terms)))
-    return pool._replace(job=pool.job._replace(terms=terms)).each(partial(quadrature_error, market))
+    return pool._replace(job=pool.job._replace(terms=terms)).each(market.quadrature_error)
 
 
 @choice
@@ -359,7 +363,7 @@ class CommonStage(AverageStage):
 
 
 def has_control(request: Request) -> bool:
-    """Whether a `Simulation` of one payment has a control variate that gains more than a pool would."""
+    """Whether a `Simulation` of the payment has a control variate, which beats a pool."""
     terms, market = request.job.terms, request.market
     plain = isinstance(terms.underlying, Arithmetic) and not terms.digital
     return request.alone and plain and market.has_laws() and market.assets == 1

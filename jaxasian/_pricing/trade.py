@@ -21,6 +21,7 @@ from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.padding import pad_dates, round_up
 from jaxasian._contracts.payoff import Payment, Payoff
 from jaxasian._contracts.terms import Terms
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Price, Quantity
@@ -31,6 +32,7 @@ from jaxasian._pricing.jumps import warn_of_jumps, warn_of_kinks, watched
 from jaxasian._pricing.routes import regular_first, stages_for, timeline_job, timelines
 from jaxasian._pricing.stages import AverageStage, Request, Stage, shares_grids
 from jaxasian._pricing.tolerance import Tolerance
+from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import greek_axes
 from jaxasian._results.sums import Sum, each_estimate
 from jaxasian._samplers.sampler import require_key
@@ -41,11 +43,27 @@ _POOL_POINTS = 2
 """The averages of a strip get this factor on their points, since no rotation suits them all."""
 
 
-class _Part(NamedTuple):
-    """Some payments that are priced together, each after the `numbers` of times that it counts."""
+class _Payment(NamedTuple):
+    """A `number` of times some `terms`, whose `valid` is NaN if they have failed a traced check."""
 
-    numbers: Any
-    batch: Batch
+    number: Any
+    terms: Terms
+    valid: Any
+
+
+class _Part(NamedTuple):
+    """One payment, or several that are stacked, and the stages that price them."""
+
+    stages: tuple[Stage, ...]
+    payments: _Payment
+
+    def batch(self, tolerance: Tolerance | None) -> Batch:
+        """Give each payment a tolerance."""
+        number, terms, valid = self.payments
+        if shape := np.shape(number):
+            xp: Any = jnp if is_traced(tolerance) else np
+            tolerance = jax.tree.map(lambda x: xp.full(shape, x), tolerance)
+        return Batch(self.stages, Entry(terms, None, tolerance, valid))
 
 
 def estimate(
@@ -64,45 +82,37 @@ def estimate(
     require_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh or None")
     if mesh is not None:
         devices.require_usable(mesh)
-    (numbers, payments), plain = zip(*option.payments(), strict=True), without_names(market)
-    entries, doubtful = [], False
-    for payment in payments:
+    payments, plain, doubtful = [], without_names(market), False
+    for number, payment in option.payments():
         terms, valid = _checked_terms(payment, market, plain)
         doubtful |= not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
         doubtful |= warn_of_kinks(quantity, terms, plain)
         terms, plain = watched(terms, plain)
-        entries.append(Entry(terms, valid=valid))
+        payments.append(_Payment(number, terms, valid))
 
-    def stages(job: Any) -> tuple[Stage, ...]:
-        found = stages_for(
-            Request(job, market, method is None, tolerance is not None, True), max_points
-        )
+    def stages(job: Job) -> tuple[Stage, ...]:
+        request = Request(job, market, method is None, tolerance is not None, alone=True)
         traced = is_traced((job.terms, market, tolerance, key)) or devices.is_staging()
+        found = stages_for(request, max_points)
         return found if traced else regular_first(found, quantity)
 
-    jobs, lone = [], isinstance(option, Payment)
-    groups = timelines([x.terms for x in entries], quantity, method, market, alone=True)
-    for group in groups:
-        job = timeline_job(
-            [(numbers[i], entries[i].terms) for i in group], quantity, method, market.assets
-        )
-        jobs.append((1.0, job, math.prod(entries[i].valid for i in group)))
-    for place in sorted(set(range(len(entries))).difference(*groups)):
-        job = job_of(quantity, method, entries[place].terms, plain, summed=not lone)
-        jobs.append((numbers[place], job, entries[place].valid))
-    parts = _parts(
-        [(x, stages(job), Entry(job.terms, valid=valid)) for x, job, valid in jobs], market
-    )
-    lone = len(jobs) == 1 and (lone or bool(groups))
+    groups, rest = timelines([x.terms for x in payments], quantity, method, market, alone=True)
+    lone = isinstance(option, Payment) or (len(groups), len(rest)) == (1, 0)
+    jobs = []
+    for group in ([payments[i] for i in places] for places in groups):
+        job = timeline_job([(x.number, x.terms) for x in group], quantity, method, market.assets)
+        jobs.append((stages(job), _Payment(1.0, job.terms, math.prod(x.valid for x in group))))
+    for own in (payments[i] for i in rest):
+        job = job_of(quantity, method, own.terms, plain, summed=not lone)
+        jobs.append((stages(job), own._replace(terms=job.terms)))
+    setting, parts = Setting(plain, quantity, key), _parts(jobs, market)
 
     def total(aim: Tolerance | None) -> Any:
-        share = aim if lone else aim and aim.shared_by([number for number, *_ in jobs])
-        found = [
-            price_batch(Setting(plain, quantity, key), _with(x.batch, share), mesh) for x in parts
-        ]
+        share = aim if lone else aim and aim.shared_by([x.number for _, x in jobs])
+        found = [price_batch(setting, x.batch(share), mesh) for x in parts]
         if lone:
-            return _first(found[0]) if np.ndim(parts[0].numbers) else found[0]
-        return _total([x.numbers for x in parts], found, tolerance)
+            return _first(found[0]) if np.ndim(parts[0].payments.number) else found[0]
+        return _total([x.payments.number for x in parts], found, tolerance)
 
     result = total(tolerance)
     # Payments may cancel, so a share of the total is known only once that has been estimated.
@@ -146,42 +156,33 @@ def _priceable(terms: Terms, market: Market, valid: Array) -> Array:
     return devices.on_mesh(compute, (terms, market, valid))
 
 
-def _parts(jobs: Sequence[tuple[Any, tuple[Stage, ...], Entry]], market: Market) -> list[_Part]:
+def _parts(jobs: Sequence[tuple[tuple[Stage, ...], _Payment]], market: Market) -> list[_Part]:
     """Stack the averages that can share their paths and, under `jit`, all payments of one shape."""
     groups, staging = defaultdict(list), len(jobs) > 1 and devices.is_staging()
-    for place, (number, stages, entry) in enumerate(jobs):
-        entry, kind = entry._replace(terms=stages[0].padded(entry.terms, market)), [place]
+    for place, (stages, payment) in enumerate(jobs):
+        terms = stages[0].padded(payment.terms, market)
+        kind: Any = place
         if isinstance(stages[0], AverageStage) and shares_grids(market):
-            kind = [stages, jax.tree.structure(entry)]  # type: ignore[list-item]
+            kind = jax.tree.structure(terms)
         elif staging and not stages[0].pooled:
-            kind = [stages, jax.tree.structure(entry), *map(np.shape, jax.tree.leaves(entry))]  # type: ignore[list-item]
-        groups[*kind].append((number, stages, entry))
-    return [_part(*zip(*group, strict=True)) for group in groups.values()]
+            kind = jax.tree.structure(terms), *map(np.shape, jax.tree.leaves(terms))
+        groups[stages, kind].append(payment._replace(terms=terms))
+    return [_stacked(stages, payments) for (stages, _), payments in groups.items()]
 
 
-def _part(numbers: Any, stages: Any, entries: Any) -> _Part:
-    stages, count = stages[0], len(entries)
-    if count == 1 and not stages[0].pooled:
-        return _Part(numbers[0], Batch(stages, entries[0]))
-    if count > 1 and stages[0].pooled:
-        dates, extra = max(len(x.terms.times) for x in entries), round_up(count, 2, 2) - count
-        entries = [
-            x._replace(terms=pad_dates(x.terms, dates)) for x in entries + entries[-1:] * extra
-        ]
-        numbers += (0.0,) * extra
+def _stacked(stages: tuple[Stage, ...], payments: list[_Payment]) -> _Part:
+    count, pooled = len(payments), stages[0].pooled
+    if count == 1 and not pooled:
+        return _Part(stages, payments[0])
+    if count > 1 and pooled:  # A pool's size is rounded up, so that few programs are compiled.
+        dates = max(len(x.terms.times) for x in payments)
+        payments += [payments[-1]._replace(number=0.0)] * (round_up(count, 2, 2) - count)
+        payments = [x._replace(terms=pad_dates(x.terms, dates)) for x in payments]
         if len(stages) == 1:
             method = stages[0].method.resized(points=_POOL_POINTS * stages[0].method.points)
             stages = (dataclasses.replace(stages[0], method=method),)
-    rows = [(number, entry) for number, entry in zip(numbers, entries, strict=True)]
-    stacked = jax.tree.map(lambda *x: (jnp if is_traced(x) else np).asarray(x), *rows)
-    return _Part(stacked[0], Batch(stages, stacked[1]))
-
-
-def _with(batch: Batch, tolerance: Tolerance | None) -> Batch:
-    """Give each payment of a batch a tolerance."""
-    if shape := np.shape(batch.entries.terms.strike):
-        tolerance = jax.tree.map(lambda x: (jnp if is_traced(x) else np).full(shape, x), tolerance)
-    return batch._replace(entries=batch.entries._replace(tolerance=tolerance))
+    rows = jax.tree.map(lambda *x: (jnp if is_traced(x) else np).asarray(x), *payments)
+    return _Part(stages, rows)
 
 
 def _first(rows: Any) -> Any:
@@ -194,16 +195,13 @@ def _first(rows: Any) -> Any:
 def _total(numbers: list[Array], results: list[Any], tolerance: Tolerance | None) -> Any:
     """Add up the parts, each of which is one payment or has a first axis for several."""
 
-    def add(*parts: Any) -> Any:
-        def terms(number: Array, part: Any) -> Sum:
-            factors = as_floats(number).reshape(
-                jnp.shape(number) + (1,) * (part.value.ndim - jnp.ndim(number))
-            )
-            return jax.tree.map(lambda x: x if jnp.ndim(number) else x[None], Sum.of(part, factors))
+    def summed(number: Array, part: Estimate) -> Sum:
+        number = as_floats(number)
+        terms = Sum.of(part, jnp.expand_dims(number, range(number.ndim, part.value.ndim)))
+        return jax.tree.map(lambda x: x.sum(axis=tuple(range(number.ndim))), terms)
 
-        return jax.tree.map(
-            lambda *x: jnp.concatenate(x).sum(axis=0), *map(terms, numbers, parts)
-        ).estimate()
+    def add(*parts: Estimate) -> Estimate:
+        return jax.tree.map(lambda *x: sum(x), *map(summed, numbers, parts)).estimate()
 
     total = each_estimate(add, *results)
     return total if tolerance is None else tolerance.judged(total)

@@ -17,9 +17,11 @@ from jaxasian._base.numerics import epsilon, normal_cdf, safe_divide
 
 _ANGLE = math.pi / 8
 """The bend lies halfway between the imaginary axis and where a normal's function starts to grow."""
-_FIRST, _LAST = 0.02, 3e4
-"""The nodes are even up to the first size, which is below any singularity but in the wildest cases,
-and then geometric up to the second over the standard deviation."""
+_LAST_EVEN_NODE = 0.02
+"""The nodes are evenly spaced up to here, which is below any singularity but in the wildest
+cases."""
+_HIGHEST_FREQUENCY = 3e4
+"""They then grow geometrically up to this frequency, over the standard deviation."""
 _NODES = 384
 """Half as many already give about eight digits, and the difference is the reported error."""
 
@@ -72,10 +74,12 @@ class Contour(NamedTuple):
     variance: Array
 
     @classmethod
-    def of(cls, variance: Array, right: Any, nodes: int, last: Array | float = _LAST) -> "Contour":
+    def of(
+        cls, variance: Array, right: Any, nodes: int, last: Array | float = _HIGHEST_FREQUENCY
+    ) -> "Contour":
         """Lay the nodes up to `last` over the deviation, bent to the `right` or else the left."""
         variance = lax.stop_gradient(jnp.where(variance > 0, variance, 1.0))
-        unit = _FIRST / jnp.maximum(jnp.sqrt(variance), 1.0)
+        unit = _LAST_EVEN_NODE / jnp.maximum(jnp.sqrt(variance), 1.0)
         step = jnp.log(2 * last / (jnp.sqrt(variance) * unit)) / nodes
         places, first = step * np.arange(nodes + 1), np.arange(nodes + 1) == 0
         bend = math.sin(_ANGLE) * jnp.where(right, 1.0, -1.0)[..., None]

@@ -14,13 +14,17 @@ from jax import Array, lax
 from jaxasian._base.numerics import constant, matmul, normal_cdf, safe_divide, safe_sqrt
 from jaxasian._problems.fourier import Contour, Option
 
-_BLUR = 0.5, 0.01
-"""The control's threshold is blurred over these shares of the usual gap between the averages and of
-their deviation. Derivatives then need no jump, and a few paths in a hundred lie within the blur."""
+_WIDTH_PER_GAP = 0.5
+"""The control's threshold is smoothed over this share of the usual gap between the two averages, so
+that derivatives need no jump."""
+_WIDTH_PER_DEVIATION = 0.01
+"""This share of their deviation is added, so that a few paths in a hundred lie within it."""
 _GAPS = np.linspace(0, 2, 9)
 """The threshold is sought so many usual gaps below the strike."""
-_NODES, _LAST = 128, 8 / _BLUR[1]
-"""The blur has ended the integrand by the second number, over the deviation."""
+_NODES = 128
+"""The nodes of the Fourier integral for the control's mean."""
+_HIGHEST_FREQUENCY = 8 / _WIDTH_PER_DEVIATION
+"""The smoothing has damped that integrand away by this frequency, over the deviation."""
 
 
 class Control(NamedTuple):
@@ -29,7 +33,7 @@ class Control(NamedTuple):
     Attributes:
         usable: Whether it applies, which takes weights of one sign and an open outcome.
         threshold: The value of `X` at which it is half exercised.
-        steepness: One over the blur, with the sign of the direction of exercise.
+        steepness: One over the width of the smoothing, with the sign of the direction of exercise.
         mean: Its expected payoff.
         error: The error of that.
         gap: The usual distance between the two averages, in money.
@@ -50,9 +54,10 @@ class Control(NamedTuple):
         variance, gap = fixed.variance(), jnp.maximum(-fixed.log_moment(1.0), 0.0)
         usable, side = (ratio > 0) & (variance > 0), sign * jnp.sign(scale)
         k = jnp.log(jnp.where(usable, ratio, 1.0))
-        blur = _BLUR[0] * gap + _BLUR[1] * safe_sqrt(variance)
-        contour = Contour.of(variance + blur**2, fixed.bends_right(k - gap), _NODES, _LAST)
-        logs = jnp.stack(law.with_average(contour.u)) + (blur * contour.u) ** 2 / 2
+        width = _WIDTH_PER_GAP * gap + _WIDTH_PER_DEVIATION * safe_sqrt(variance)
+        right = fixed.bends_right(k - gap)
+        contour = Contour.of(variance + width**2, right, _NODES, _HIGHEST_FREQUENCY)
+        logs = jnp.stack(law.with_average(contour.u)) + (width * contour.u) ** 2 / 2
         amounts = jnp.stack([-strike, scale])
 
         def means(logs: Array, amounts: Array, thresholds: Array) -> tuple[Array, Array]:
@@ -66,7 +71,7 @@ class Control(NamedTuple):
         threshold = k - gap * matmul(weights, constant(_GAPS))
         (mean,), (error,) = means(logs, amounts, threshold[None])
         return cls(
-            usable, threshold, safe_divide(side, blur), mean, usable * error, gap * abs(strike)
+            usable, threshold, safe_divide(side, width), mean, usable * error, gap * abs(strike)
         )
 
     def exercised(self, logs: Array) -> Array:

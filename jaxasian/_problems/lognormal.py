@@ -9,7 +9,14 @@ from jax import Array, lax
 
 from jaxasian._base.numerics import einsum, running_sum, safe_divide, safe_sqrt
 from jaxasian._base.pytree import evolve, record
-from jaxasian._contracts.underlyings import Arithmetic, Contingent, Custom, Geometric, value_at
+from jaxasian._contracts.underlyings import (
+    Arithmetic,
+    CashFlows,
+    Contingent,
+    Custom,
+    Geometric,
+    value_at,
+)
 from jaxasian._problems.exchange_rates import ExchangeRates
 from jaxasian._problems.paths import Paths
 from jaxasian._problems.problem import Problem
@@ -53,7 +60,7 @@ class Lognormal(Problem):
         return True
 
     def paths(self, blocks: Array) -> Paths:
-        plain = self.drivers is None and not isinstance(self.underlying, Contingent)
+        plain = self.drivers is None and not isinstance(self.underlying, Contingent | CashFlows)
         if plain and isinstance(self.readout, Direct):
             medians = self.forwards * jnp.exp(-running_sum((blocks**2).sum(axis=2)) / 2)
             return LognormalPaths.of(self, blocks, medians=medians)

@@ -220,7 +220,7 @@ class Stepped(Problem):
         return jnp.hstack([assets / self.adjustment, rates])
 
     def _on_each_grid(self, average: Any) -> Any:
-        """Rewrite an average as one over the martingales at each grid's edges, if that is needed."""
+        """Rewrite an average as one over the martingales at each grid's edges, if need be."""
         if average is None or self.grid.rows is not None:
             return None
         forwards, simulator = self._coefficients(), self.simulator

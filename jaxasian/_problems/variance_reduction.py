@@ -7,9 +7,10 @@ from jaxasian._base.numerics import normal_cdf, one_sign, safe_divide
 from jaxasian._problems.lognormal import Lognormal
 from jaxasian._problems.paths import VarianceReduction
 
-_NEAR, _LONGEST_TILT = 1.0, 2.5
-"""Paths are moved toward a strike that is more deviations away than the first, by at most the
-second. They stop short of it, because under a smile that distance is only a guess."""
+_NEAR = 1.0
+"""Importance sampling moves paths toward a strike that is more than so many deviations away."""
+_LONGEST_TILT = 2.5
+"""They move by at most so many deviations, because under a smile that distance is only a guess."""
 _FULL_HEDGE = 0.3
 """From this tilt on the hedge is 0 or 1, so that only the rare side of the strike is sampled."""
 

@@ -13,11 +13,16 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._results.tables import Report, Table
 from jaxasian._results.verdicts import Failure, Reason
 
-_CURVE_POINTS, _COLUMNS = 81, 4
+_CURVE_POINTS = 81
+"""So many points make a plotted smile look smooth."""
+_COLUMNS = 4
+"""A plot has at most so many panels side by side."""
 _MARGIN = 0.15
 """A plot shows this share of the quoted range beyond each end, to show the extrapolation."""
-_MOST_EXPIRIES, _MOST_QUOTES = 12, 6
-"""The rows of the printed tables, which then fit on one screen."""
+_MOST_EXPIRIES = 12
+"""A printed table lists at most so many expiries, so that it fits on one screen."""
+_MOST_QUOTES = 6
+"""It lists at most so many of the quotes that were set aside."""
 
 
 class QuoteFit(Report):

@@ -13,8 +13,10 @@ from jax.scipy.special import log_ndtr
 from jaxasian._base import loops
 from jaxasian._base.numerics import at_least, at_most, clipped, epsilon
 
-_NEWTON_STEPS, _LONGEST_STEP = 16, 0.5
+_NEWTON_STEPS = 16
 """Newton's method works on the log deviation, so this many steps reach 1,000 times the guess."""
+_LONGEST_STEP = 0.5
+"""Each step is cut to this length."""
 
 
 def log_price(k: Array, deviation: Array) -> Array:

@@ -21,9 +21,10 @@ from jaxasian._smiles import black, tridiagonal
 
 _CELLS = 80
 """The cells on each side of the forward in the coarser grid."""
-_REACH, _FURTHEST = 30.0, 60.0
-"""The grids end so many standard deviations out, which a fat tail needs, but at a log strike that
-float32 can hold."""
+_REACH = 30.0
+"""The grids end so many standard deviations out, which a fat tail needs."""
+_FURTHEST = 60.0
+"""They end at this log strike at the latest, which float32 can hold."""
 _RESOLVED = 1e-14
 """Prices below this share of the largest are lost in the error of the Laplace transform."""
 _HALVINGS = 3
@@ -113,9 +114,9 @@ class Surface(NamedTuple):
         coarse, fine = time_values(variances, strikes)
         least = max(_RESOLVED, 1e-5 * epsilon()) * coarse.max(axis=1, keepdims=True)
         offsets = np.arange(-_CELLS, _CELLS + 1)
-        lost = ~(jnp.minimum(coarse, fine) > least)
-        low = jnp.where(lost & (offsets < 0), offsets + 1, -_CELLS).max(axis=1, keepdims=True)
-        high = jnp.where(lost & (offsets > 0), offsets - 1, _CELLS).min(axis=1, keepdims=True)
+        unresolved = ~(jnp.minimum(coarse, fine) > least)
+        low = jnp.where(unresolved & (offsets < 0), offsets + 1, -_CELLS).max(axis=1, keepdims=True)
+        high = jnp.where(unresolved & (offsets > 0), offsets - 1, _CELLS).min(axis=1, keepdims=True)
         held = _CELLS + jnp.clip(offsets, low, high)
         k, roots = strikes.nodes()[held], jnp.sqrt(ends)[:, None]
         rough, logs = (jnp.log(jnp.take_along_axis(x, held, axis=1)) for x in (coarse, fine))

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.side_by_side import vectorized
 from jaxasian._smiles.smile import Smile
 
 
 def map_smiles(function: Callable[..., Any], smiles: Any, chosen: Array | None, *rows: Any) -> Any:
     """Stack `function(smile, *row)` for each `chosen` asset. Smiles of one form share code."""
-    function = jax.jit(function, inline=True)  # Transforming one trace is quicker than each step.
     if isinstance(smiles, Smile):
-        return jax.vmap(partial(function, smiles))(*rows)
+        return vectorized(partial(function, smiles))(*rows)
     forms = defaultdict(list)
     for asset, smile in enumerate(smiles):
         forms[jax.tree.structure(smile), *map(np.shape, jax.tree.leaves(smile))].append(asset)
@@ -26,10 +26,10 @@ def map_smiles(function: Callable[..., Any], smiles: Any, chosen: Array | None, 
     for members in groups:
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *(smiles[i] for i in members))
         if chosen is None:
-            parts.append(jax.vmap(function)(stacked, *_take(rows, members)))
+            parts.append(vectorized(function)(stacked, *_take(rows, members)))
         else:  # Each group runs for every chosen asset, and only its own results are kept.
             places = (chosen[:, None] == members).argmax(axis=1)
-            parts.append(jax.vmap(function)(_take(stacked, places), *rows))
+            parts.append(vectorized(function)(_take(stacked, places), *rows))
     order: Any
     if chosen is None:
         order = np.argsort(np.concatenate(groups))

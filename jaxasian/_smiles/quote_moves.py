@@ -14,8 +14,11 @@ from jaxasian._smiles.spline_smile import SplineSmile
 
 Fitted = SmileCurve | SplineSmile
 _PILLARS = np.array([1, 3, 7, 15, 25, 37, 50, 63, 75, 85, 93, 97, 99]) / 100
-"""The calls' deltas at which a move is matched. Those that desks quote count the most."""
-_EMPHASIS, _ITERATIONS = 100.0, 20
+"""The calls' deltas at which a move is matched."""
+_EMPHASIS = 100.0
+"""The deltas that desks quote count this many times as much as the others."""
+_ITERATIONS = 20
+"""So many damped iterations find the strikes that have those deltas."""
 _RIDGE = 0.001
 """The cost of a unit move of a parameter, beside a unit miss of a volatility near the money."""
 

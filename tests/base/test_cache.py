@@ -1,7 +1,6 @@
 """The store of traced and compiled programs."""
 
 import functools
-import gc
 import os
 import shutil
 import stat
@@ -13,7 +12,7 @@ import pytest
 from support import ROOT, basket, market
 
 import jaxasian as ja
-from jaxasian._base import cache, collector, devices, sources
+from jaxasian._base import cache, devices, sources
 from jaxasian._contracts import knock_out, payoff
 
 TRADE = """format = 1
@@ -191,14 +190,6 @@ def test_nothing_is_stored_for_another_platform(monkeypatch):
     assert devices.on_default_backend([]) and not devices.on_default_backend([jax.numpy.ones(1)])
     with jax.default_device(jax.devices("cpu")[0]):
         assert not devices.on_default_backend([])
-
-
-def test_garbage_collection_resumes_after_overlapping_pauses():
-    first, second = collector.paused(), collector.paused()
-    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-    assert not gc.isenabled()
-    second.__exit__(None, None, None)
-    assert gc.isenabled()
 
 
 MENDING = """

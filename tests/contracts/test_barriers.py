@@ -198,7 +198,7 @@ def test_in_and_out_on_every_kind_of_market(name):
 def test_greeks_under_a_flat_smile():
     option = ja.Barrier(CALL, 95, "down-and-out", times=MONTHS)
     market = ja.LocalVolatility(100, ja.SSVI(0.3, 0, 0), rate=0.04)
-    found = ja.price_and_delta(option, market, METHOD.resized(refinement=0.5), key=KEY)
+    found = ja.price_and_delta(option, market, METHOD.resized(points=4096, refinement=0.5), key=KEY)
     assert_agrees(found[0], truth(95), within=0.03)
     assert_agrees(found[1], oracle.slope(lambda h: truth(95, spot=100 + h), 0.1), within=0.01)
 

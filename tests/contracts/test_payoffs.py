@@ -7,7 +7,8 @@ import oracle
 import pytest
 from scipy import integrate
 from scipy.stats import norm
-from support import KEY, TIMES, assert_agrees, assert_same, basket, documented, market
+from stored.extensions_0_3 import Autocallable
+from support import KEY, TIMES, assert_agrees, assert_same, basket, market
 
 import jaxasian as ja
 from jaxasian.extend import Payment, Payoff, record, static
@@ -15,8 +16,7 @@ from jaxasian.extend import Payment, Payoff, record, static
 pytestmark = pytest.mark.usefixtures("unoptimized")
 slow = pytest.mark.slow
 
-DOCS = documented("architecture.md")
-NOTE, STOCK = DOCS.Autocallable([0.5, 1.0], 105, 4), ja.BlackScholes(100, 0.3, rate=0.02)
+NOTE, STOCK = Autocallable([0.5, 1.0], 105, 4), ja.BlackScholes(100, 0.3, rate=0.02)
 METHOD = ja.Simulation(ja.LT(), ja.Sobol(), 4096, 16)
 
 
@@ -38,7 +38,7 @@ def note(spot=0.0, vol=0.0, correlation=0.0, rate=0.0, dividend=0.0, time=0.0):
 
 @pytest.mark.slow
 @pytest.mark.essential
-def test_the_documented_note():
+def test_a_note_that_is_a_sum_of_payments():
     assert_agrees(ja.price(NOTE, STOCK, METHOD, key=KEY), note(), within=0.05)
 
 
@@ -57,7 +57,7 @@ def test_its_greeks_include_the_jumps():
 def test_it_under_jit_and_grad_and_to_a_tolerance(x64):
     def price(spot, trigger):
         on = ja.BlackScholes(spot, 0.3, rate=0.02)
-        return ja.price(DOCS.Autocallable([0.5, 1.0], trigger, 4), on, METHOD, key=KEY).value
+        return ja.price(Autocallable([0.5, 1.0], trigger, 4), on, METHOD, key=KEY).value
 
     slopes = jax.jit(jax.grad(price, (0, 1)))(100.0, 105.0)
     assert slopes[0] == pytest.approx(oracle.slope(lambda h: note(h), 0.1), abs=0.03)

@@ -1,5 +1,7 @@
 """Books and Greeks that are read off one simulation of a market that takes steps."""
 
+import re
+
 import heston_oracle
 import jax
 import numpy as np
@@ -43,7 +45,7 @@ def test_a_book_has_the_true_prices_and_each_trade_its_own_digits():
 
     with compilations() as compiled:
         fewer = ja.price_book(trades[:0:-1] * 3, SSVI, key=KEY, atol=[0.03, 1, 0.03, 1, 1] * 3)
-    assert "_together" not in str(compiled)
+    assert not re.search("martingales|read|replication", str(compiled))
     for ours, theirs in (fewer.price, book.price), (fewer.delta, book.delta):
         np.testing.assert_array_equal(ours.samples[np.array([10, 2])], theirs.samples[5:2:-2])
 

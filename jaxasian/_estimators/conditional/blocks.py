@@ -15,8 +15,12 @@ from jaxasian._samplers.sobol import Sobol
 
 _WIDENING = 3.0
 """The extra variance that the leading directions share. Values from 2 to 4 measure alike."""
-_FEW_FIXINGS, _CHEAP_PER_WHOLE_IF_FEW, _CHEAP_PER_WHOLE = 512, 8, 32
-"""A whole path costs more the more fixings it has, so large contracts get fewer of them."""
+_FEW_FIXINGS = 512
+"""A whole path costs more the more fixings it has, so contracts with more than these get fewer."""
+_CHEAP_PER_WHOLE_IF_FEW = 8
+"""Up to that size, one path in so many is also run whole."""
+_CHEAP_PER_WHOLE = 32
+"""Beyond it, one in so many is."""
 
 
 class Block(NamedTuple):
@@ -64,8 +68,8 @@ def blocks(residual: Residual, seed: Array, layout: Layout) -> Callable[[Any], B
     def block(index: Any) -> Block:
         normals, shares = leading(index)
         if few:
-            twins = 1.0 - ratio * (np.arange(layout.block) < few)
-            shares = jnp.hstack([twins * shares, ratio * shares[:few]])
+            cheap_weights = 1.0 - ratio * (np.arange(layout.block) < few)
+            shares = jnp.hstack([cheap_weights * shares, ratio * shares[:few]])
         return Block(normals, normals[:, :few], shares, derive(seed, 2), index)
 
     return block

@@ -17,8 +17,10 @@ mean is inexact, because the moments have capped exponents."""
 _STEEPEST = 3.5, 5.0
 """It is also switched off where interpolation spoils its mean. That error grows with the nodes'
 radius times the slope of an exponent, which is a typical loading plus a crossing's place, 2."""
-_LINEAR_FADE, _QUADRATIC_FADE = 2.0, 0.5
-"""The residual variances of the average at which each control is given half its weight."""
+_LINEAR_FADE = 2.0
+"""At this residual variance of the average, the linear control is given half its weight."""
+_QUADRATIC_FADE = 0.5
+"""The same for the quadratic control."""
 _CROSSING_FADE = 0.25
 """The variance of a crossing's place at which the quadratic control is given half its weight."""
 _ONE_SIGN = 0.999

@@ -19,8 +19,12 @@ MAX_DIRECT = 64
 """Up to this many fixings, every direction is a Sobol coordinate and no dates are merged."""
 _LEADING = 32
 """The directions that get Sobol points when dates are merged. Later ones hold little variance."""
-_MERGED_FIXINGS, FEWEST_GROUPS, _MOST_GROUPS = 128, 4, 32
+_MERGED_FIXINGS = 128
 """Dates are merged until about this many fixings are left, since their covariance is decomposed."""
+FEWEST_GROUPS = 4
+"""They are merged into at least so many groups, however many assets there are."""
+_MOST_GROUPS = 32
+"""They are merged into at most so many."""
 _FLIP_GROUPS = 8
 """Changes of sign each get a group of their own only while there are this many groups for each."""
 _OFF_GRID = 0.0137

@@ -18,8 +18,10 @@ COUNT = 16
 """The number of nodes. It makes the error of interpolation invisible at usual volatilities."""
 _LEAST_RADIUS = 0.4
 """Nodes any closer together would make derivatives in the loadings ill-conditioned."""
-_LARGEST_EXPONENT, _LARGEST_PRODUCT = 60.0, 20.0
-"""These caps keep a term and a moment finite in float32."""
+_LARGEST_EXPONENT = 60.0
+"""This cap keeps a term finite in float32."""
+_LARGEST_PRODUCT = 20.0
+"""This one does the same for a moment."""
 _UNIT = chebyshev.chebpts1(COUNT)
 # Column n holds the Chebyshev coefficients of node n's Lagrange polynomial.
 _LAGRANGE = np.linalg.inv(chebyshev.chebvander(_UNIT, COUNT - 1))

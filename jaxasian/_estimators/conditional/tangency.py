@@ -30,8 +30,10 @@ _REACH = 6.0
 """A tangency more standard deviations away than this is too unlikely to matter."""
 _LONGEST_STEP = 1.5
 """Newton's method on exponentials overshoots, so a step is cut to this many deviations."""
-_FLATTENING_STEPS, _MAX_STEPS = 4, 24
-"""The first few steps only look for a place where the average is flat along the first direction."""
+_FLATTENING_STEPS = 4
+"""So many first steps only look for a place where the average is flat along the first direction."""
+_MAX_STEPS = 24
+"""The whole search takes at most so many steps."""
 _FLAT = 0.1
 """Lines become rays where the opposed fixings' slope is below this share of their curvature."""
 _SMALL_SHARE = 1e-4

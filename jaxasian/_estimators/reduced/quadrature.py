@@ -33,7 +33,7 @@ def estimator(reduced: Reduced) -> Estimator:
     remainder = Remainder.on(reduced, components, nodes[..., None], weights.sum(axis=0)[:, None])
     best, other = ((weights > 0)[..., None] * remainder.missed).sum(axis=1)
     errors = _SAFETY * abs(best - other)
-    complete = components.lost * reduced.volatility < 100 * epsilon()
+    complete = components.dropped * reduced.volatility < 100 * epsilon()
     errors = jnp.where((remainder.smooth & complete) | (reduced.volatility == 0), errors, 1.0)
     sample = remainder._replace(missed=best).in_money(reduced, errors)
     return lambda draws: jax.tree.map(

@@ -26,12 +26,12 @@ class Components(NamedTuple):
     Attributes:
         loadings: How far each leg's logarithm moves along each direction, of shape `(L, R)`.
         shares: Each direction's share of the variance.
-        lost: The share of the variance that merging dates and dropping directions have lost.
+        dropped: The share of the variance that merging dates and dropping directions have removed.
     """
 
     loadings: Array
     shares: Array
-    lost: Array
+    dropped: Array
 
     @classmethod
     def of(cls, reduced: Reduced, most: int = _LEADING) -> "Components":
@@ -44,10 +44,10 @@ class Components(NamedTuple):
             vectors * directions.signs_of(vectors) * jnp.sqrt(values), roots[:, None]
         )
         kept = matmul(reduced.sizes, (loadings**2).sum(axis=1))
-        lost = jnp.maximum(reduced.volatility - kept, 0.0) / (
+        dropped = jnp.maximum(reduced.volatility - kept, 0.0) / (
             abs(reduced.volatility) + 100 * epsilon()
         )
-        return cls(loadings, safe_divide(values, values.sum()), lost)
+        return cls(loadings, safe_divide(values, values.sum()), dropped)
 
 
 class Remainder(NamedTuple):

@@ -12,8 +12,10 @@ from jaxasian._estimators.method import Draw, Estimator, Sample
 from jaxasian._estimators.reduced.problem import Reduced
 from jaxasian._estimators.reduced.remainder import Components, Remainder
 
-POINTS, MOST_ROUNDS = 16, 16
-"""The points of one round, and the rounds after which the whole contract is the quicker way."""
+POINTS = 16
+"""The points of one round."""
+MOST_ROUNDS = 16
+"""After so many rounds, sampling the whole contract is the quicker way."""
 _UNSEEN = 0.08
 """Few points tend to miss the tail of the remainder. This share of its size makes up for that in
 the first round, and falls with the square root of the rounds."""
@@ -63,5 +65,5 @@ def _with_errors(
     unseen = (blind + RARE * abs(reduced.volatility)) * jnp.where(
         reduced.digital, 1 + call.density, 1
     )
-    errors = (tail + 2 * short + components.lost**2) * abs(remainder.missed)
+    errors = (tail + 2 * short + components.dropped**2) * abs(remainder.missed)
     return remainder._replace(floor=remainder.floor + unseen).in_money(reduced, errors)

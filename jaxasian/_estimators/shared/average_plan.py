@@ -1,5 +1,6 @@
 """Estimating any number of arithmetic averages on one set of paths, with their Greeks."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxasian._base.numerics import as_floats
 from jaxasian._base.pytree import evolve, record, static
 from jaxasian._contracts.timeline import bare_timeline
 from jaxasian._estimators.greeks import AllGreeks
-from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Method, block_size
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Pathwise, Price
@@ -28,6 +29,7 @@ from jaxasian._estimators.shared.pool import (
     ProfitsPlan,
     each_wanted,
     evaluated,
+    is_still,
 )
 from jaxasian._estimators.shared.rotation import PathRotation
 from jaxasian._estimators.singular import Singular
@@ -47,28 +49,22 @@ _ORDERS = {Pathwise: 1, AllGreeks: 2}
 
 def plan_averages(market: Composed, pool: Pool) -> Plan:
     """Prepare the paths of a pool of averages, and read each as a weighted sum of those."""
-    method = pool.job.method
+    quantity, method, common = pool.job.quantity, pool.job.method, pool.horizon is not None
     # A common grid needs none of the payments, so its program serves those of every shape.
-    leaders = (
-        pool if pool.horizon is None else Pool(pool.job._replace(terms=None), None, pool.horizon)
-    )  # type: ignore[arg-type]
-    unmoved = _martingales(market, leaders, Shift(), method=method)
+    leaders = pool.with_terms(None)._replace(size=None) if common else pool
+    martingales = partial(_martingales, market, leaders, method=method)
+    unmoved = martingales(Shift())
     errors = evaluated(unmoved[1].problem.european_errors)
 
     def plan_at(shift: Shift) -> AveragePlan:
-        still = not jax.tree.leaves(shift)
-        paths, read, singular = (
-            unmoved if still else _martingales(market, leaders, shift, method=method)
-        )
+        paths, read, singular = unmoved if is_still(shift) else martingales(shift)
         read = read._replace(problem=evolve(read.problem, european_errors=errors))
-        rotation, averages = (_read_one if pool.horizon is None else _read_many)(
-            read, pool, method=method
-        )
-        order = _ORDERS.get(type(pool.job.quantity), 0)
+        rotation, averages = (_read_many if common else _read_few)(read, pool, method=method)
+        order = _ORDERS.get(type(quantity), 0)
         return AveragePlan(paths, singular, rotation, averages, method, order)
 
-    if isinstance(pool.job.quantity, Profits):
-        return ProfitsPlan(pool.job.quantity, family_of(market, _leader(leaders)), plan_at)
+    if isinstance(quantity, Profits):
+        return ProfitsPlan(quantity, market.reading(_leader(leaders)), plan_at)
     return plan_at(Shift())
 
 
@@ -90,30 +86,29 @@ def _leader(pool: Pool) -> Job:
 def _martingales(
     market: Composed, pool: Pool, shift: Shift, *, method: Method
 ) -> tuple[Martingales, Reader, Singular | None]:
-    market, quantity = as_floats(market), pool.job.quantity
-    moves = isinstance(quantity, AllGreeks) * (
-        2 if market.dynamics.follows_forwards() else len(MOVES)
-    )
-    paths, problem, clock_changes = Martingales.of(family_of(market, _leader(pool)), shift, moves)
-    off_forward = problem.off_forward and Evaluated(problem.off_forward())
+    market, quantity, moves = as_floats(market), pool.job.quantity, 0
+    if isinstance(quantity, AllGreeks):
+        moves = 2 if market.dynamics.follows_forwards() else len(MOVES)
+    paths, problem, clock_changes = Martingales.of(market.reading(_leader(pool)), shift, moves)
     singular = Singular.of(problem, paths.blocks) if isinstance(quantity, Price) else None
     problem = evolve(
-        problem, simulator=evolve(problem.simulator, rows=None), off_forward=off_forward
+        problem,
+        simulator=evolve(problem.simulator, rows=None),
+        off_forward=problem.off_forward and Evaluated(problem.off_forward()),
     )
     return paths, Reader(market, shift, problem, paths.blocks, clock_changes), singular
 
 
 def _read(read: Reader, pool: Pool, *, method: Method) -> tuple[PathRotation, Average]:
-    averages, gradients = pool._replace(
-        job=pool.job._replace(terms=as_floats(pool.job.terms))
-    ).each(read)
+    averages, gradients = pool.with_terms(as_floats(pool.job.terms)).each(read.average)
     problem = lax.stop_gradient(read.problem)
     if pool.horizon is None:
         return PathRotation.for_average(problem, gradients.joined()), averages
     return PathRotation.for_any_average(problem), averages
 
 
-_read_one, _read_many = compiled(options=UNOPTIMIZED)(_read), compiled()(_read)
+_read_few = compiled(options=UNOPTIMIZED)(_read)
+_read_many = compiled()(_read)  # Only a book's pool is large enough to repay optimizing.
 
 
 @record
@@ -169,5 +164,5 @@ class AveragePlan(PathPlan):
 @compiled()
 def _replication(plan: AveragePlan, wanted: Array | None, draw: Draw, *, method: Method) -> Any:
     means = plan.path_means(wanted, draw)
-    term = plan.singular_term(plan.singular, plan.martingales.blocks, draw)
-    return means | {"payoffs": means["payoffs"] + term[:, None, None]}
+    payoffs = plan.completed(means["payoffs"], plan.singular, plan.martingales.blocks, draw)
+    return means | {"payoffs": payoffs}

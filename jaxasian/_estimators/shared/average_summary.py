@@ -66,7 +66,8 @@ class AverageSummary:
         if (changes := average.changes) is not None:
             vol, time, rate, dividend = jnp.moveaxis(means["moves"] + hedge * changes.means, 3, 0)
             growth = payoffs[..., :1] / loadings.discount**2
-            pairs = means.get("pairs", 0 * means["gamma"][:, :, :1])
+            used = loadings.weights.any(axis=1)  # An unused asset's correlations add only noise.
+            pairs = jnp.outer(used, used) * means.get("pairs", 0 * means["gamma"][:, :, :1])
             greeks |= {
                 "gamma": means["gamma"] / jnp.outer(average.spots, average.spots),
                 "vega": vol,

@@ -1,4 +1,4 @@
-"""An arithmetic average, rewritten as a weighted sum of the martingales at the ends of the steps."""
+"""An arithmetic average, as a weighted sum of the martingales at the ends of the steps."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jaxasian._contracts.observation import Observation
 from jaxasian._estimators import closed_form
 from jaxasian._estimators.closed_form import KnownOutcome
 from jaxasian._estimators.errors import SharedErrors, natural_scales
-from jaxasian._estimators.job import Job, family_of
+from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Sample
 from jaxasian._estimators.shared.martingales import MOVES, Clock, moved
 from jaxasian._estimators.shared.rotation import AverageGradient
@@ -92,9 +92,9 @@ class Reader(NamedTuple):
     blocks: Array
     clock_changes: Clock | None
 
-    def __call__(self, job: Job) -> tuple[Average, AverageGradient]:
+    def average(self, job: Job) -> tuple[Average, AverageGradient]:
         """Read a call, a put or a digital."""
-        family, read = family_of(self.market, job), partial(self._loadings, job)
+        family, read = self.market.reading(job), partial(self._loadings, job)
         clock, changes = Clock(self.problem.cells.edges, self.problem.cells.variances), None
         if self.clock_changes is None:
             loadings, (like, exposures) = read((jnp.zeros(0), clock))

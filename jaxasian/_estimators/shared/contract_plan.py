@@ -7,7 +7,7 @@ a new contract compiles only the last, and a new market only needs new numbers.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,11 @@ from jaxasian._base.numerics import as_floats
 from jaxasian._base.pytree import choice, evolve, record
 from jaxasian._contracts.timeline import bare_timeline
 from jaxasian._contracts.underlyings import CashFlows
-from jaxasian._estimators.job import Family, Job, family_of
+from jaxasian._estimators.greeks import AllGreeks
+from jaxasian._estimators.job import Family, Job
 from jaxasian._estimators.method import Draw, Estimator, Method, block_size
 from jaxasian._estimators.profits import Profits
-from jaxasian._estimators.quantities import Malliavin, Price, Quantity
+from jaxasian._estimators.quantities import Malliavin, Pathwise, Price, Quantity
 from jaxasian._estimators.shared.contract_summary import ContractSummary
 from jaxasian._estimators.shared.contract_sums import Trade, block_sums
 from jaxasian._estimators.shared.pool import (
@@ -34,6 +35,7 @@ from jaxasian._estimators.shared.pool import (
     ProfitsPlan,
     each_wanted,
     evaluated,
+    is_still,
 )
 from jaxasian._estimators.shared.smoothing import ForReverseMode, Smoothed, TwiceSmoothed
 from jaxasian._estimators.shared.timeline_model import Scales, Stored, TimelineModel
@@ -47,29 +49,36 @@ from jaxasian._samplers.sampler import Layout, to_normal
 NO_WEIGHTS = "a contract that steps over its dates has no Malliavin weights"
 _BLOCK_BUDGET = 2**11
 """The normals of one step of a block of paths: enough to outweigh the call of two programs."""
-_WIDTH = 2.0
+_WIDTH = 4.0
 """The kernel's half-width in standard deviations is this over the seventh root of the paths."""
 
 
 @choice
 class OnTimeline(Simulation):
-    """A `Simulation` of cash flows, whose conditions are smoothed on the stored paths."""
+    """A `Simulation` of cash flows, whose conditions are smoothed on the stored paths.
+
+    Among all the Greeks, the price and the deltas get `for_deltas` times as many points as the
+    others, whose paths cost several times as much.
+    """
+
+    for_deltas: int = 1
 
     @classmethod
     def like(cls, method: Simulation) -> "OnTimeline":
         """Copy a method, with enough points in each block to measure the conditions' deviations."""
-        return cls(
-            **vars(method) | {"points": PILOT_PATHS * math.ceil(method.points / PILOT_PATHS)}
-        )
+        fields: dict[str, Any] = dict(vars(method))
+        fields["points"] = PILOT_PATHS * math.ceil(method.points / PILOT_PATHS)
+        return cls(**fields)
 
     def estimator(self, quantity: Any, family: Any) -> Estimator:
-        """Price one contract in one program, as a scenario of a mixture needs."""
-        flows = jax.tree.map(lambda x: x[None], evolve(family(Shift()).underlying, observations=()))
+        """Price one contract in one program, as each scenario of a mixture needs."""
+        flows = evolve(family(Shift()).underlying, observations=())
+        stacked = jax.tree.map(lambda x: x[None], flows)
 
         def plan_at(shift: Shift) -> ContractPlan:
             model, scales, errors = TimelineModel.of(quantity, self, family, shift)
-            trades = _trades_on(family, flows, scales, errors)
-            return ContractPlan.of(Job(quantity, self, None), model, *trades)  # type: ignore[arg-type]
+            trades, summaries = _trades_on(quantity, self, family, stacked, scales, errors)
+            return ContractPlan(summaries.quantity, self, model, trades, summaries)
 
         plan = _plan(quantity, lambda: family, plan_at)
         return lambda draws: jax.tree.map(lambda x: x[0], plan.sample(draws))
@@ -77,22 +86,17 @@ class OnTimeline(Simulation):
 
 def plan_contracts(market: Market, pool: Pool) -> Plan:
     """Prepare the paths of a pool of contracts, all of which have the same dates."""
-    job, method = pool.job, pool.job.method
-    timeline, times = job._replace(terms=None), job.terms.times[0]  # type: ignore[arg-type]
-    unmoved = _model(market, timeline, times, Shift(), method=method)
+    job: Any = pool.job
+    timeline, method = _Timeline(market, job.quantity, job.terms.times[0], job.assets), job.method
+    unmoved = _model(timeline, Shift(), method=method)
     errors = evaluated(unmoved[2])
 
     def plan_at(shift: Shift) -> ContractPlan:
-        still = not jax.tree.leaves(shift)
-        model, scales, _ = (
-            unmoved if still else _model(market, timeline, times, shift, method=method)
-        )
-        trades = _trades(
-            market, timeline, times, job.terms.underlying, scales, errors, method=method
-        )
-        return ContractPlan.of(job, model, *trades)
+        model, scales, _ = unmoved if is_still(shift) else _model(timeline, shift, method=method)
+        trades, summaries = _trades(timeline, job.terms.underlying, scales, errors, method=method)
+        return ContractPlan(summaries.quantity, method, model, trades, summaries)
 
-    return _plan(job.quantity, lambda: _family(market, timeline, times), plan_at)
+    return _plan(job.quantity, partial(timeline.family, method), plan_at)
 
 
 def _plan(
@@ -100,68 +104,70 @@ def _plan(
 ) -> Plan:
     if isinstance(quantity, Malliavin):
         raise ValueError(f"{NO_WEIGHTS}: use the default estimator")
-    return (
-        ProfitsPlan(quantity, family(), plan_at)
-        if isinstance(quantity, Profits)
-        else plan_at(Shift())
-    )
+    if isinstance(quantity, Profits):
+        return ProfitsPlan(quantity, family(), plan_at)
+    return plan_at(Shift())
 
 
-def _family(market: Market, job: Job, times: Array) -> Family:
-    return family_of(as_floats(market), job._replace(terms=bare_timeline(as_floats(times))))
+class _Timeline(NamedTuple):
+    """All that the model of a pool depends on, which is none of its payoffs."""
+
+    market: Market
+    quantity: Quantity
+    times: Array
+    assets: Array | None
+
+    def family(self, method: Method) -> Family:
+        job = Job(self.quantity, method, bare_timeline(as_floats(self.times)), self.assets)
+        return as_floats(self.market).reading(job)
 
 
 @compiled(options=UNOPTIMIZED)
-def _model(market: Market, job: Job, times: Array, shift: Shift, *, method: Simulation) -> Any:
-    return TimelineModel.of(job.quantity, method, _family(market, job, times), shift)
+def _model(timeline: _Timeline, shift: Shift, *, method: Simulation) -> Any:
+    return TimelineModel.of(timeline.quantity, method, timeline.family(method), shift)
 
 
 @compiled(options=UNOPTIMIZED)
-def _trades(market: Market, job: Job, times: Array, *inputs: Any, method: Method) -> Any:
-    return _trades_on(_family(market, job, times), *inputs)
+def _trades(timeline: _Timeline, *inputs: Any, method: Method) -> tuple[Trade, ContractSummary]:
+    return _trades_on(timeline.quantity, method, timeline.family(method), *inputs)
 
 
 def _trades_on(
-    family: Family, flows: CashFlows, scales: Scales, errors: Callable[[], Array] | None
-) -> tuple[Trade, Any]:
-    """Discount stacked cash flows, and give each contract a copy of what its summary needs."""
+    quantity: Quantity,
+    method: Method,
+    family: Family,
+    flows: CashFlows,
+    scales: Scales,
+    errors: Any,
+) -> tuple[Trade, ContractSummary]:
+    """Discount stacked cash flows, and give each contract its summary."""
     flows, changes = as_floats(flows), None
 
     def discounts(shift: Shift) -> Array:
-        return (
-            jax.vmap(jax.vmap(partial(family.discount, shift)))(flows.paid_at) + 0 * flows.paid_at
-        )
+        return jnp.vectorize(partial(family.discount, shift))(flows.paid_at)
 
     if scales.directions is not None and scales.directions.rate is not None:
         moves = Shift(rate=scales.directions.rate, time=scales.directions.time)
-        changes = along_each(discounts, jax.tree.map(lambda x: 0 * x[0], moves), moves)[1].swapaxes(
-            0, 1
-        )
+        origin = jax.tree.map(lambda x: 0 * x[0], moves)
+        changes = along_each(discounts, origin, moves)[1].swapaxes(0, 1)
     error = jnp.zeros(()) if errors is None else (errors() * scales.per_deviation).max()
-    shared = scales, error, jnp.zeros((), bool)
-    copies = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (len(flows.paid_at), *jnp.shape(x))), shared
+    # The profits of a ladder are prices as far as the paths go.
+    summary = ContractSummary(
+        Price() if isinstance(quantity, Profits) else quantity, method, scales, error
     )
-    return Trade(flows, discounts(Shift()), changes), copies
+    summaries = jax.vmap(lambda: summary, axis_size=len(flows.paid_at))()
+    return Trade(flows, discounts(Shift()), changes), summaries
 
 
 @record
 class ContractPlan(PathPlan):
-    """The `model` that some stacked `trades` share, and the `finishing` of each."""
+    """The `model` that some stacked `trades` share, and what is `finishing` each."""
 
     quantity: Quantity
-    method: Simulation
+    method: OnTimeline
     model: TimelineModel
     trades: Trade
     finishing: ContractSummary
-
-    @classmethod
-    def of(cls, job: Job, model: TimelineModel, trades: Trade, scales: Any) -> "ContractPlan":
-        """Put it together. The profits of a ladder are prices as far as the paths go."""
-        quantity = Price() if isinstance(job.quantity, Profits) else job.quantity
-        return cls(
-            quantity, job.method, model, trades, ContractSummary(quantity, job.method, *scales)
-        )  # type: ignore[arg-type]
 
     @property
     def summaries(self) -> ContractSummary:
@@ -172,62 +178,69 @@ class ContractPlan(PathPlan):
         return isinstance(self.quantity, Price) * (1 + self.trades.flows.smooth)
 
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
-        if self.model.left_out is not None:
-            return _with_singular_correlations(self, wanted, draw)
+        if isinstance(self.quantity, AllGreeks):
+            return self._all_greeks(wanted, draw)
         if host.is_running() or not self.derivatives:
             return self.path_means(wanted, draw)
-        # Only derivatives pay for the paths that have second ones.
         smoothing = TwiceSmoothed if self.derivatives == 2 else ForReverseMode
         for_derivatives = partial(ContractPlan.path_means, smoothing=smoothing)
         means = differentiated_as(for_derivatives, ContractPlan.path_means, self, wanted, draw)
-        term = self.singular_term(self.model.singular, self.model.paths.blocks, draw)
-        return means | {"price": means["price"] + term[:, None, None]}
+        prices = self.completed(means["price"], self.model.singular, self.model.paths.blocks, draw)
+        return means | {"price": prices}
 
     def finest_prices(self, blocks: Array, seed: Array) -> Array:
         plan = evolve(self, model=evolve(self.model, paths=evolve(self.model.paths, blocks=blocks)))
-        return plan.path_means(None, Draw(seed), smoothing=ForReverseMode)["price"][:, 0, 1]
+        return plan.path_means(None, Draw(seed), ForReverseMode)["price"][:, 0, 1]
 
     def path_means(
-        self, wanted: Any, draw: Draw, *, smoothing: type[Smoothed] = Smoothed
+        self, wanted: Any, draw: Draw, smoothing: type[Smoothed] = Smoothed
     ) -> dict[str, Array]:
         """One replication of the means of all that the `wanted` contracts need."""
-        method, (steps, components) = self.method, self.model.paths.blocks.shape[:2]
+        method, model = self.method, self.model
+        steps, components = model.paths.blocks.shape[:2]
         units = block_size(method.points // PILOT_PATHS, PILOT_PATHS * components, _BLOCK_BUDGET)
         layout = draw.layout(steps * components, method.points, PILOT_PATHS * units)
         # The kernel narrows as paths are added, so that its bias falls as fast as the noise does.
         width = _WIDTH * (1.0 * method.replications * method.points * draw.stop) ** (-1 / 7)
-        options = {"method": method, "layout": layout, "curved": smoothing is TwiceSmoothed}
+        simulate = partial(
+            _simulate, method=method, layout=layout, curved=smoothing is TwiceSmoothed
+        )
+        evaluate = partial(_evaluate, self.quantity, model, method=method, smoothing=smoothing)
+        return draw.average(
+            lambda index: evaluate(simulate(model, draw.seed, index), self.trades, wanted, width),
+            layout,
+        )
 
-        def one_block(index: Any) -> dict[str, Array]:
-            stored = _simulate(self.model, draw.seed, index, **options)
-            return _evaluate(
-                self.quantity,
-                self.model,
-                stored,
-                self.trades,
-                wanted,
-                width,
-                method=method,
-                smoothing=smoothing,
-            )
+    def _all_greeks(self, wanted: Any, draw: Draw) -> dict[str, Array]:
+        means = self._with_any_singular_part(wanted, draw)
+        if (factor := self.method.for_deltas) == 1:
+            return means
+        plan = evolve(
+            self,
+            quantity=Pathwise(),
+            method=self.method.resized(points=factor * self.method.points),
+            model=evolve(self.model, changes=[], counts=()),
+            trades=self.trades._replace(discount_changes=None),
+        )
+        deltas, xp = plan.path_means(wanted, draw), np if host.is_running() else jnp
+        others = means["slopes"][..., self.model.paths.spots :]
+        return means | deltas | {"slopes": xp.concatenate([deltas["slopes"], others], axis=-1)}
 
-        return draw.average(one_block, layout)
+    def _with_any_singular_part(self, wanted: Any, draw: Draw) -> dict[str, Array]:
+        """Where a correlation is singular, two more passes add what its derivatives leave out."""
+        singular, left_out = self.model.singular, self.model.left_out
+        if singular is None or left_out is None:
+            return self.path_means(wanted, draw)
 
+        def one_pass(index: Any) -> dict[str, Array]:
+            model = _probed(self.model, index, method=None)
+            means = evolve(self, model=model).path_means(wanted, draw)
+            correlations = np.arange(means["slopes"].shape[-1])[::-1] < len(left_out)
+            counts = {name: (index == 0) | (name == "slopes" and correlations) for name in means}
+            return {name: x * counts[name] for name, x in means.items()}
 
-def _with_singular_correlations(plan: ContractPlan, wanted: Any, draw: Draw) -> dict[str, Array]:
-    """Where a correlation is singular, two more passes add what its derivatives leave out."""
-    model, singular = plan.model, plan.model.singular
-    assert singular is not None
-
-    def one_pass(index: Any) -> dict[str, Array]:
-        probed = _probed(model, index, method=None)
-        means = evolve(plan, model=probed).path_means(wanted, draw)
-        correlations = np.arange(means["slopes"].shape[-1])[::-1] < model.counts[-1]
-        counts = {name: (index == 0) | (name == "slopes" and correlations) for name in means}
-        return {name: x * counts[name] for name, x in means.items()}
-
-    passes = 1 + 2 * (np.asarray(singular.to_greeks) if host.is_running() else singular.to_greeks)
-    return side_by_side.total(one_pass, passes, 1)
+        needed = np.asarray(singular.to_greeks) if host.is_running() else singular.to_greeks
+        return side_by_side.total(one_pass, 1 + 2 * needed, 1)
 
 
 @compiled(options=UNOPTIMIZED)
@@ -261,5 +274,6 @@ def _evaluate(
     method: Method,
     smoothing: type[Smoothed],
 ) -> dict[str, Array]:
-    sums = block_sums(quantity, model, stored, as_floats(width), smoothing)
-    return each_wanted(sums, trades, wanted)
+    return each_wanted(
+        block_sums(quantity, model, stored, as_floats(width), smoothing), trades, wanted
+    )

@@ -12,7 +12,7 @@ from jaxasian._estimators.errors import UNSOUND, with_greeks
 from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.method import Method, Sample
 from jaxasian._estimators.quantities import FiniteDifference, Quantity
-from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, WIDTHS
+from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, PRICE_WIDTH, WIDTHS
 from jaxasian._estimators.shared.kernels import SIGNIFICANT, at_best_width
 from jaxasian._estimators.shared.timeline_model import Scales
 from jaxasian._estimators.simulation import UNSEEN_PATHS
@@ -51,29 +51,25 @@ class ContractSummary:
             for name, x in means.items()
             if name != "checks"
         }
-        # One width for every input keeps the price smooth, and its derivative that of `delta`.
-        middle = np.arange(len(WIDTHS)) == 1
-        prices, bias = at_best_width(means["price"], WIDTHS, allowed=middle)
+        fixed = np.arange(len(WIDTHS)) == PRICE_WIDTH
+        prices, bias = at_best_width(means["price"], WIDTHS, allowed=fixed)
 
         count = len(prices)
         gap, rare, variance, size = checks.mean(axis=0)
         # An atom that lies within every kernel shows only beside the exact conditions.
         bias = jnp.maximum(bias, abs(gap) - SIGNIFICANT * checks[:, 0].std(ddof=1) / count**0.5)
-        floor = UNSEEN_PATHS * rare / (count * self.method.points * rounds)
-        floor += _DIGITAL_ERRORS * self.european_error * jnp.sqrt(variance)
+        unseen = UNSEEN_PATHS * rare / (count * self.method.points * rounds)
+        floor = unseen + _DIGITAL_ERRORS * self.european_error * jnp.sqrt(variance)
         floor = jnp.full(count, floor + _ROUNDINGS * epsilon() * size)
         steps = (prices[:, :1] - prices[:, 1:]) if len(scales.rules) > 1 else None
-        price = Sample(
-            prices[:, 0], floor, steps, jnp.full(count, 1.0 * (self.european_error > UNSOUND))
-        )
+        unsound = jnp.full(count, 1.0 * (self.european_error > UNSOUND))
+        price = Sample(prices[:, 0], floor, steps, unsound, jnp.full(count, unseen + bias))
         if "slopes" not in means:
             return price._replace(floor=floor + bias)
 
         greeks, biases = {}, {}
         for name, (table, widths) in self._greeks(means).items():
-            greeks[name], biases[name] = at_best_width(
-                table, widths, allowed=middle if widths is WIDTHS else True
-            )
+            greeks[name], biases[name] = at_best_width(table, widths)
         # If paths differ, a Greek that is 0 on all of them belongs to an asset that is not used.
         used = {name: (x != 0).any(axis=(0, 1)) | (variance == 0) for name, x in greeks.items()}
         found = with_greeks(price, greeks, {x: scales.growth[x] * used[x] for x in used}, biases)
@@ -81,7 +77,8 @@ class ContractSummary:
 
     def _greeks(self, means: dict[str, Array]) -> dict[str, tuple[Array, np.ndarray]]:
         """Each Greek by replication, extrapolation and kernel, with the widths of those."""
-        (spots, directions), slopes = self.scales[:2], means["slopes"]
+        directions: Any = self.scales.directions
+        spots, slopes = self.scales.spots, means["slopes"]
 
         def along(field: Array | None) -> tuple[Array, np.ndarray]:
             if field is None:  # One asset has no correlation.

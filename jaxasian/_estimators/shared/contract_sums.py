@@ -23,9 +23,11 @@ from jaxasian._estimators.shared.smoothing import BUMPS, Smoothed, Undecided
 from jaxasian._estimators.shared.timeline_model import Stored, TimelineModel
 from jaxasian._problems.paths import PILOT_PATHS
 
-WIDTHS = np.array([1.4, 1.0, 1 / 3])
-"""The factors on the kernel's width. The second gives the result, and the others its bias."""
-BUMP_SIZES = np.array([1.4, 1.0, 0.5, 0.2])
+WIDTHS = np.array([2.0, 1.4, 1.0, 0.5])
+"""The factors on the kernel's width. A Greek takes the best, and the others show its bias."""
+PRICE_WIDTH = 2
+"""A price always takes the width at this place, which keeps it smooth in its inputs."""
+BUMP_SIZES = np.array([1.9, 1.35, 0.95, 0.4])
 """The factors on the bumps of a difference, and on the kernel's width with them."""
 
 
@@ -85,7 +87,7 @@ def block_sums(
             )
         if isinstance(quantity, FiniteDifference):
             found["slopes"] = _differences(model, partial(_exact_sums, model, stored.paths, trade))
-        few = lax.stop_gradient((trade, prices[..., :PILOT_PATHS], paid[1, :PILOT_PATHS]))
+        few = lax.stop_gradient((trade, prices[..., :PILOT_PATHS], paid[PRICE_WIDTH, :PILOT_PATHS]))
         checks = _checks(*few) * (paid.shape[-1] // model.grids)
         return found | {"price": _by_grid(model, paid), "checks": checks}
 
@@ -111,14 +113,14 @@ def _exact_sums(
 
 
 def _checks(trade: Trade, prices: Array, smoothed: Array) -> Array:
-    """Judge from a few paths the smoothing's bias, a rare path's worth, and the size of the flows."""
+    """Estimate the smoothing's bias, what a rare path pays, and the flows' variance and size."""
     exact, undecided = (trade.values(prices, x) for x in (Conditions(), Undecided()))
     sizes = smoothed - exact, abs(undecided - exact), (exact - exact.mean()) ** 2, abs(exact)
     return jnp.stack(sizes).mean(axis=1)
 
 
 def _differences(model: TimelineModel, function: Callable[[Array, Array], Array]) -> Array:
-    """Central differences of `function(log moves, size)` in each spot's factor, `(L, Q, spots, ...)`."""
+    """Central differences of `function(moves, size)` in each spot, `(L, Q, spots, ...)`."""
     spots, signs = np.arange(model.paths.spots), jnp.array([1.0, -1.0])
 
     def difference(pair: tuple[Array, Array]) -> Array:

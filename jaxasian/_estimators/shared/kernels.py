@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import clipped, einsum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import einsum, safe_divide, safe_sqrt
 
 WIDTHS = 1.2 / 2 ** np.arange(7)
 """The kernels' half-widths, in local standard deviations. The first only checks the second."""
@@ -28,18 +28,8 @@ def kernels(excess: Array, spread: Array) -> tuple[Array, Array]:
     """Fourth-order kernels of the `Q` widths about the strike, and their slopes, `(L, Q, P)`."""
     scales = safe_divide(1.0, spread * WIDTHS.astype(excess.dtype))[:, None]
     t = excess[:, None] * scales
-    return scales * kernel(t), 15 / 32 * scales**2 * (abs(t) < 1) * t * (28 * t**2 - 20)
-
-
-def kernel(t: Array) -> Array:
-    """A density on the interval from -1 to 1 whose first three moments are 0."""
-    return jnp.where(abs(t) < 1, 15 / 32 * (1 - t**2) * (3 - 7 * t**2), 0.0)
-
-
-def smooth_step(t: Array) -> Array:
-    """The integral of the `kernel`, which goes from 0 to 1."""
-    t = clipped(t, -1.0, 1.0)
-    return 0.5 + t * (45 / 32 + t**2 * (21 / 32 * t**2 - 50 / 32))
+    inside = 15 / 32 * scales * (abs(t) < 1)
+    return inside * (1 - t**2) * (3 - 7 * t**2), inside * scales * t * (28 * t**2 - 20)
 
 
 def usable_widths(paths: Array) -> Array:

@@ -131,10 +131,8 @@ class Martingales:
         def build(sizes: Array) -> tuple[tuple[Simulator, Array, Clock], Stepped]:
             problem = family(moved(shift, sizes, assets))
             assert isinstance(problem, Stepped)
-            simulator, clock = (
-                problem.simulator,
-                Clock(problem.cells.edges, problem.cells.variances),
-            )
+            simulator = problem.simulator
+            clock = Clock(problem.cells.edges, problem.cells.variances)
             if not (moves and simulator.scheme.absolute is not None):  # Gamma passes no step.
                 simulator = simulator.for_first_derivatives()
             return (simulator, boomerang.cholesky(problem.increments), clock), problem

@@ -35,6 +35,10 @@ class Pool(NamedTuple):
     size: Any = None
     horizon: Any = None
 
+    def with_terms(self, terms: Any) -> "Pool":
+        """Copy the pool with other terms."""
+        return self._replace(job=self.job._replace(terms=terms))
+
     def each(self, function: Callable[[Job], Any]) -> Any:
         """Stack a function of each payment's job."""
         return each_row(lambda x: function(self.job._replace(terms=x)), self.job.terms, self.size)
@@ -54,16 +58,20 @@ def each_wanted(
 
     The function is mapped over a `group` of rows at a time.
     """
-    room, count = len(jax.tree.leaves(rows)[0]), None
+    room, order, count = len(jax.tree.leaves(rows)[0]), None, None
     group = min(group, room)
-    if sorts := wanted is not None and room > group:
-        first, count = jnp.argsort(~wanted, stable=True), -(-wanted.sum() // group)  # type: ignore[operator, union-attr]
-        rows = jax.tree.map(lambda x: x[first], rows)
+    if wanted is not None and room > group:
+        order, count = jnp.argsort(~wanted, stable=True), -(-wanted.sum() // group)
+        rows = jax.tree.map(lambda x: x[order], rows)
     groups = jax.tree.map(lambda x: x.reshape(room // group, group, *x.shape[1:]), rows)
-    found = jax.tree.map(
-        lambda x: lax.collapse(x, 0, 2), each_row(jax.vmap(function), groups, count)
-    )
-    return jax.tree.map(lambda x: x[jnp.argsort(first)], found) if sorts else found
+    found = each_row(jax.vmap(function), groups, count)
+    found = jax.tree.map(lambda x: lax.collapse(x, 0, 2), found)
+    return found if order is None else jax.tree.map(lambda x: x[jnp.argsort(order)], found)
+
+
+def is_still(shift: Shift) -> bool:
+    """Whether a shift has no field that could move."""
+    return not jax.tree.leaves(shift)
 
 
 class Plan(abc.ABC):
@@ -114,17 +122,17 @@ class PathPlan(Plan):
     def finest_prices(self, blocks: Array, seed: Array) -> Array:
         """One replication of each price on the finest grid, with other Cholesky factors."""
 
-    def singular_term(self, singular: Singular | None, blocks: Array, draw: Draw) -> Any:
-        """A zero for each payment, with the derivative that singular `blocks` leave out."""
+    def completed(
+        self, prices: Array, singular: Singular | None, blocks: Array, draw: Draw
+    ) -> Array:
+        """Give the payments' `prices` the derivatives that singular `blocks` leave out."""
 
         def gradient(plan: Self, blocks: Array, seed: Array) -> Array:
             return probed_gradient(lambda x: plan.finest_prices(x, seed), blocks)
 
-        shape = jax.tree.leaves(self.summaries)[0].shape[:1]
-        zeros = jnp.zeros(shape)
-        return (
-            zeros if singular is None else singular.term(gradient, (self, blocks, draw.seed), shape)
-        )
+        if singular is None:
+            return prices
+        return singular.completed(prices, gradient, (self, blocks, draw.seed))
 
 
 @record
@@ -167,7 +175,7 @@ class Evaluated:
 
 def evaluated(function: Callable[[], Array] | None) -> Evaluated | None:
     """Work out a problem's `european_errors` in a program of their own, which all plans share."""
-    return function and Evaluated(_call(function, method=None))  # type: ignore[return-value]
+    return function and Evaluated(_call(function, method=None))
 
 
 @compiled(options=QUICK_COMPILER)

@@ -81,7 +81,7 @@ class PathRotation(NamedTuple):
         first, widths = normals[0].astype(jnp.result_type(float)), np.ones(len(normals), np.float32)
         widths[0], logs = _WIDENING**0.5, (math.log(_WIDENING) - (_WIDENING - 1) * first**2) / 2
         normals = self.components(normals * widths[:, None])
-        if self.householder is None:
+        if self.householder is None or self.drift is None:
             return normals, jnp.exp(logs)
         householder, drift = vectors = jnp.stack([self.householder, self.drift]).astype(
             normals.dtype

@@ -5,21 +5,25 @@ that must all hold are smoothed as one, in the least of their margins. So the ke
 even if their dates are close together.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Polynomial
 
 from jaxasian._base.autodiff import displacement
-from jaxasian._base.numerics import epsilon, safe_divide
+from jaxasian._base.numerics import clipped, epsilon, safe_divide
 from jaxasian._contracts.conditions import PATHS, Conditions
-from jaxasian._estimators.shared.kernels import kernel, smooth_step
 from jaxasian._problems.paths import PILOT_PATHS
 
 BUMPS = "jaxasian bumps"
 """The name of the axis that `vmap` maps a contract over for the two bumps of a spot."""
-_DECIDED = 4.0
+_KERNEL = 315 / 2048 * Polynomial([1, 0, -1]) ** 2 * Polynomial([15, 0, -110, 0, 143])
+"""A density from -1 to 1 whose first five moments are 0, so that its bias is of sixth order."""
+_DECIDED = 8.0
 """The margin of a condition that is the same on all paths, which lies beyond every kernel."""
-_TIES = 0.3
+_TIES = 0.15
 """The kernel for a tie between two margins is this share as wide as that of a condition."""
 
 
@@ -36,7 +40,7 @@ class Smoothed(Conditions):
         margins = self._standardized(margins)
         least = margins[0] if len(margins) == 1 else self._least(margins)
         # A margin of exactly 0 is an atom, such as an option that pays nothing, and is not above.
-        return jnp.where(least == 0, 0.0, smooth_step(least * (1 / self._width)))
+        return jnp.where(least == 0, 0.0, _smooth_step(least * (1 / self._width)))
 
     def _least(self, margins: Array) -> Array:
         place = _place_of_least(margins)[None]
@@ -66,7 +70,7 @@ class TwiceSmoothed(ForReverseMode):
 
     def positive_part(self, excess: Array) -> Array:
         width = self._width * _first_and_deviations(excess[None])[1][0]
-        density = safe_divide(kernel(safe_divide(lax.stop_gradient(excess), width)), width)
+        density = safe_divide(_kernel(safe_divide(lax.stop_gradient(excess), width)), width)
         return super().positive_part(excess) + density * displacement(excess) ** 2 / 2
 
     def _least(self, margins: Array) -> Array:
@@ -88,6 +92,20 @@ class Undecided(Conditions):
     def positive_part(self, excess: Array) -> Array:
         deviation = _first_and_deviations(excess[None])[1][0]
         return super().positive_part(excess) + deviation
+
+
+def _kernel(t: Array) -> Array:
+    return _in_squares(_KERNEL.coef[::2], clipped(t, -1.0, 1.0))
+
+
+def _smooth_step(t: Array) -> Array:
+    """The kernel's integral, which is exactly 0 or 1 beyond it."""
+    t = clipped(t, -1.0, 1.0)
+    return jnp.where(abs(t) < 1, 0.5 + t * _in_squares(_KERNEL.integ().coef[1::2], t), t > 0)
+
+
+def _in_squares(coefficients: np.ndarray, t: Array) -> Array:
+    return functools.reduce(lambda total, x: total * t**2 + x, coefficients[::-1].tolist())
 
 
 def _first_and_deviations(margins: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A market's prices on a timeline, and their derivatives in the market. It knows no payoff."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,9 @@ from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.stepped_paths import SteppedPaths
 from jaxasian._problems.view import Shift
 
-_BUMP = 1 / 6
+_FEW_PAIRS = 3
+"""So few correlations cost less beside the volatilities than in a pass of their own."""
+_BUMP = 1 / 9
 """For gamma, a spot moves by this share of its deviation over the timeline."""
 
 
@@ -105,7 +108,12 @@ class TimelineModel:
         ]
         missing = None
         if singular is not None and groups and groups[-1].correlation is not None:
-            missing = leaf_changes(left_out, origins[-1], groups[-1]).get(0)
+            pairs = Shift(
+                correlation=groups[-1].correlation[-math.comb(len(family.origin.correlation), 2) :]
+            )
+            missing = leaf_changes(
+                left_out, Shift(correlation=family.origin.correlation), pairs
+            ).get(0)
 
         problem, blocks = lax.stop_gradient((problem, paths.blocks))
         like, counts = lognormal_like(problem), tuple(len(jax.tree.leaves(x)[0]) for x in groups)
@@ -167,10 +175,12 @@ class TimelineModel:
 
     def probed(self, sign: Array) -> "TimelineModel":
         """With a sign of 1 or -1, a model whose correlation directions probe what is left out."""
+        assert self.left_out is not None
         noise, scale = probe(self.paths.blocks)
         # The blocks are the first leaf of any paths.
         last = {i: x * (sign == 0) for i, x in self.changes[-1].items()}
-        last[0] = last.get(0, 0.0) + sign * scale * self.left_out
+        rows = (self.counts[-1] - len(self.left_out), 0), *[(0, 0)] * 3
+        last[0] = last.get(0, 0.0) + sign * scale * jnp.pad(self.left_out, rows)
         paths = evolve(self.paths, blocks=self.paths.blocks + sign * noise)
         return evolve(self, paths=paths, changes=[*self.changes[:-1], last])
 
@@ -181,7 +191,7 @@ class TimelineModel:
 
 
 def directions(quantity: Quantity, origin: Shift) -> list[Shift]:
-    """The unit shifts that a quantity needs beyond the spots, in groups that move the same arrays."""
+    """The unit shifts that a quantity needs beyond the spots, grouped by the arrays they move."""
     if isinstance(quantity, Vegas):
         return [_units(Shift(vol=np.zeros(quantity.shape)))]
     if not isinstance(quantity, AllGreeks):
@@ -192,6 +202,7 @@ def directions(quantity: Quantity, origin: Shift) -> list[Shift]:
         first, second = (np.eye(size)[x] for x in np.triu_indices(size, 1))
         pairs = first[:, None] * second[..., None]
         groups.append(Shift(correlation=jnp.asarray(pairs + pairs.mT)))
+        groups[1:] = [_stacked(groups[1:])] if len(pairs) <= _FEW_PAIRS else groups[1:]  # type: ignore[list-item]
     return groups
 
 
@@ -203,7 +214,7 @@ def _units(shift: Shift) -> Shift:
 def _stacked(groups: list[Shift]) -> Shift | None:
     """Join the groups into one stack of directions, with zeros where a field does not move."""
     counts = [len(jax.tree.leaves(group)[0]) for group in groups]
-    fields = {}
+    fields: dict[str, Array] = {}
     for index, group in enumerate(groups):
         rows = sum(counts[:index]), sum(counts[index + 1 :])
         moving = {name: x for name, x in group._asdict().items() if x is not None}
@@ -212,7 +223,7 @@ def _stacked(groups: list[Shift]) -> Shift | None:
 
 
 def _stores_growth(paths: Paths) -> bool:
-    """Otherwise the normals are stored: there are no steps, or the spots' moves pass through them."""
+    """Whether to store the martingales. If a spot's move changes them, the normals are stored."""
     return isinstance(paths, SteppedPaths) and paths.scales_with_spots
 
 

@@ -7,8 +7,10 @@ from jaxasian._files.quotes.columns import Quoted
 from jaxasian._files.quotes.forwards import Given, Levels, Reading
 from jaxasian._files.quotes.readings import near_the_money
 
-_MOST_ROUNDS, _SETTLED = 20, 3e-5
-"""Forwards and premiums are found in turn, until no forward moves by the second share."""
+_MOST_ROUNDS = 20
+"""Forwards and early-exercise premiums are found in turn, at most so many times."""
+_SETTLED = 3e-5
+"""That ends sooner once no forward moves by this share of itself."""
 _FEWEST_PAIRS = 5
 """It takes so many strikes to see that parity is bent."""
 _LEAST_PREMIUM = 2e-4

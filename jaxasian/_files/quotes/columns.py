@@ -13,8 +13,10 @@ from jaxasian._files.quotes.headings import OTHER_DELTAS, delta_label, says_perc
 from jaxasian._files.quotes.selection import title_fact
 from jaxasian._files.quotes.table import EXPIRIES, QuoteTable
 
-_UNCLEAR_VOL, _FEWEST = 3.0, 3
-"""Volatilities above this may be percentages. It takes so many quotes to show that they are."""
+_UNCLEAR_VOL = 3.0
+"""Volatilities above this may be percentages."""
+_FEWEST = 3
+"""It takes so many quotes to show that they are."""
 _LARGEST_RATE = 0.3
 """A rate or a yield above this is a percentage."""
 _NO_BID = 0.05

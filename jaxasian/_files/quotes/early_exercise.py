@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxasian._files.quotes import black
 
-_REACH, _CELLS = 4.5, 72
-"""The finer lattice has the second number of cells, out to the first of standard deviations."""
+_REACH = 4.5
+"""The lattices reach so many standard deviations."""
+_CELLS = 72
+"""The finer lattice has so many cells."""
 _LEAST_TIME_VALUE = 0.01
 """A price that exceeds an exercise today by less than this share of a standard deviation hardly
 depends on the volatility."""
@@ -19,8 +21,10 @@ _QUICK: type[Any] = np.float32
 """The lattice needs only five digits, and runs twice as fast in this."""
 _CHUNK = 512
 """The lattices of so many options fit into a processor's cache."""
-_MOST_SECANTS, _CLOSE_ENOUGH = 10, 3e-3
-"""The search ends once a volatility moves by less than the second number, as a share of itself."""
+_MOST_SECANTS = 10
+"""The search for a volatility takes at most so many secant steps."""
+_CLOSE_ENOUGH = 3e-3
+"""It ends sooner once the volatility moves by less than this share of itself."""
 
 
 class Dividends(NamedTuple):

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-PAIRS, _CLOSEST = 20, 7
-"""So many strikes near the money give an expiry's discount factor, and so many its forward."""
+PAIRS = 20
+"""So many strikes near the money give an expiry's discount factor."""
+_CLOSEST = 7
+"""So many of those give its forward."""
 RATE_DOUBT = 0.05
 """How far a rate that is assumed may be from the true one. Precise prices overrule it."""
 _SLOPE_DOUBT = 0.3
