@@ -128,7 +128,7 @@ CASES = {
 
 def study(name: str, count: int, seed: int, points: int | None) -> list[str]:
     (title, draw), rng, held, errors = CASES[name], np.random.default_rng(seed), [], []
-    method = points and ja.Simulation(ja.KPA(), ja.Sobol(None), points, 16, refinement=0.75)
+    method = points and ja.Simulation(ja.KPA(), ja.Sobol(None), points, 16)
     for key in jax.random.split(jax.random.key(seed), count):
         case = draw(rng)
         found = ja.greeks(case.option, case.market, method, key=key)
@@ -143,7 +143,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1, help="The kernels were tuned on seed 0.")
+    parser.add_argument("--seed", type=int, default=2, help="The kernels were tuned on 0 and 1.")
     parser.add_argument("--points", type=int, help="By default the method is left out.")
     given = parser.parse_args()
     rows = (study(name, given.count, given.seed, given.points) for name in given.cases)

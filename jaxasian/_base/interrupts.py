@@ -20,9 +20,7 @@ def exit_on_interrupt() -> None:
         signal.signal(signal.SIGINT, stop)
 
 
+_AS_COMMAND = Path(sys.argv[0]).name in ("jaxasian", "jaxasian.exe")
 # The package imports this module first, because importing JAX takes seconds.
-if Path(sys.argv[0]).name in ("jaxasian", "jaxasian.exe") or sys.orig_argv[1:3] == [
-    "-m",
-    "jaxasian",
-]:
+if _AS_COMMAND or sys.orig_argv[1:3] == ["-m", "jaxasian"]:
     exit_on_interrupt()

@@ -1,6 +1,7 @@
 """One line on standard error that says how far the work has come."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -55,4 +56,5 @@ def cleared() -> Iterator[None]:
 def _line(**options: Any) -> Any:
     from tqdm import tqdm  # Pricing does not need it.
 
-    return tqdm(**options)
+    size = shutil.get_terminal_size()  # On a terminal that reports no size, tqdm shows nothing.
+    return tqdm(ncols=size.columns - 1, nrows=size.lines, **options)

@@ -53,7 +53,7 @@ class Profits(Quantity):
 
     def changes(self, prices: Sample) -> Sample:
         """Turn those `prices` into a sample of the profits."""
-        value, floor, bias, unsound = prices
+        value, floor, bias, unsound, _ = prices
         floor = (floor[1:] + floor[0]) * self.moves.any(axis=1, keepdims=True)
         changes = value[1:] - value[0], floor, None if bias is None else bias[1:] - bias[0]
         named = jax.tree.map(lambda x: {"scenarios": x.swapaxes(0, 1)}, changes)

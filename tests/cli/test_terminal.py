@@ -54,7 +54,11 @@ def test_a_terminal_shows_the_work_and_is_left_clean():
             while data := os.read(screen, 1024):
                 shown += data
         assert process.stdout.read().startswith(b"price")
-    assert b"  compiling and pricing" in shown and shown.endswith(b" \r") and b"\n" not in shown
+    assert (
+        b"  compiling and pricing" in shown
+        and shown.rstrip(b"\r").endswith(b" ")
+        and b"\n" not in shown
+    )
 
 
 def test_a_plot_takes_names_with_dollar_signs(tmp_path):

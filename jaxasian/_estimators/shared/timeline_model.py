@@ -30,8 +30,9 @@ from jaxasian._problems.view import Shift
 
 _FEW_PAIRS = 3
 """So few correlations cost less beside the volatilities than in a pass of their own."""
-_BUMP = 1 / 9
-"""For gamma, a spot moves by this share of its deviation over the timeline."""
+_BUMP = 1 / 10
+"""For gamma, a spot moves by this share of its deviation at the first date. With twice that, the
+truncation on the eve of a date can hide in the noise."""
 
 
 class Stored(NamedTuple):
@@ -248,14 +249,10 @@ def _side_by_side(grids: Array) -> Array:
 
 
 def _bumps(like: Lognormal) -> Array:
-    """A price may bend over the deviation of the first date or of the last, so take their mean."""
-    moving = (like.spot_drivers() != 0) & ((like.variances() > 0) & like.leading_columns())[
-        ..., None
-    ]
     variances = like.variances()[..., None]
+    moving = (like.spot_drivers() != 0) & (variances > 0) & like.leading_columns()[..., None]
     first = jnp.where(moving, variances, jnp.inf).min(axis=(0, 1))
-    last = jnp.where(moving, variances, 0.0).max(axis=(0, 1))
-    return jnp.clip(_BUMP * (jnp.where(last > 0, first, 0.0) * last) ** 0.25, *BUMP_LIMITS)
+    return jnp.clip(_BUMP * jnp.sqrt(first), *BUMP_LIMITS)
 
 
 def _per_deviation(problem: Stepped) -> Array:
