@@ -3,6 +3,8 @@
 import gc
 import sys
 
+import jax
+
 from jaxasian._base import extras, interrupts, progress
 
 
@@ -18,6 +20,8 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects, which are not worth scanning for cycles.
     gc.freeze()
     gc.set_threshold(200_000)
+    # Nobody reads the source lines of a command's programs, which take time to record.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     status = progress.while_showing(lambda: run(sys.argv[1:]))
     gc.freeze()
     sys.exit(status)

@@ -17,8 +17,14 @@ Function = Callable[..., Any]
 Options = tuple[tuple[str, Any], ...]
 QUICK_COMPILER = (("xla_cpu_use_fusion_emitters", False),)
 """Our programs are hundreds of small kernels, which the older emitters compile a third faster."""
-UNOPTIMIZED = (*QUICK_COMPILER, ("xla_backend_optimization_level", 0))
-"""This halves the time to compile again, but the code then runs several times slower."""
+LIGHTLY_OPTIMIZED = (*QUICK_COMPILER, ("xla_backend_optimization_level", 1))
+"""This compiles a fifth sooner again, and slows only loops over paths."""
+UNOPTIMIZED = (
+    *QUICK_COMPILER,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+"""This compiles in a third of the time, but the code then runs several times slower."""
 _REHEARSED = 256
 """So many signatures of a function are remembered to have been compiled ahead."""
 _tracing = threading.Lock()
@@ -120,15 +126,15 @@ def _strongly_typed(leaf: Any) -> Any:
     return jax.lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf
 
 
-def quick_jit(function: Function) -> Function:
-    """`jax.jit`, which is `Compiled` with `QUICK_COMPILER` for concrete arguments on the CPU."""
+def quick_jit(function: Function, options: Options = LIGHTLY_OPTIMIZED) -> Function:
+    """`jax.jit`, which is `Compiled` with these options for concrete arguments on the CPU."""
     plain = jax.jit(function)
 
     def bare(*args: Any, method: None) -> Any:
         return function(*args)
 
     bare.__module__, bare.__name__ = function.__module__, function.__name__  # These name its trace.
-    quick = Compiled((), QUICK_COMPILER, bare)
+    quick = Compiled((), options, bare)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -48,18 +48,22 @@ def can_run(arguments: Any) -> bool:
 
 
 def run(computation: Callable[[], T]) -> T:
-    """Run a computation whose only work in JAX is to call `Compiled` programs.
-
-    It is first rehearsed. Each program then returns zeros at once, and is compiled on another
-    thread while the next is traced.
-    """
+    """Run a computation whose only work in JAX is to call `Compiled` programs."""
     with _set(_running, True):
-        compiling: list[Future[Any]] = []
-        with _set(_compiling, compiling):
-            computation()
-        for program in compiling:
-            program.result()
+        compile_ahead(computation)
         return computation()
+
+
+def compile_ahead(computation: Callable[[], Any]) -> None:
+    """Rehearse such a computation, so that its programs compile side by side.
+
+    Each program returns zeros at once, and is compiled on another thread while the next is traced.
+    """
+    compiling: list[Future[Any]] = []
+    with _set(_compiling, compiling):
+        computation()
+    for program in compiling:
+        program.result()
 
 
 def is_running() -> bool:

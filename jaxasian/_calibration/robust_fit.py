@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxasian._base import host
 from jaxasian._base.array_labels import attach
 from jaxasian._base.autodiff import only_in_derivatives
-from jaxasian._base.compilation import quick_jit
+from jaxasian._base.compilation import UNOPTIMIZED, quick_jit
 from jaxasian._base.labels import meaningful, split
 from jaxasian._base.notices import warn
 from jaxasian._base.progress import progress_line
@@ -74,10 +75,11 @@ def fit(objective_of: Partial, chain: Chain, progress: bool | None) -> Fitted:
     """
     fixed = lax.stop_gradient((objective_of, chain))
     with progress_line(False if is_traced(fixed) else progress) as show:
-        show("screening the quotes")
+        show("preparing the fit")
+        if host.can_run(fixed):
+            host.compile_ahead(partial(_one_step, *fixed))
         reasons, consistent = screen(fixed[1])
         objective, start = _prepare(*fixed, reasons)
-        show("preparing the fit")
         state = least_squares.solve(
             start,
             partial(smile_solver.step, objective),
@@ -90,6 +92,13 @@ def fit(objective_of: Partial, chain: Chain, progress: bool | None) -> Fitted:
     return found
 
 
+def _one_step(objective_of: Partial, chain: Chain) -> Fitted:
+    """Call each program of a fit once."""
+    reasons, consistent = screen(chain)
+    objective, start = _prepare(objective_of, chain, reasons)
+    return _judge(objective, reasons, consistent, smile_solver.step(objective, start))
+
+
 def first(count: int, rows: Any) -> Array:
     """Cut off the padding, in NumPy if possible, where a new length compiles nothing."""
     return rows[:count] if is_traced(rows) else jax.device_put(np.asarray(rows)[:count])
@@ -100,13 +109,13 @@ def _objective(objective_of: Partial, chain: Chain, reasons: Array) -> Objective
     return objective_of(chain, screened, noise_variances(chain, screened))
 
 
-@quick_jit
+@partial(quick_jit, options=UNOPTIMIZED)
 def _prepare(objective_of: Partial, chain: Chain, reasons: Array) -> tuple[Objective, State]:
     objective = _objective(objective_of, chain, reasons)
     return objective, smile_solver.start(objective, reasons == Reason.KEPT)
 
 
-@quick_jit
+@partial(quick_jit, options=UNOPTIMIZED)
 def _judge(objective: Objective, reasons: Array, consistent: Array, state: State) -> Fitted:
     """Complete each quote's `Reason`, mark the arbitrages, and find any `Failure`."""
     chain, point = objective.chain, state.point

@@ -50,7 +50,7 @@ _REFINEMENTS = 1, 2, 4, 8
 _FIRST_REFINEMENT = 0.5
 """By default it starts from half the usual steps."""
 _SHARED_REFINEMENT = 0.75
-"""Averages in books and in `greeks` take this share of the usual steps."""
+"""Shared paths take this share of the usual steps where noise is most of the error."""
 _SHARED_POINTS = 4096
 """Shared paths have at least so many points, since they do without control variates."""
 _POINTS_FOR_ONE = 2**17
@@ -147,10 +147,13 @@ def timeline_job(
 def _default_on_timeline(quantity: Quantity, assets: int, jumps: bool) -> OnTimeline:
     points = _POINTS_FOR_SEVERAL // _power_of_two_within(assets) if assets > 1 else _POINTS_FOR_ONE
     points = max(points if jumps else points // 4, _SHARED_POINTS)
-    factor = _FOR_DELTAS if jumps else 1
-    if isinstance(quantity, Pathwise):
-        points, factor = factor * points, 1
-    return OnTimeline(FixingsKPA(), Sobol(None), points, REPLICATIONS, for_deltas=factor)
+    method, factor = OnTimeline(FixingsKPA(), Sobol(None), points, REPLICATIONS), 1
+    if assets > 1:
+        method, factor = method.resized(refinement=_SHARED_REFINEMENT), 2
+    if jumps and isinstance(quantity, Pathwise):
+        return method.resized(points=_FOR_DELTAS * points)
+    # Beside the other Greeks of several assets, the deltas are cheap enough for twice the points.
+    return method.resized(for_deltas=factor * _FOR_DELTAS if jumps else 1)
 
 
 def stages_for(request: Request, max_points: int | None = None) -> tuple[Stage, ...]:

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxasian._base import host, side_by_side
 from jaxasian._base.autodiff import allow_one_derivative, forbid_derivative
-from jaxasian._base.compilation import QUICK_COMPILER, compiled
+from jaxasian._base.compilation import LIGHTLY_OPTIMIZED, compiled
 from jaxasian._base.pytree import record
 from jaxasian._estimators.job import Family, Job
 from jaxasian._estimators.method import Draw, Sample, each, on_devices
@@ -178,6 +178,6 @@ def evaluated(function: Callable[[], Array] | None) -> Evaluated | None:
     return function and Evaluated(_call(function, method=None))
 
 
-@compiled(options=QUICK_COMPILER)
+@compiled(options=LIGHTLY_OPTIMIZED)
 def _call(function: Callable[[], Array], *, method: None) -> Array:
     return function()

@@ -38,8 +38,6 @@ class Parity(NamedTuple):
 
         Medians keep stale prices out. The slope corrects `discounts` that are not `trusted`.
         """
-        from scipy import stats  # Importing this would slow every start.
-
         forward, discount = np.full((2, len(expiries)), np.nan)
         for expiry in np.unique(expiries[np.isfinite(gaps) & (expiries > 0)]):
             own = expiries == expiry
@@ -47,6 +45,8 @@ class Parity(NamedTuple):
             near = near[np.argsort(abs(gaps[near]))[:PAIRS]]
             x, y, factor = strikes[near], gaps[near], discounts[near[0]]
             if np.ptp(x) > 0:
+                from scipy import stats  # This takes a second, which other files need not wait.
+
                 slope = -stats.siegelslopes(y, x)[0]
                 level = np.median((x + y / slope)[:_CLOSEST])
                 ratio = slope * (level if per_forward else 1) / factor
