@@ -129,12 +129,16 @@ CASES = {
 def study(name: str, count: int, seed: int, points: int | None) -> list[str]:
     (title, draw), rng, held, errors = CASES[name], np.random.default_rng(seed), [], []
     method = points and ja.Simulation(ja.KPA(), ja.Sobol(None), points, 16)
-    for key in jax.random.split(jax.random.key(seed), count):
+    for key, other in jax.random.split(jax.random.key(seed), (count, 2)):
         case = draw(rng)
         found = ja.greeks(case.option, case.market, method, key=key)
-        bounds = np.array([np.ravel(getattr(found, x).interval()) for x in GREEKS]).T
-        held.append((bounds[0] <= case.truth) & (case.truth <= bounds[1]))
-        errors.append([getattr(found, x).stderr.item() for x in GREEKS] / np.abs(case.truth))
+        atol = 3 * found.price.stderr
+        estimates = [getattr(found, x) for x in GREEKS]
+        estimates.append(ja.price(case.option, case.market, key=other, atol=atol))
+        low, high = np.array([np.ravel(x.interval()) for x in estimates]).T
+        truth = np.array([*case.truth, case.truth[0]])
+        held.append((low <= truth) & (truth <= high))
+        errors.append([x.stderr.item() for x in estimates] / abs(truth))
     pairs = zip(np.mean(held, axis=0), np.median(errors, axis=0), strict=True)
     return [title, *(f"{share:.1%} ({error:.2%})" for share, error in pairs)]
 
@@ -147,4 +151,4 @@ if __name__ == "__main__":
     parser.add_argument("--points", type=int, help="By default the method is left out.")
     given = parser.parse_args()
     rows = (study(name, given.count, given.seed, given.points) for name in given.cases)
-    print_table(["contract", *GREEKS], rows)
+    print_table(["contract", *GREEKS, "price under a tolerance"], rows)

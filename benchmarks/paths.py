@@ -16,7 +16,7 @@ import jaxasian as ja
 
 VOLS = 0.2, 0.3, 0.4
 PEER_PATHS, PEER_STEP = 65536, 2
-KEYS = 20
+KEYS = 12
 
 
 @ja.extend.record
@@ -83,7 +83,7 @@ def race(name: str) -> list[list[str]]:
 
         def ours(key: Any, deltas: bool = deltas) -> Any:
             if deltas:
-                return ja.price_and_delta(case.option, on, key=key, atol=2 * case.error)[0]
+                return ja.price_book([case.option], on, key=key, atol=2 * case.error).total_price
             return ja.price(case.option, on, key=key, atol=2 * case.error)
 
         for _ in range(2):  # Some keys ask for more steps, which the first pass compiles.

@@ -173,9 +173,13 @@ def _judge(
 
     def one(summary: Summary, means: Any, progress: _Progress, aim: Tolerance, earlier: Any) -> Any:
         sample = summary.finisher.sample(means, stop)
-        points = stop * stage.method.points
-        results, share = _with_earlier(_summarized(summary, sample), points, earlier)
-        judged = _next(stage, price_in(results), sample, share, aim, progress)
+        own = _summarized(summary, sample)
+        results = _with_earlier(own, stop * stage.method.points, earlier)
+        # Earlier work loses its weight as points are added, so only this stage's bias can last.
+        lasting = Sum.of(price_in(own)).floor
+        if sample.transient is not None:
+            lasting = jnp.maximum(lasting - sample.transient.mean(), 0.0)
+        judged = _next(stage, price_in(results), lasting, sample.bias, aim, progress)
         drawn = _where(stop == progress.stop, judged, progress._replace(rounds=stop))
         return _where(progress.going, drawn, progress)
 
@@ -183,19 +187,16 @@ def _judge(
 
 
 def _next(
-    stage: Stage, price: Estimate, sample: Sample, share: Any, aim: Tolerance, progress: _Progress
+    stage: Stage, price: Estimate, shared: Array, bias: Any, aim: Tolerance, progress: _Progress
 ) -> _Progress:
-    """Stop, draw more, or ask for a later stage. This one has a `share` of the price's weight."""
+    """Stop, draw more, or ask for a later stage. More points may not lower the `shared` error."""
     allowed, noise = aim.allowed(price), sampling_error(price.samples)
-    shared, bias = jnp.sqrt(jnp.maximum(price.stderr**2 - noise**2, 0.0)), sample.bias
-    if sample.transient is not None:  # More points lower it, so it counts as noise.
-        shared = jnp.maximum(shared - share * sample.transient.mean(), 0.0)
-        noise = jnp.sqrt(jnp.maximum(price.stderr**2 - shared**2, 0.0))
+    noise = jnp.where(noise > 0, jnp.sqrt(jnp.maximum(price.stderr**2 - shared**2, noise**2)), 0.0)
     done = (price.stderr <= allowed) | ~jnp.isfinite(price.value + price.stderr)
     # The allowance for paths that were never seen is shared too, but falls with more points.
     steady, sure = shared > _STEADY * progress.shared, shared
     if bias is not None:
-        own = share * bias_size(price_in(bias))
+        own = bias_size(price_in(bias))
         sure = jnp.where(steady, shared, own) - 2 * sampling_error(price_in(bias).T).max()
     noisy = jnp.where(sure > allowed, _HOPELESS_SHARE, _NOISE_SHARE) * price.stderr
     stuck, growth = steady & (noise > 0) & (noise < noisy), jnp.zeros(())
@@ -231,7 +232,7 @@ def _finish(
         if aim is None:
             growth = jnp.asarray(summary.finisher.too_coarse, float)
         else:
-            results = aim.stopped(_with_earlier(results, points, earlier)[0])
+            results = aim.stopped(_with_earlier(results, points, earlier))
             growth = progress.growth
         points += 0 if earlier is None else earlier.points
         refinement = stage.growth(results, growth) * stage.method.refinement
@@ -255,10 +256,10 @@ def _summarized(summary: Summary, sample: Sample) -> Any:
     )
 
 
-def _with_earlier(results: Any, points: Any, earlier: Attempt | None) -> tuple[Any, Any]:
-    """Average new results with earlier ones for the least error, and give the new ones' share."""
+def _with_earlier(results: Any, points: Any, earlier: Attempt | None) -> Any:
+    """Average new results with earlier ones, with the weights that give the least error."""
     if earlier is None:
-        return results, 1.0
+        return results
     old, new = price_in(earlier.results), price_in(results)
     # One variance for both keeps a scatter that is small by chance from winning the weight.
     variance = sampling_error(old.samples) ** 2 * earlier.points / 2
@@ -273,4 +274,4 @@ def _with_earlier(results: Any, points: Any, earlier: Attempt | None) -> tuple[A
         both = jax.tree.map(jnp.add, Sum.of(old, kept), Sum.of(new, 1 - kept)).estimate()
         return _where(kept > 0, evolve(both, converged=new.converged), new)
 
-    return each_estimate(average, earlier.results, results), 1 - kept
+    return each_estimate(average, earlier.results, results)

@@ -194,7 +194,7 @@ def _toward_tolerance(
     if max_points < method.points:
         raise ValueError(f"max_points is {max_points}: give at least the method's {method.points}")
     if isinstance(method, OnTimeline):
-        method = OnTimeline.like(method.resized(for_deltas=1))
+        method = OnTimeline.like(method.resized(for_deltas=1, smooth=False))
     rounds = _power_of_two_within(max(1, max_points // method.points))
     if market.takes_steps() and isinstance(method, Simulation):
         steps = _FIRST_REFINEMENT if request.by_default else method.refinement

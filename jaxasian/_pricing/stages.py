@@ -299,7 +299,7 @@ class TimelineStage(PoolStage):
     """Cash flows on one timeline."""
 
     plan = plan_contracts
-    points_at_usual_steps = 2**17
+    points_at_usual_steps = 2**19
     """Conditions leave more noise than an average does."""
 
     @classmethod

@@ -58,10 +58,12 @@ class OnTimeline(Simulation):
     """A `Simulation` of cash flows, whose conditions are smoothed on the stored paths.
 
     Among all the Greeks, the price and the deltas get `for_deltas` times as many points as the
-    others, whose paths cost several times as much.
+    others, whose paths cost several times as much. A price that need not be `smooth` in its inputs
+    takes the best of the kernels, as Greeks do.
     """
 
     for_deltas: int = 1
+    smooth: bool = True
 
     @classmethod
     def like(cls, method: Simulation) -> "OnTimeline":

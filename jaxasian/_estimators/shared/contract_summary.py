@@ -10,7 +10,7 @@ from jaxasian._base.numerics import einsum, epsilon
 from jaxasian._base.pytree import record
 from jaxasian._estimators.errors import UNSOUND, with_greeks
 from jaxasian._estimators.greeks import AllGreeks, Vegas
-from jaxasian._estimators.method import Method, Sample
+from jaxasian._estimators.method import Sample
 from jaxasian._estimators.quantities import FiniteDifference, Quantity
 from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, PRICE_WIDTH, WIDTHS
 from jaxasian._estimators.shared.kernels import SIGNIFICANT, at_best_width
@@ -30,7 +30,7 @@ class ContractSummary:
 
     Attributes:
         quantity: What is estimated.
-        method: The method.
+        method: The `OnTimeline` method.
         scales: The market's scales.
         european_error: The largest error of the steps in a European price that their grids do not
             show, in standard deviations.
@@ -38,7 +38,7 @@ class ContractSummary:
     """
 
     quantity: Quantity
-    method: Method
+    method: Any
     scales: Scales
     european_error: Array
     too_coarse: Any = False
@@ -51,8 +51,8 @@ class ContractSummary:
             for name, x in means.items()
             if name != "checks"
         }
-        fixed = np.arange(len(WIDTHS)) == PRICE_WIDTH
-        prices, bias = at_best_width(means["price"], WIDTHS, allowed=fixed)
+        allowed = (np.arange(len(WIDTHS)) == PRICE_WIDTH) | (not self.method.smooth)
+        prices, bias = at_best_width(means["price"], WIDTHS, allowed=allowed)
 
         count = len(prices)
         gap, rare, variance, size = checks.mean(axis=0)

@@ -26,7 +26,7 @@ from jaxasian._problems.paths import PILOT_PATHS
 WIDTHS = np.array([2.0, 1.4, 1.0, 0.5])
 """The factors on the kernel's width. A Greek takes the best, and the others show its bias."""
 PRICE_WIDTH = 2
-"""A price always takes the width at this place, which keeps it smooth in its inputs."""
+"""A price that may be differentiated takes the width at this place, and so is smooth."""
 BUMP_SIZES = np.array([1.9, 1.35, 0.95, 0.4])
 """The factors on the bumps of a difference, and on the kernel's width with them."""
 
