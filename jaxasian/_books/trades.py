@@ -110,8 +110,7 @@ class Sorter:
     def _plan(self, kind: Any, make_job: Any, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
         """The job and the stages of the first payment of this kind."""
         if kind not in self._plans:
-            request = Request(
-                job := make_job(), self._market, self._method is None, tolerant, False
-            )
+            job, by_default = make_job(), self._method is None
+            request = Request(job, self._market, by_default, tolerant, alone=False)
             self._plans[kind] = job, regular_first(stages_for(request), job.quantity)
         return self._plans[kind]

@@ -140,9 +140,8 @@ def _value(
 
     def one(terms: Terms) -> ModelPrices:
         def price(market: Market) -> tuple[Array, Array]:
-            joined = isinstance(
-                terms.underlying, CashFlows
-            )  # Its payments were checked by themselves.
+            # Payments on one timeline have been checked by themselves.
+            joined = isinstance(terms.underlying, CashFlows)
             entry = Entry(terms, valid=validity([] if joined else market.contract_checks(terms)))
             entry = jax.tree.map(lambda x: x[None], entry) if stage.pooled else entry
             result = price_batch(Setting(market, Price(), key), Batch((stage,), entry))

@@ -184,9 +184,8 @@ def _nearby(degree: int, tables: Array, place: Array) -> tuple[Array, Array]:
     windows = jnp.concatenate([tables[:, i : i + cells] for i in range(degree + 1)], axis=2)
     rows = (cell + cells * np.arange(assets, dtype=np.int32)[:, None])[..., None]
     axes, sizes = lax.GatherDimensionNumbers((2,), (0,), (0,)), (1, windows.shape[2])
-    return lax.gather(
-        lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds"
-    ), share
+    found = lax.gather(lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds")
+    return found, share
 
 
 def _evaluate(degree: int, tables: Array, place: Array, z: Array) -> Array:

@@ -53,9 +53,9 @@ _SHARED_REFINEMENT = 0.75
 """Shared paths take this share of the usual steps where noise is most of the error."""
 _SHARED_POINTS = 4096
 """Shared paths have at least so many points, since they do without control variates."""
-_POINTS_FOR_ONE = 2**17
+_JUMP_POINTS = 2**17
 """The points for a payoff on one asset that jumps. One that does not gets a quarter as many."""
-_POINTS_FOR_SEVERAL = 2**16
+_BASKET_JUMP_POINTS = 2**16
 """Several assets share these instead, since their noise partly cancels."""
 _FOR_DELTAS = 4
 """A kernel makes the deltas of a jump noisy, so they get this factor on the points."""
@@ -145,7 +145,7 @@ def timeline_job(
 
 
 def _default_on_timeline(quantity: Quantity, assets: int, jumps: bool) -> OnTimeline:
-    points = _POINTS_FOR_SEVERAL // _power_of_two_within(assets) if assets > 1 else _POINTS_FOR_ONE
+    points = _BASKET_JUMP_POINTS // _power_of_two_within(assets) if assets > 1 else _JUMP_POINTS
     points = max(points if jumps else points // 4, _SHARED_POINTS)
     method, factor = OnTimeline(FixingsKPA(), Sobol(None), points, REPLICATIONS), 1
     if assets > 1:

@@ -38,10 +38,8 @@ class Exposures(NamedTuple):
         """Find those of `sum(amounts * martingales)`, which has a row for each of the `times`."""
         # The columns past the assets are exchange rates, whose variances go by time.
         rates = jnp.tile(jnp.diff(cells.edges)[:, None], amounts.shape[1] - cells.assets)
-        variances, remaining = (
-            jnp.hstack([cells.variances, rates]),
-            running_sum(amounts, reverse=True),
-        )
+        variances = jnp.hstack([cells.variances, rates])
+        remaining = running_sum(amounts, reverse=True)
         moments = matmul(cells.before(times), jnp.hstack([remaining, remaining**2]))
         tables = jnp.hstack([variances, jnp.tile(variances, 2) * moments])
         totals, *sums = jnp.split(simulator.on_each_grid(cells.by_step(tables)), 3, axis=1)

@@ -82,9 +82,8 @@ def block_sums(
             paid, slopes = jax.vmap(derivative, ((2, 0),), (None, 0))((directions, moves))
             found["slopes"] = _by_grid(model, slopes).swapaxes(1, 2)
         if isinstance(quantity, AllGreeks):
-            found["gamma"] = _differences(
-                model, partial(_deltas, model, stored.paths, trade, width)
-            )
+            deltas = partial(_deltas, model, stored.paths, trade, width)
+            found["gamma"] = _differences(model, deltas)
         if isinstance(quantity, FiniteDifference):
             found["slopes"] = _differences(model, partial(_exact_sums, model, stored.paths, trade))
         few = lax.stop_gradient((trade, prices[..., :PILOT_PATHS], paid[PRICE_WIDTH, :PILOT_PATHS]))

@@ -45,7 +45,7 @@ class Parity(NamedTuple):
             near = near[np.argsort(abs(gaps[near]))[:PAIRS]]
             x, y, factor = strikes[near], gaps[near], discounts[near[0]]
             if np.ptp(x) > 0:
-                from scipy import stats  # This takes a second, which other files need not wait.
+                from scipy import stats  # Importing this would slow every start.
 
                 slope = -stats.siegelslopes(y, x)[0]
                 level = np.median((x + y / slope)[:_CLOSEST])
