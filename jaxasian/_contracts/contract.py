@@ -51,7 +51,7 @@ class Contract(Payment):
         ...         return untouched - paid, paid
         >>> touch, market = OneTouch([0.5, 1.0], 110), ja.BlackScholes(100, 0.2)
         >>> print(f"{ja.price(touch, market, key=jax.random.key(0)).value:.2f}")
-        0.35
+        0.36
     """
 
     payment_times: Numbers | None = None

@@ -24,11 +24,13 @@ from jaxasian._smiles.mapping import map_smiles
 from jaxasian._smiles.smile import Smile, Steps
 
 _CELLS = 48
-"""The cells on each side of the forward, at the usual number of steps."""
+"""The cells on each side of the forward. Finer steps than usual get more."""
 _NORMALS = gauss_hermite(6)
 """The points to which one step takes the probability of a node."""
 _RESOLUTION = 3e-5
 """The error, in standard deviations, that these two leave in a price under a flat smile."""
+_SHOWN = 0.5
+"""A price samples the grids' difference at three strikes, and may see this share of its peak."""
 _REACH = 40.0
 """The grid ends so many deviations out, which fat tails need."""
 _RAREST = 7.0
@@ -63,7 +65,7 @@ class EuropeanErrors:
         """The largest error over all strikes as a share of the forward, `(S / 2, M)`."""
         by_asset = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), self.schemes)
         rows = self.forwards.T, self.at_forward.T, by_asset
-        one = partial(_errors, self.edges, self.refinement)
+        one = partial(_errors, self.edges, max(self.refinement, 1.0))
         return map_smiles(one, self.smiles, self.assets, *rows).T
 
 
@@ -93,7 +95,7 @@ def _errors(
     )
     correction = (fine[1::2] - coarse) / 3
     misses, shown = (abs(x).max(axis=1) for x in (fine[1::2] + correction - exact, correction))
-    hidden = misses - shown - _RESOLUTION * deviation / refinement**2 - 16 * epsilon()
+    hidden = misses - _SHOWN * shown - _RESOLUTION * deviation / refinement**2 - 16 * epsilon()
     # The first steps are narrower than the grid can see. What goes wrong there shows later.
     hidden = jnp.maximum(jnp.nan_to_num(hidden, nan=1.0), 0.0) * (deviations > strikes.scale / 2)
     return hidden * (1 - smile.displacement())

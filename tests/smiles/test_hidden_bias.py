@@ -64,6 +64,15 @@ def test_every_way_to_a_price_reports_it():
 
 
 @slow
+def test_a_tolerance_leaves_steps_whose_extrapolation_does_not_help():
+    """On half the steps this price is 0.0026 too high, which is twice what the two grids show."""
+    market = ja.LocalVolatility(100, ja.LognormalMixture([0.15, 0.45], [0.75, 0.25]), rate=0.03)
+    option, by_pde = ja.AsianBasket(np.arange(1, 13) / 12, 100), 6.241442
+    found = [ja.price(option, market, key=key, atol=5e-3) for key in jax.random.split(KEY, 30)]
+    assert abs(np.mean([(x.value - by_pde) / x.stderr for x in found])) < 0.7
+
+
+@slow
 def test_only_the_assets_that_a_contract_is_on_count():
     market = ja.LocalVolatility([100, 100], [spiky(), ja.SSVI(0.2, -0.5, 0.7)], 0.3)
     options = [ja.AsianBasket([0.25], 100, weights=x) for x in np.eye(2)]
