@@ -57,6 +57,7 @@ nav:
       - gallery.md
   - Guide:
       - contracts.md
+      - notes.md
       - markets.md
       - smiles.md
       - heston.md

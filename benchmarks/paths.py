@@ -1,4 +1,4 @@
-"""A barrier and an autocallable under SSVI beside DAL, and a book of barriers beside one."""
+"""A barrier and an autocallable under SSVI beside DAL, and books of them beside one trade."""
 
 import sys
 from functools import partial
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import dal_peer
 import jax
-import jax.numpy as jnp
 import numpy as np
 from common import KEY, duration, in_fresh_process, print_table, timed, warm
 from dal_peer import fixing
@@ -17,22 +16,7 @@ import jaxasian as ja
 VOLS = 0.2, 0.3, 0.4
 PEER_PATHS, PEER_STEP = 65536, 2
 KEYS = 12
-
-
-@ja.extend.record
-class WorstOf(ja.extend.Contract):
-    """A note of 100 that is called with 2 for each date so far, and is at risk below 70."""
-
-    times: np.ndarray
-
-    def start(self) -> float:
-        return 1.0
-
-    def step(self, alive: Any, date: Any, prices: Any, above: Any) -> tuple[Any, Any]:
-        called = alive * above(prices, 100.0)
-        repaid = prices.min() + above(prices, 70.0) * (100 - prices.min())
-        left = jnp.where(date == len(self.times) - 1, (alive - called) * repaid, 0.0)
-        return alive - called, called * (102 + 2 * date) + left
+QUARTERS = np.arange(91, 729, 91)
 
 
 class Case(NamedTuple):
@@ -51,15 +35,20 @@ def barrier() -> Case:
     return Case(ja.Barrier(ja.AsianBasket(days / 365, 100), 125, "up-and-out"), script, 0.008)
 
 
+def note(trigger: float = 1.0, coupon: float = 0.02, knock_in: float = 0.7) -> ja.Strip:
+    terms: dict[str, Any] = {"coupon": coupon, "memory": True, "knock_in": knock_in}
+    return ja.Strip([ja.Autocallable(QUARTERS / 365, 100, trigger, **terms)], 100)
+
+
 def autocallable() -> Case:
-    days, worst = np.arange(91, 729, 91), f"MIN(MIN({fixing(0)}, {fixing(1)}), {fixing(2)})"
+    worst = f"MIN(MIN({fixing(0)}, {fixing(1)}), {fixing(2)})"
     script = {
         day: f"worst = {worst} IF worst >= 100:1 THEN note pays alive * {102 + 2 * i} alive = 0 END"
-        for i, day in enumerate(days.tolist())
+        for i, day in enumerate(QUARTERS.tolist())
     }
     script[91] = "alive = 1 " + script[91]
     script[728] += " IF worst >= 70:1 THEN note pays alive * 100 ELSE note pays alive * worst END"
-    return Case(WorstOf(days / 365), script, 0.04)
+    return Case(note(), script, 0.04)
 
 
 def market(vols: Any = VOLS) -> ja.LocalVolatility:
@@ -68,8 +57,18 @@ def market(vols: Any = VOLS) -> ja.LocalVolatility:
 
 
 def first_call(name: str) -> float:
-    case = CASES[name]()
-    return timed(lambda: ja.price(case.option, market(), key=KEY, atol=2 * case.error))[1]
+    option = CASES[name]().option if name in CASES else ja.AsianBasket(QUARTERS / 365, 100)
+    return timed(lambda: ja.price(option, market(), key=KEY))[1]
+
+
+def first_calls() -> None:
+    names = "plain average", *CASES
+    found = np.median([[in_fresh_process(first_call, x) for x in names] for _ in range(3)], axis=0)
+    rows = (
+        [name, duration(seconds), f"{seconds / found[0, 0]:.2f}", f"{memory:.2f} GB"]
+        for name, (seconds, memory) in zip(names, found, strict=True)
+    )
+    print_table(["contract", "first price", "in those of the average", "memory"], rows)
 
 
 def race(name: str) -> list[list[str]]:
@@ -95,25 +94,45 @@ def race(name: str) -> list[list[str]]:
         theirs = duration(peer_seconds), f"{abs(value - truth.value):.1e}"
         label = f"{name}, with deltas" if deltas else name
         rows.append([label, duration(np.mean(seconds)), f"{error:.1e}", *theirs, ratio])
-    first, memory = in_fresh_process(first_call, name)
-    print(f"{name}: {truth}; first call {duration(first)} in {memory:.2f} GB", file=sys.stderr)
+    print(f"{name}: {truth}", file=sys.stderr)
     return rows
 
 
-def book() -> None:
-    months, on = np.arange(1, 13) / 12, market((0.3, 0.2))
-    calls = [ja.AsianBasket(months, strike) for strike in np.linspace(90, 110, 100)]
-    levels = np.linspace(120, 140, 100)
-    trades = [ja.Barrier(*x, "up-and-out", rebate=1) for x in zip(calls, levels, strict=True)]
-    runs = (lambda n=n: ja.price_book(trades[:n], on, key=KEY).price for n in (1, 100))
-    one, hundred = warm(*runs, repeats=3)
-    row = [duration(one), duration(hundred), f"{hundred / one:.1f}"]
-    print_table(["one barrier", "100 barriers", "ratio"], [row])
+def barriers() -> tuple[list[Any], ja.LocalVolatility]:
+    calls = [ja.AsianBasket(np.arange(1, 13) / 12, strike) for strike in np.linspace(90, 110, 100)]
+    terms = zip(calls, np.linspace(120, 140, 100), strict=True)
+    return [ja.Barrier(*x, "up-and-out", rebate=1) for x in terms], market((0.3, 0.2))
+
+
+def notes() -> tuple[list[Any], ja.LocalVolatility]:
+    terms = np.random.default_rng(0).uniform([0.9, 0.01, 0.5], [1.1, 0.03, 0.8], (100, 3))
+    return [note(*x) for x in terms], market()
+
+
+def book(name: str, atol: float | None) -> list[float]:
+    trades, on = BOOKS[name]()
+    runs = (lambda n=n: ja.price_book(trades[:n], on, key=KEY, atol=atol).price for n in (1, 100))
+    return warm(*runs, repeats=3 if atol else 1)
+
+
+def books() -> None:
+    rows = []
+    for name, atol in ("barriers", None), ("notes", None), ("notes", 0.08):
+        (one, hundred), memory = in_fresh_process(book, name, atol)
+        times = duration(one), duration(hundred), f"{hundred / one:.1f}"
+        rows.append([name, atol or "none", *times, f"{memory:.2f} GB"])
+    print_table(["book", "`atol`", "one", "a hundred", "ratio", "memory"], rows)
+
+
+def races() -> None:
+    header = ["contract", "jaxasian", "its error", "DAL", "its error", "times faster"]
+    print_table(header, [row for name in CASES for row in race(name)])
 
 
 CASES = {"barrier": barrier, "autocallable": autocallable}
+BOOKS = {"barriers": barriers, "notes": notes}
 
 if __name__ == "__main__":
-    header = ["contract", "jaxasian", "its error", "DAL", "its error", "times faster"]
-    print_table(header, [row for name in CASES for row in race(name)])
-    book()
+    for part in races, first_calls, books:
+        if part.__name__ in sys.argv or not sys.argv[1:]:
+            part()

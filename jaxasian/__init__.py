@@ -11,6 +11,7 @@ from jaxasian._books.ladder import ladder
 from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.fair_strike import fair_strike
+from jaxasian._calibration.fair_terms import fair_coupon, fair_participation
 from jaxasian._calibration.heston_fit import fit_heston
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
 from jaxasian._calibration.smile_fit import fit_smile
@@ -20,11 +21,15 @@ from jaxasian._constructions.kpa import KPA
 from jaxasian._constructions.lt import LT
 from jaxasian._constructions.pca import PCA
 from jaxasian._contracts.asian_basket import AsianBasket
+from jaxasian._contracts.autocallable import Autocallable
 from jaxasian._contracts.barrier import Barrier
 from jaxasian._contracts.dates import business_days, roll_dates, year_fractions
+from jaxasian._contracts.lookback import Lookback
 from jaxasian._contracts.path_option import PathOption
+from jaxasian._contracts.performance_basket import PerformanceBasket
 from jaxasian._contracts.schedules import merge_legs, schedule
 from jaxasian._contracts.strip import Strip
+from jaxasian._contracts.target_redemption import TargetRedemption
 from jaxasian._curves.cash_dividends import CashDividends
 from jaxasian._curves.correlation import nearest_correlation
 from jaxasian._curves.exponential_decay import ExponentialDecay
@@ -44,12 +49,14 @@ from jaxasian._markets.heston import Heston
 from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency
+from jaxasian._pricing.cash_flows import cash_flows
 from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
 from jaxasian._pricing.greeks import greeks
 from jaxasian._pricing.price import delta, price, price_and_delta
 from jaxasian._results.book import Book
 from jaxasian._results.calibration import Calibration
+from jaxasian._results.cash_flows import ExpectedCashFlows
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.futures_fit import FuturesFit
@@ -73,6 +80,7 @@ __all__ = [
     "PCA",
     "SSVI",
     "AsianBasket",
+    "Autocallable",
     "Barrier",
     "BlackScholes",
     "Book",
@@ -84,6 +92,7 @@ __all__ = [
     "CrossCheck",
     "Estimate",
     "ExchangeRate",
+    "ExpectedCashFlows",
     "ExponentialDecay",
     "FunctionCurve",
     "FunctionSmile",
@@ -97,12 +106,14 @@ __all__ = [
     "LatinHypercube",
     "LocalVolatility",
     "LognormalMixture",
+    "Lookback",
     "Malliavin",
     "Mixture",
     "MonteCarlo",
     "MultiCurrency",
     "PathOption",
     "Pathwise",
+    "PerformanceBasket",
     "Piecewise",
     "Simulation",
     "SmileCurve",
@@ -112,17 +123,21 @@ __all__ = [
     "Sobol",
     "SplineSmile",
     "Strip",
+    "TargetRedemption",
     "Trade",
     "Trades",
     "boomerang",
     "business_days",
     "calibrate",
+    "cash_flows",
     "covariance",
     "cross_check",
     "delta",
     "effective_dimension",
     "extend",
     "factor",
+    "fair_coupon",
+    "fair_participation",
     "fair_strike",
     "fit_heston",
     "fit_smile",

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import ROOT, assert_agrees, blocks
+from support import KEY, ROOT, assert_agrees, blocks
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -27,7 +27,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
-SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md")
+SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md", "notes.md")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -161,6 +161,16 @@ def test_the_smile_example(tmp_path):
     vegas, late = np.asarray(found["vegas"]), found["expiries"] > 1
     assert abs(vegas[late].sum()) < 0.01 * vegas.sum()
     assert (tmp_path / "smile_fit.png").exists() and (tmp_path / "smile_vega.png").exists()
+
+
+@pytest.mark.slow
+def test_the_note_example_is_at_its_par_and_agrees_with_its_trade_file(tmp_path):
+    found = example("worst_of_note.py")
+    assert_agrees(found["risk"].price, 980, within=3)
+    assert (found["risk"].delta.value > 0).all() and (found["risk"].vega.value < 0).all()
+    assert (tmp_path / "worst_of_note.png").exists()
+    filed = ja.fair_coupon(*ja.read_trade(ROOT / "examples/note/phoenix.toml"), key=KEY, par=0.98)
+    assert_agrees(found["coupon"], filed.value, 1e-3)
 
 
 @pytest.mark.slow

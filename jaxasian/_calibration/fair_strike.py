@@ -14,6 +14,7 @@ from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._calibration.least_squares import State, solve
 from jaxasian._contracts.option import Option
 from jaxasian._contracts.payoff import Payoff
+from jaxasian._contracts.performance_basket import PerformanceBasket
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
@@ -60,6 +61,8 @@ def fair_strike(
             checked_terms(payment, market)
     option = without_names(align_to_market(option, market, shallow=False))
     legs = list(filter(_is_option, jax.tree.leaves(option, is_leaf=_is_option)))
+    if not legs:
+        raise ValueError(f"option is a {type(option).__name__}, which has no call, put or forward")
     kinds = list(dict.fromkeys(leg.kind for leg in legs))
     kind = kind or (kinds[0] if len(kinds) == 1 else "call")
     require_one_of("kind", kind, kinds)
@@ -94,7 +97,7 @@ def fair_strike(
 
 
 def _is_option(node: Any) -> bool:
-    return isinstance(node, Option)
+    return isinstance(node, Option | PerformanceBasket)
 
 
 @jax.jit(static_argnums=(5, 6))

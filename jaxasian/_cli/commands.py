@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 import jaxasian as ja
-from jaxasian._base import progress
 from jaxasian._cli import output
 from jaxasian._cli.books import book, ladder, smile_risk
 from jaxasian._cli.fit import fit
+from jaxasian._cli.note import note
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
-    PRICING,
     common,
     given,
     prepare_plot,
+    read_trade,
     save_plot,
     sized_method,
 )
@@ -87,7 +87,7 @@ def price(
         chosen = None
     else:
         raise click.UsageError("--sampler applies to plain simulation: add --method lt, say")
-    option, market = _read(trade, encoding)
+    option, market = read_trade(trade, encoding)
     with located(trade):
         chosen = chosen or sized_method(market, [option], sizes)
         if greeks:
@@ -132,7 +132,7 @@ def check(
     The exit status is 1 if they disagree.
     """
     prepare_plot(plot, trade)
-    option, market = _read(trade, encoding)
+    option, market = read_trade(trade, encoding)
     simulation = ja.Simulation(ja.LT(), ja.Sobol(), **_CHECK_SIZES | given(**sizes))
     with located(trade):
         result = ja.cross_check(option, market, key=key, simulation=simulation)
@@ -141,12 +141,5 @@ def check(
     return 0 if result.agrees else 1
 
 
-def _read(path: Path, encoding: str | None) -> ja.Trade:
-    progress.report(f"reading {path}")
-    trade = ja.read_trade(path, encoding=encoding)
-    progress.report(PRICING)
-    return trade
-
-
-for command in (book, ladder, smile_risk, fit):
+for command in (note, book, ladder, smile_risk, fit):
     commands.add_command(command)

@@ -10,6 +10,7 @@ from typing import Any
 import click
 import jax
 
+import jaxasian as ja
 from jaxasian._base import devices, extras, progress
 from jaxasian._base.spelling import Dialect
 from jaxasian._files.text import located
@@ -110,6 +111,14 @@ def common(command: Callable[..., int]) -> Callable[..., int]:
 def given(**options: Any) -> dict[str, Any]:
     """The options that the user has set."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def read_trade(path: Path, encoding: str | None) -> ja.Trade:
+    """Read a trade file, and say that pricing begins."""
+    progress.report(f"reading {path}")
+    trade = ja.read_trade(path, encoding=encoding)
+    progress.report(PRICING)
+    return trade
 
 
 def sized_method(market: Any, options: list[Any], sizes: dict[str, int | None]) -> Any:

@@ -219,11 +219,8 @@ class AsianBasket(Option):
         return average(self._weights(prices.shape[1]), jnp.zeros(()))(prices)
 
     def terms(self, assets: int) -> Terms:
-        xp, past, weights = self._namespace(), self._observed, self._weights(assets)
-        fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
-        accrued = (weights[:past] * (xp.log(fixings) if self.geometric else fixings)).sum()
-        weights = weights[past:] if past < len(weights) else xp.zeros((1, assets))
-        return self._struck((Geometric if self.geometric else Arithmetic)(weights, accrued))
+        average = Geometric if self.geometric else Arithmetic
+        return self._struck_on_average(average, self._weights(assets))
 
     def _weights(self, assets: int) -> Array:
         xp, dates = self._namespace(), len(self.times)

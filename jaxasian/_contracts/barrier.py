@@ -20,14 +20,16 @@ from jaxasian._base.checks import (
     require_type,
 )
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.pytree import assemble, is_traced, record, static
+from jaxasian._base.pytree import added_static, assemble, is_traced, record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.asian_basket import AsianBasket, ContinuousAsian
-from jaxasian._contracts.knock_out import SAME_TIME, KnockOut
+from jaxasian._contracts.knock_out import SAME_TIME, KnockOut, Touch
 from jaxasian._contracts.paid_history import PaidHistory
 from jaxasian._contracts.payoff import Payment, Payoff
 
 BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
+WATCHED = "basket", "worst", "best"
+REBATE_TIMES = "end", "hit"
 
 
 @record
@@ -45,9 +47,13 @@ class Barrier(Payoff, Named):
         times: The times at which the basket is watched, sorted, by default the option's fixings.
             Past ones are checked against the option's `fixings`, or against those given here.
         weights: One weight for each asset, by default the option's.
-        rebate: What is paid at the option's payment time if it ends up void.
+        rebate: What is paid if the option ends up void.
         fixings: The observed prices at the first of the `times`, of shape `(P, M)`. They are needed
             for past dates on which the option has none.
+        on: `"basket"`, or `"worst"` or `"best"` to watch the least or the largest of `weights *
+            prices`, among the assets with a weight. By default that is 1 for each asset of the
+            option. To watch performances, give the reciprocals of the initial levels.
+        rebate_at: `"end"` for the option's payment time, or `"hit"` for the date of a knock-out.
 
     Examples:
         >>> import jax, numpy as np, jaxasian as ja
@@ -66,6 +72,8 @@ class Barrier(Payoff, Named):
     weights: Numbers = None
     rebate: Numbers = 0.0
     fixings: Numbers = None
+    on: str = added_static("basket")
+    rebate_at: str = added_static("end")
 
     asset_axes: ClassVar = {"weights": ALL, "fixings": AFTER_FIRST}
 
@@ -73,6 +81,10 @@ class Barrier(Payoff, Named):
     def __post_init__(self) -> None:
         require_type("option", self.option, Payoff, "a contract, such as an AsianBasket")
         require_one_of("kind", self.kind, BARRIERS)
+        require_one_of("on", self.on, WATCHED)
+        require_one_of("rebate_at", self.rebate_at, REBATE_TIMES)
+        if self.rebate_at == "hit" and self.kind.endswith("in"):
+            raise ValueError("rebate_at is 'hit', but a knock-in pays its rebate if there is none")
         fields = vars(self)
         fields.update({name: as_array(name, fields[name], 0) for name in ("level", "rebate")})
         if self.weights is not None:
@@ -105,7 +117,7 @@ class Barrier(Payoff, Named):
                     "check the barrier against: give the barrier times and fixings of its own"
                 )
             return
-        xp, times, known, paid = inspectable(self.times, self._known()[0], _last_payment(legs))
+        xp, times, known, paid = inspectable(self.times, self._known()[0], last_payment(legs))
         yield Check(xp.diff(times, prepend=times[:1]) >= 0, "times", times, "give sorted times")
         late = "it is after the option's payment, so leave it out or give a later payment_time"
         yield Check(times <= paid + SAME_TIME, "times", times, late)
@@ -136,19 +148,21 @@ class Barrier(Payoff, Named):
         side = 1.0 if self.kind.startswith("up") else -1.0
         end = xp.max(xp.stack([xp.asarray(leg.times)[-1] for leg in legs]))
 
-        def while_alive(leg: Payment) -> KnockOut:
+        def watching(leg: Payment, kind: type[KnockOut] = KnockOut) -> KnockOut:
             last = xp.asarray(leg.times)[-1]
-            until = xp.where(last < end, last, _last_payment(legs)) + SAME_TIME
+            until = xp.where(last < end, last, last_payment(legs)) + SAME_TIME
             fields = {"watched": times, "weights": self._basket()[0], "level": self.level}
             fields |= {"side": side, "until": until, "seen": 1.0 * seen.any(axis=1)}
             own = self.times is None and len(legs) == 1 and leg is legs[0]
-            return assemble(KnockOut, leg=leg, past=fixings, own_dates=own, **fields)
+            return assemble(kind, leg=leg, past=fixings, own_dates=own, on=self.on, **fields)
 
         sign = -1.0 if knocks_in else 1.0
-        found = [*parts * knocks_in, *((sign * number, while_alive(x)) for number, x in parts)]
+        found = [*parts * knocks_in, *((sign * number, watching(x)) for number, x in parts)]
         if is_traced(self.rebate) or np.asarray(self.rebate):
-            bond = _bond(end, _last_payment(legs))
-            found += [(-sign * self.rebate, while_alive(bond))]
+            bond = bond_paid_at(end, last_payment(legs))
+            if self.rebate_at == "hit":
+                return [*found, (self.rebate, watching(bond, Touch))]
+            found += [(-sign * self.rebate, watching(bond))]
             found += [] if knocks_in else [(self.rebate, bond)]
         return found
 
@@ -181,10 +195,10 @@ class Barrier(Payoff, Named):
             _, a, b = inspectable(first, other)
             gap = abs(a - b).max()
             checks.append(Check(gap <= 1e-6 * abs(a).max(), "the gap between weights", gap, remedy))
-        return first, checks
+        return first if self.on == "basket" else 1.0 * (total != 0), checks
 
 
-def _last_payment(legs: Sequence[Payment]) -> Any:
+def last_payment(legs: Sequence[Payment]) -> Any:
     times = [leg.paid_at for leg in legs]
     xp: Any = jnp if is_traced(times) else np
     return xp.max(xp.asarray(times))
@@ -195,7 +209,7 @@ class Bond(AsianBasket):
     """A forward that pays 1, as a rebate does. It has no basket for another barrier to watch."""
 
 
-def _bond(last_fixing: Any, paid: Any) -> Bond:
+def bond_paid_at(last_fixing: Any, paid: Any) -> Bond:
     xp: Any = jnp if is_traced((last_fixing, paid)) else np
     fields = {"times": xp.maximum(last_fixing, 0.0)[None], "strike": np.float32(-1)}
     fields |= {"weights": np.float32(0), "time_weights": None, "fixings": None}

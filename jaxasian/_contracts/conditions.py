@@ -20,8 +20,15 @@ class Conditions:
         """1 if all the margins along the first axis are positive, and otherwise 0."""
         return _all_positive(margins)
 
+    def hold_so_far(self, margins: Array, last_terms: Array | None = None) -> Array:
+        """For each of the margins, whether it holds together with all those before it.
+
+        The density of a running total changes over the scatter of its `last_terms`, not its own.
+        """
+        return jnp.cumprod(jax.vmap(self.hold)(margins[:, None]), axis=0)
+
     def above(self, level: ArrayLike, barrier: ArrayLike = 0.0) -> Array:
-        """The same on one path, for every entry of `level` being above its `barrier`."""
+        """On one path, whether every entry of `level` is above its `barrier`."""
         return self.hold(jnp.ravel(jnp.asarray(jnp.subtract(level, barrier), float)))
 
     def positive_part(self, excess: Array) -> Array:
@@ -31,6 +38,10 @@ class Conditions:
 
 class Rough(Conditions):
     """Continuous answers that need no paths. They serve only to size errors."""
+
+    def hold(self, margins: Array) -> Array:
+        widths = margins / (2 * _ROUGH_WIDTH)  # The margins are of levels near 1.
+        return jax.nn.sigmoid(widths).prod(axis=0)
 
     def above(self, level: ArrayLike, barrier: ArrayLike = 0.0) -> Array:
         width = _ROUGH_WIDTH * (jnp.abs(level) + jnp.abs(barrier))

@@ -85,14 +85,7 @@ class Contract(Payment):
 
     def checks(self) -> Iterator[Check]:
         if self.payment_times is not None:
-            if (count := len(self.payment_times)) != len(self.times):
-                dates = f"give one for each of the {len(self.times)} times"
-                raise ValueError(f"payment_times has {count} entries: {dates}")
-            yield finite("payment_times", self.payment_times)
-            xp, paid, times = inspectable(self.payment_times, self.times)
-            yield Check(paid >= times, "payment_times", paid, "give a time at or after its date")
-            ordered = xp.diff(paid, prepend=paid[:1]) >= 0
-            yield Check(ordered, "payment_times", paid, "give sorted times")
+            yield from payment_checks(self.payment_times, self.times)
         yield from super().checks()
 
     def terms(self, assets: int) -> Terms:
@@ -135,6 +128,17 @@ class Contract(Payment):
 
     def _before_first_date(self) -> Any:
         return jax.tree.map(lambda x: x[..., None], as_floats((self.start(), 0.0)))
+
+
+def payment_checks(payment_times: Array, times: Array) -> Iterator[Check]:
+    """Yield the conditions on when the cash flows that are fixed at some `times` are paid."""
+    if (count := len(payment_times)) != len(times):
+        dates = f"give one for each of the {len(times)} dates that pay"
+        raise ValueError(f"payment_times has {count} entries: {dates}")
+    yield finite("payment_times", payment_times)
+    xp, paid, times = inspectable(payment_times, times)
+    yield Check(paid >= times, "payment_times", paid, "give a time at or after its date")
+    yield Check(xp.diff(paid, prepend=paid[:1]) >= 0, "payment_times", paid, "give sorted times")
 
 
 def _flows(

@@ -10,8 +10,9 @@ from jaxasian._base.checks import Check, Numbers, as_array, finite, require_one_
 from jaxasian._base.pytree import evolve
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.payoff import Payment
+from jaxasian._contracts.smoothness import may_kink
 from jaxasian._contracts.terms import Terms
-from jaxasian._contracts.underlyings import Underlying
+from jaxasian._contracts.underlyings import Arithmetic, Custom, Geometric, Underlying
 
 KINDS = ("call", "put", "digital_call", "digital_put", "forward")
 
@@ -59,3 +60,18 @@ class Option(Payment):
     def _struck(self, underlying: Underlying) -> Terms:
         terms = self._terms_on(underlying, self.strike, self._sign, digital=self._digital)
         return evolve(terms, linear=True) if self.kind == "forward" else terms
+
+    def _struck_on(self, function: Custom, assets: int) -> Terms:
+        """The terms of an option on a function of the prices on all its dates."""
+        terms = self._struck(self._seasoned(function, assets))
+        # A digital's derivatives come from Malliavin weights, unless it is stated as a condition.
+        kinked = terms.digital and may_kink(terms.underlying, len(terms.times), assets)
+        return terms.contingent() if kinked else terms
+
+    def _struck_on_average(self, average: type[Arithmetic | Geometric], weights: Array) -> Terms:
+        """The terms of an option on an average with these weights on all its dates, `(N, M)`."""
+        xp, past, assets = self._namespace(), self._observed, weights.shape[1]
+        fixings = xp.asarray(self.fixings if past else []).reshape(past, assets)
+        accrued = (weights[:past] * (xp.log(fixings) if average is Geometric else fixings)).sum()
+        weights = weights[past:] if past < len(weights) else xp.zeros((1, assets))
+        return self._struck(average(weights, accrued))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._contracts.terms import Terms
@@ -32,7 +33,7 @@ def on_rows(underlying: Any, rows: Any, dates: int) -> Any:
 
 
 def map_tables(function: Callable[[Any], Any], underlying: Any) -> Any:
-    """Apply a function to each table of weights in an underlying that is made of averages."""
+    """Apply a function to each table of weights in an underlying that knows its assets."""
     if not isinstance(underlying, Custom):  # This is the usual case, and is far quicker.
         return evolve(underlying, weights=function(underlying.weights))
     return jax.tree.map(lambda x: function(x) if np.ndim(x) == 2 else x, underlying)
@@ -45,6 +46,14 @@ def used_fixings(terms: Terms, assets: int) -> Any:
     if not is_averages(terms.underlying):
         return np.ones((len(terms.times), assets), bool)
     return sum(abs(x) for x in jax.tree.leaves(terms.underlying) if np.ndim(x) == 2) != 0
+
+
+def used_assets(terms: Terms) -> Array | None:
+    """Mark the assets that a contract depends on, or return None if that is not known."""
+    if is_averages(terms.underlying):
+        return used_fixings(terms, 0).any(axis=0)
+    used = terms.underlying.used  # type: ignore[union-attr]
+    return None if used is None else used[0] != 0
 
 
 def table_shape(terms: Terms) -> tuple[int, ...]:
@@ -74,11 +83,12 @@ def select_assets(
 
     Unused assets are kept only to round their number up to one of `counts`.
     """
-    if not all(is_averages(terms.underlying) for terms in payments):
+    marks: list[Any] = list(map(used_assets, payments))
+    if any(x is None for x in marks):
         return payments, None
-    if table_shape(payments[0])[1] == 1:
+    if len(marks[0]) == 1:
         return payments, np.zeros(1, int)
-    unused = ~np.vstack([used_fixings(terms, 0) for terms in payments]).any(axis=0)
+    unused = ~np.any(marks, axis=0)
     used = np.count_nonzero(~unused)
     assets = np.argsort(unused, kind="stable")[: next((x for x in counts if x >= used), None)]
     assets.sort()  # More contracts then have the same ones, and can share their paths.

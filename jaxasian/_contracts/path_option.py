@@ -11,7 +11,6 @@ from jaxasian._base.checks import Numbers, require_type
 from jaxasian._base.pytree import record, static
 from jaxasian._base.rows import Rows
 from jaxasian._contracts.option import Option
-from jaxasian._contracts.smoothness import may_kink
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 
@@ -64,10 +63,7 @@ class PathOption(Option):
         # What the function closes over becomes leaves, so that it can be differentiated too.
         opened, closure = jax.closure_convert(self.underlying, jnp.ones((len(self.times), assets)))
         underlying = Custom(opened, tuple(closure)) if closure else Custom(self.underlying)
-        terms = self._struck(self._seasoned(underlying, assets))
-        # A digital's derivatives come from Malliavin weights, unless it is stated as a condition.
-        kinked = terms.digital and may_kink(terms.underlying, len(terms.times), assets)
-        return terms.contingent() if kinked else terms
+        return self._struck_on(underlying, assets)
 
     def _read(self, rows: Rows) -> None:
         require_type("underlying", self.underlying, Callable, "a function of the table of prices")

@@ -9,7 +9,8 @@ from jaxasian._base.checks import require_one_of
 from jaxasian._base.spelling import period_of
 from jaxasian._contracts.dates import as_day, business_days, roll_dates
 
-FREQUENCIES = "daily", "weekly", "monthly", "month-end"
+MONTHS_APART = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
+FREQUENCIES = "daily", "weekly", *MONTHS_APART, "month-end"
 _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 
@@ -28,10 +29,10 @@ def schedule(
         start: A date, or a period such as `"2027-03"`, `"Q1-27"` or `"Cal-27"` for its first day.
         end: A date, or a period for its last day. By default it is `start`.
         frequency: `"daily"` for every business day, or `"month-end"` for the last business day of
-            each month. `"weekly"` and `"monthly"` repeat the weekday or the day of the month of
-            `start`, or take the last day of a month that is too short.
+            each month. `"weekly"` repeats the weekday of `start`. `"monthly"`, `"quarterly"`,
+            `"semiannual"` and `"annual"` repeat its day, or take the last of a shorter month.
         holidays: Dates or names of exchanges, as for `business_days`.
-        roll: How a weekly or monthly date is moved off a closed day, as for `roll_dates`.
+        roll: How a repeated date is moved off a closed day, as for `roll_dates`.
 
     Examples:
         >>> import jaxasian as ja
@@ -49,8 +50,9 @@ def schedule(
         dates = dates[np.isin(dates, roll_dates(month_ends, holidays=holidays, roll="preceding"))]
     elif frequency == "weekly":
         dates = roll_dates(np.arange(first, last + _DAY, 7 * _DAY), holidays=holidays, roll=roll)
-    elif frequency == "monthly":
+    elif frequency in MONTHS_APART:
         days = np.minimum(months.astype("M8[D]") + (first - months[0].astype("M8[D]")), month_ends)
+        days = days[:: MONTHS_APART[frequency]]
         dates = roll_dates(days[days <= last], holidays=holidays, roll=roll)
     if not dates.size:
         raise ValueError(f"there is no {frequency} fixing from {first} to {last}")

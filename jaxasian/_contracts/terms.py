@@ -51,7 +51,8 @@ class Terms:
         values = _forward if self.linear else _digital if self.digital else _option
         closure = self.underlying, self.strike, self.sign
         averages, struck = is_averages(self.underlying), values is _option
-        underlying = Contingent(values, closure, not self.linear, averages, struck)
+        used = getattr(self.underlying, "used", None)
+        underlying = Contingent(values, closure, not self.linear, averages, struck, used=used)
         same = {"strike": np.zeros(()), "sign": np.ones(()), "digital": True, "linear": False}
         return evolve(self, underlying=underlying, **same)
 

@@ -27,7 +27,7 @@ def on_one_timeline(payments: Sequence[tuple[Any, Terms]]) -> Terms:
         paid_at.append(getattr(terms.underlying, "paid_at", xp.reshape(terms.payment_time, 1)))
         underlying, rows, watch = _on_dates(terms, times)
         payment = _Payment(number, underlying, rows, first + np.arange(len(paid_at[-1])))
-        barrier = index if watch is None or is_traced(watch) else tuple(x.tobytes() for x in watch)
+        barrier = index if watch is None or is_traced(watch) else _key(watch)
         under[barrier].append((watch, payment))
     groups = defaultdict(list)  # Those of one shape share their code.
     for watches, parts in (zip(*x, strict=True) for x in under.values()):
@@ -37,6 +37,10 @@ def on_one_timeline(payments: Sequence[tuple[Any, Terms]]) -> Terms:
     smooth = all(is_averages(terms.underlying) for _, terms in payments)
     flows = CashFlows(_joined, stacked, xp.concatenate(paid_at), smooth=smooth)
     return Terms(times, flows, xp.zeros(()), xp.ones(()), flows.paid_at.max(), digital=False)
+
+
+def _key(watch: Watch) -> tuple[bytes, ...]:
+    return tuple(x.tobytes() for x in jax.tree.leaves(watch))
 
 
 def _all_dates(dates: list[Array]) -> Any:

@@ -1,5 +1,6 @@
 """The functions of the path that options are written on."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -43,10 +44,15 @@ class Geometric:
 
 @record
 class Custom:
-    """A user's function of the table of prices, and of the traced values that it closes over."""
+    """A function of the table of prices, and of the traced values that it closes over.
+
+    Any table `used`, `(1, M)`, marks the assets that it depends on. All that has two axes in the
+    closure then has a column for each asset, so that a book can drop the others.
+    """
 
     function: Callable[..., Array] = static()
     closure: tuple[Any, ...] = ()
+    used: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def __call__(self, prices: Array) -> Array:
         return self.values(prices)

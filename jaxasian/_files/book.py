@@ -13,7 +13,7 @@ from jaxasian._base.spelling import looks_like_value
 from jaxasian._contracts.asian_basket import AsianBasket
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._files.book_cells import RowCells
-from jaxasian._files.book_columns import PRICES, Columns, is_header, read_columns
+from jaxasian._files.book_columns import PRICES, Columns, is_header, meaning, read_columns
 from jaxasian._files.book_details import require_one_currency, require_one_measure, units_of
 from jaxasian._files.book_rows import RowReader
 from jaxasian._files.contracts import Paid, on_device
@@ -107,6 +107,8 @@ class _Reader:
             with located(place):
                 units = units_of(details, self._units)
                 cells = dict(zip(self._names, self._sheet.cells(row), strict=True))
+                notionals = (x for y, x in details.items() if meaning(y)[0] == "quantity")
+                cells.setdefault("notional", next(notionals, ""))
                 own = RowCells(cells, units, place, self._rows.assets)
                 return BookRow(name, place, details, *self._trade(own, row))
         except FileError as error:
@@ -116,7 +118,7 @@ class _Reader:
         """The fields of a `BookRow` from its quantity on."""
         structure, quantity, slips = self._rows.trade(cells)
         if measure := cells.unit("quantity").measure:
-            used = np.flatnonzero(structure.legs[0][1].used(self._file))
+            used = np.flatnonzero(structure.used(self._file))
             if len(used) == 1:  # A spread has the unit of only one of its legs.
                 self.measures.append((self._file.assets[used[0]], measure, row))
         summary: Summary | None = None

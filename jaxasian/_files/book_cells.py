@@ -1,6 +1,6 @@
 """The cells of one row of a book, with their units."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from jaxasian._files.text import FileError, canonical
@@ -16,7 +16,7 @@ class RowCells(NamedTuple):
     cells: dict[str, str]
     units: Mapping[str, Unit]
     place: str
-    assets: Container[str]
+    assets: Collection[str]
 
     def get(self, column: str, read: Callable[[str], Any], *default: Any) -> Any:
         """Read a cell, which must be filled unless there is a default."""

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxasian._files.renaming import to_ignore
@@ -11,11 +12,17 @@ from jaxasian._files.text import canonical, located, suggestion
 from jaxasian._files.units import Unit, split_unit
 
 CHIEF = ("trade", "quantity", "kind", "average", "strike", "start", "end", "count", "payment")
+NOTE_COLUMNS = (
+    *("strike_date", "initial", "initial_end", "on", "rank_weights", "trigger", "step_down"),
+    *("first_call", "coupon", "annual_coupon", "coupon_barrier", "memory", "knock_in"),
+    *("knock_in_frequency", "target", "leverage", "last_payment", "gains"),
+)
 _OPTIONAL = (
     *("frequency", "roll", "floating", "final", "average_so_far", "atol", "rtol"),
     *("side", "underlying", "period", "product", "total_quantity", "nearby"),
     *("settlement", "payment_lag", "put_strike", "call_strike", "fixed_price"),
     *("barrier", "barrier_kind", "barrier_frequency", "barrier_start", "barrier_end", "rebate"),
+    *("barrier_on", "rebate_at", *NOTE_COLUMNS),
 )
 """An asset that happens to have one of these names keeps the column for its weights."""
 _SPELLINGS = {
@@ -25,12 +32,12 @@ _SPELLINGS = {
     "monthlyquantity quantitypermonth",
     "total_quantity": "totalvolume totalnotional totalqty",
     "side": "buysell bs direction longshort",
-    "underlying": "asset commodity ticker underlier referenceprice priceindex",
+    "underlying": "asset commodity ticker underlier underlyings referenceprice priceindex",
     "kind": "cp pc callput putcall type optiontype opttype",
     "product": "producttype instrument instrumenttype tradetype dealtype structure style",
     "strike": "strikeprice",
     "start": "startdate averagestart pricingstart",
-    "end": "enddate averageend pricingend",
+    "end": "enddate averageend pricingend finalobservationdate finalvaluationdate",
     "period": "tenor term delivery deliveryperiod deliverymonth contractmonth pricingperiod "
     "averagingperiod calculationperiod month",
     "payment": "paymentdate paydate settlementdate",
@@ -41,6 +48,17 @@ _SPELLINGS = {
     "barrier_end": "barrierenddate",
     "put_strike": "floor floorstrike",
     "call_strike": "cap capstrike",
+    "frequency": "observationfrequency",
+    "strike_date": "initialfixingdate initialvaluationdate",
+    "initial": "initiallevel initiallevels initialprice initialprices",
+    "on": "baskettype",
+    "trigger": "autocalltrigger autocallbarrier autocalllevel calltrigger triggerlevel",
+    "first_call": "firstcalldate",
+    "annual_coupon": "couponpa couponperannum",
+    "memory": "memorycoupon couponmemory",
+    "knock_in": "ki kibarrier kilevel knockinbarrier knockinlevel protectionbarrier",
+    "knock_in_frequency": "kifrequency kiobservation knockinobservation",
+    "leverage": "gearing",
 }
 _MEANINGS = {name.replace("_", ""): name for name in (*CHIEF, *_OPTIONAL)}
 _MEANINGS |= {word: name for name, words in _SPELLINGS.items() for word in words.split()}
@@ -53,7 +71,10 @@ _DETAILS = re.compile(
 """Columns that say whose a trade is. Its status, currency and unit could also say more."""
 PRICES = "strike", "fixed_price", "put_strike", "call_strike", "barrier"
 _UNITS = dict.fromkeys(PRICES, ("share", "money", "measure")) | {
+    **dict.fromkeys(("trigger", "step_down", "coupon_barrier", "knock_in"), ("share",)),
+    **dict.fromkeys(("coupon", "annual_coupon"), ("share",)),
     "rebate": ("money", "measure"),
+    "target": ("money", "measure"),
     "average_so_far": ("money", "measure"),
     "quantity": ("money", "measure", "per"),
     "total_quantity": ("money", "measure"),
@@ -95,9 +116,9 @@ def meaning(heading: str) -> tuple[str | None, Unit]:
 def is_header(cells: list[str]) -> bool:
     """Whether a row names the columns of a book."""
     meanings = {meaning(cell)[0] for cell in cells}
-    traded = not meanings.isdisjoint(("strike", "fixed_price")) and not meanings.isdisjoint(
-        ("period", "end")
-    )
+    traded = not meanings.isdisjoint(
+        ("strike", "fixed_price", "trigger")
+    ) and not meanings.isdisjoint(("period", "end"))
     return (
         traded
         or len(set(map(canonical, cells)) & set(CHIEF)) >= 2
@@ -140,12 +161,15 @@ def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
             for x, y in zip(names, written, strict=True)
             if x in _UNITS.keys() - weighted
         }
-        _require_like_units(units, dict(zip(names, written, strict=True)))
+        headings = dict(zip(names, written, strict=True))
+        if headings.keys().isdisjoint(set(NOTE_COLUMNS) - weighted):  # A note's notional is money.
+            require_volume(units, headings)
+        _require_like_units(units, headings)
         if labels and "trade" not in names:
             names[labels - 1] = "trade"
         for name, others in (
             ("trade", ()),
-            ("strike", ("floating", "put_strike", "fixed_price")),
+            ("strike", ("floating", "put_strike", "fixed_price", *NOTE_COLUMNS)),
             ("end", ("period",)),
         ):
             if name not in names and set(others).isdisjoint(names):
@@ -163,14 +187,18 @@ def _with_usable_unit(heading: str, name: Any, unit: Unit) -> str:
     return name
 
 
-def _require_like_units(units: dict[str, Unit], headings: dict[str, str]) -> None:
+def require_volume(units: Mapping[str, Unit], headings: Mapping[str, str]) -> None:
+    """Refuse a quantity that is in money."""
     for name in "quantity", "total_quantity":
         if name in units and units[name].money:
+            heading = headings.get(name, name)
             raise ValueError(
-                f"{headings[name]!r} is an amount of money, but a trade needs its number of units: "
-                "add a column for the volume, or if it is one give "
-                f"columns={{{headings[name]!r}: {name!r}}}"
+                f"{heading!r} is an amount of money, but a trade needs its number of units: add a "
+                f"column for the volume, or if it is one give columns={{{heading!r}: {name!r}}}"
             )
+
+
+def _require_like_units(units: dict[str, Unit], headings: dict[str, str]) -> None:
     for field in "money", "measure":
         if (
             len(

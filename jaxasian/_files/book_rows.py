@@ -7,15 +7,23 @@ import re
 import numpy as np
 
 from jaxasian._base.spelling import CURRENCY_SIGN, Dialect, Moment, period_of
-from jaxasian._files.book_cells import RowCells
-from jaxasian._files.book_volumes import read_volume
-from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
-from jaxasian._files.contracts import Written
-from jaxasian._files.market import MarketFile
-from jaxasian._files.structures import (
-    Structure,
+from jaxasian._contracts.asian_basket import AVERAGES
+from jaxasian._files.barriers import (
     WrittenBarrier,
     read_barrier_kind,
+    read_rebate_time,
+    read_watched,
+)
+from jaxasian._files.book_cells import RowCells
+from jaxasian._files.book_columns import require_volume
+from jaxasian._files.book_notes import NoteRow, product_of
+from jaxasian._files.book_volumes import read_volume
+from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
+from jaxasian._files.contracts import LOOKBACK, Written, read_average
+from jaxasian._files.market import MarketFile
+from jaxasian._files.notes import NOTES
+from jaxasian._files.structures import (
+    Structure,
     read_kind,
     read_settlement,
     unsaid_settlement,
@@ -27,6 +35,7 @@ from jaxasian._files.workbooks import ShownAsMonth
 from jaxasian._markets.futures import nearby_name
 
 _OPTION_WORDS = {"asian", "apo", "average", "price", "avg", "option", "opt", "commodity", "strip"}
+_OPTION_WORDS |= {"lookback", "look", "back"}
 _LEAST_SHARE = 0.05
 """A smaller percentage of a price is more often a share like 1.0 under the wrong heading."""
 
@@ -36,6 +45,7 @@ class RowReader:
 
     def __init__(self, dialect: Dialect, names: list[str], file: MarketFile, kinds: bool) -> None:
         self._file, self._default_kind = file, () if kinds else ("call",)
+        self._dialect = dialect
         self.assets = {canonical(asset): place for place, asset in enumerate(file.assets)}
         self._weighted = [name for name in names if name in self.assets]
         self._price = functools.cache(dialect.number)
@@ -43,8 +53,11 @@ class RowReader:
         self._period = functools.cache(lambda cell: read_period(cell, self._moment))
         self._usual_settlement = functools.cache(usual_settlement)
 
-    def trade(self, row: RowCells) -> tuple[Structure, float, list[str]]:
+    def trade(self, row: RowCells) -> tuple[Structure | NoteRow, float, list[str]]:
         """Read what one unit of the trade is, the units that are held, and any doubts."""
+        if (product := product_of(row)) in NOTES:
+            return *self._note(product, row), []
+        require_volume(row.units, {})
         (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
         kind, weights = self._kind(row), self._weights(row)
         strikes = {"fixed_price" if row.optional("fixed_price", str) else "strike": (1.0, kind)}
@@ -59,13 +72,15 @@ class RowReader:
             weights=weights,
             time_weights=None,
             kind=kind,
-            average=row.get("average", canonical, "arithmetic"),
+            average=row.get("average", read_average, product or "arithmetic"),
             payment=row.get("payment", self._one_day, None),
             floating=floating,
             final=row.optional("final", self._one_day),
             so_far=row.optional("average_so_far", self._price),
             percentage=False,
         )
+        if product == LOOKBACK and terms.average in AVERAGES:
+            raise ValueError(f"average is {terms.average}, but a lookback has highest or lowest")
         legs: list[tuple[float, Written]] = []
         doubts: list[str] = []
         for name, (quantity, own) in strikes.items():
@@ -91,6 +106,19 @@ class RowReader:
     def tolerance(self, row: RowCells) -> tuple[float | None, float | None]:
         """Read any `atol` and `rtol`."""
         return row.optional("atol", self._positive), row.optional("rtol", self._positive)
+
+    def _note(self, product: str, row: RowCells) -> tuple[NoteRow, float]:
+        note = NoteRow.read(product, row, self._file, self._dialect)
+        if product == "target redemption":
+            require_volume(row.units, {})
+            settlement = row.optional("settlement", read_settlement) or "monthly"
+            quantity, per = read_volume(row, self._number, self._span(row)[0], settlement)
+            return note._replace(
+                per="period" if (per, settlement) == ("month", "monthly") else per
+            ), quantity
+        if notional := row.cells["notional"]:  # It stands beside the volumes of other trades.
+            row = row._replace(cells=row.cells | {"quantity": notional})
+        return note, read_volume(row, self._price, Span(0.0, 0.0), "once").quantity
 
     def _as_price(
         self, row: RowCells, name: str, value: float, terms: Written, doubts: list[str]
@@ -192,14 +220,22 @@ class RowReader:
             row.optional("rebate", self._price),
         )
         start, end = (row.optional(name, self._days) for name in ("barrier_start", "barrier_end"))
+        on, paid = (
+            row.optional("barrier_on", read_watched),
+            row.optional("rebate_at", read_rebate_time),
+        )
         if (level := row.optional("barrier", self._price)) is None:
             named = row.optional("barrier_kind", lambda x: canonical(x) != "none")
-            if frequency or rebate or start or end or named:
+            if frequency or rebate or start or end or named or on or paid:
                 raise ValueError("it has the terms of a barrier, but barrier is empty")
             return None
         for name in "barrier", "rebate":
             if row.optional(name, lambda x: "%" in x) and not row.unit(name).share:
                 raise ValueError(f"{name} is {row.cells[name]}: give it as a price")
+        if on not in (None, "basket") and row.unit("barrier").share:
+            raise ValueError(
+                f"barrier is a share of the basket, but is on the {on} asset: give a price"
+            )
         span, times, today = terms.times, None, self._file.calendar.today
         assert isinstance(span, Span)
         if frequency or start or end:
@@ -213,7 +249,9 @@ class RowReader:
             row.get("barrier_kind", read_barrier_kind),
             self._as_price(row, "barrier", level, terms, doubts),
         )
-        return WrittenBarrier(level, kind, times, None, rebate or 0.0)
+        return WrittenBarrier(
+            level, kind, times, None, rebate or 0.0, on or "basket", paid or "end"
+        )
 
     def _number(self, cell: str) -> float:
         if CURRENCY_SIGN.search(cell):
@@ -247,5 +285,5 @@ def _product_or_kind(cell: str) -> str:
 def _product(cell: str) -> str:
     """Read the kind that a product implies, which is empty for any option on an average."""
     if (kind := _product_or_kind(cell)) not in ("", "call", "put", "forward", "collar"):
-        raise ValueError(f"{cell!r} is not an Asian option, a swap or a collar")
+        raise ValueError(f"{cell!r} is not an Asian option, a swap or a collar, nor a note")
     return kind

@@ -25,6 +25,9 @@ from jaxasian._files.text import canonical, suggestion
 
 MAX_DATES = 20_000
 CONTINUOUS = "continuous"
+_FREQUENCY_WORDS = {"1m": "monthly", "3m": "quarterly"}
+_FREQUENCY_WORDS |= dict.fromkeys(("6m", "semiannually", "halfyearly"), "semiannual")
+_FREQUENCY_WORDS |= dict.fromkeys(("1y", "12m", "annually", "yearly"), "annual")
 Holidays = tuple[datetime.date | str, ...]
 """Dates, and names of exchanges."""
 
@@ -172,7 +175,8 @@ def read_period(value: Any, read: Any) -> tuple[Moment, Moment]:
 
 def read_frequency(value: Any) -> str:
     """Read a frequency in any case and spacing."""
-    return choose(value, (*FREQUENCIES, CONTINUOUS), "frequency")
+    word = _FREQUENCY_WORDS.get(canonical(text(value)).replace("_", ""), value)
+    return choose(word, (*FREQUENCIES, CONTINUOUS), "frequency")
 
 
 def read_roll(value: Any) -> str:

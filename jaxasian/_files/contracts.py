@@ -13,13 +13,19 @@ from jaxasian._base.checks import require_one_of
 from jaxasian._base.pytree import assemble
 from jaxasian._base.spelling import Moment
 from jaxasian._contracts.asian_basket import AVERAGES, AsianBasket
-from jaxasian._contracts.option import KINDS
+from jaxasian._contracts.lookback import EXTREMES, Lookback
+from jaxasian._contracts.option import KINDS, Option
 from jaxasian._contracts.schedules import merge_legs
 from jaxasian._files import slips
 from jaxasian._files.calendar import CONTINUOUS, Span
+from jaxasian._files.document import text
 from jaxasian._files.market import MarketFile
+from jaxasian._files.text import canonical
 
 _CONTINUOUS_DATES = 2048
+LOOKBACK = "lookback"
+"""As an average, this stands for the highest or the lowest fixing, whichever favours the holder."""
+_EXTREME_WORDS = {"max": "highest", "maximum": "highest", "min": "lowest", "minimum": "lowest"}
 
 
 class Paid(ValueError):
@@ -56,7 +62,7 @@ class Written(NamedTuple):
     so_far: float | None
     percentage: bool
 
-    def contract(self, file: MarketFile, *, in_book: bool) -> tuple[AsianBasket, list[str]]:
+    def contract(self, file: MarketFile, *, in_book: bool) -> tuple[Option, list[str]]:
         """Build it, and list what looks like a slip in it.
 
         A book's trade is priced on the assets that it uses, and is left for `on_device` to finish.
@@ -68,6 +74,8 @@ class Written(NamedTuple):
         assets = len(file.assets)
         if self.weights is None and file.fronts is not None:
             return self._replace(weights=file.fronts).contract(file, in_book=in_book)
+        if self.average in (LOOKBACK, *EXTREMES):
+            return self._lookback(file)
         if in_book and self.weights is not None and file.market.splits_by_asset():
             assets = int(np.count_nonzero(self.weights))
         terms: dict[str, Any] = {"kind": self.kind, "average": self.average}
@@ -97,6 +105,8 @@ class Written(NamedTuple):
         """The fixing moments, or the two ends of a continuous average."""
         if isinstance(self.times, Span) and self.times.frequency == CONTINUOUS:
             return [self.times.start, self.times.end]
+        if self.average in (LOOKBACK, *EXTREMES):
+            return sorted(self.shared_moments(file, self.used(file)), key=file.calendar.place)
         return self._legs(file)[0]
 
     def shared_moments(self, file: MarketFile, used: np.ndarray) -> set[Moment]:
@@ -110,6 +120,35 @@ class Written(NamedTuple):
         """Mark the assets that have any weight."""
         weights = np.atleast_2d(1.0 if self.weights is None else self.weights)
         return np.broadcast_to(weights.any(axis=0), len(file.assets))
+
+    def _lookback(self, file: MarketFile) -> tuple[Lookback, list[str]]:
+        continuous = getattr(self.times, "frequency", None) == CONTINUOUS
+        if (
+            continuous
+            or self.floating not in (None, 1)
+            or (self.final, self.so_far) != (None, None)
+        ):
+            raise ValueError(
+                "a lookback needs fixing dates, and takes no final, no average_so_far and no "
+                "multiple for its floating strike"
+            )
+        weights, moments = self.asset_weights(file, "a lookback"), self.moments(file)
+        file.require_within_limit(len(moments), len(weights))
+        file.require_correlations(weights != 0)
+        used, (paid, found) = np.tile(weights != 0, (len(moments), 1)), self._payment(file, moments)
+        option = Lookback(
+            file.calendar.times(moments),
+            self.strike or 0.0,
+            on=None if self.average == LOOKBACK else self.average,
+            floating=bool(self.floating),
+            weights=weights,
+            kind=self.kind,
+            fixings=(fixings := file.fixings(moments, used)),
+            payment_time=paid,
+        )
+        if fixings is not None:
+            found += slips.of_fixings(moments, fixings, used, file.prices)
+        return option, found + self._strike_slips(file, weights)
 
     def _payment(
         self, file: MarketFile, moments: Sequence[Moment]
@@ -185,6 +224,11 @@ class Written(NamedTuple):
         if weights.shape not in ((), (count,)) or self.time_weights is not None:
             raise ValueError(f"with {user}, give one weight for each asset and no time_weights")
         return np.broadcast_to(weights, count)
+
+
+def read_average(value: Any) -> str:
+    """Read the kind of an average, which may also be the highest or the lowest fixing."""
+    return _EXTREME_WORDS.get(word := canonical(text(value)), word)
 
 
 def _on_host(times: np.ndarray, strike: float, **terms: Any) -> AsianBasket:

@@ -56,7 +56,7 @@ def of_strike(strike: float, parts: np.ndarray, *, percentage: bool) -> Iterator
 
 
 def of_fixings(
-    moments: Sequence[Moment], fixings: np.ndarray, used: np.ndarray, prices: dict[str, float]
+    moments: Sequence[Moment | str], fixings: np.ndarray, used: np.ndarray, prices: dict[str, float]
 ) -> Iterator[str]:
     """Compare the past fixings that are `used` with today's `prices` by asset."""
     sizes, today = abs(fixings), np.abs(list(prices.values()))

@@ -1,18 +1,17 @@
 """Making strips, collars and barriers from the terms that a trade file or a row of a book gives."""
 
 import datetime
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxasian._base.spelling import Moment, month_of, period_of
 from jaxasian._contracts.asian_basket import ContinuousAsian
-from jaxasian._contracts.barrier import BARRIERS, Barrier
+from jaxasian._contracts.barrier import Barrier
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.periods import business_days_later, cut_term
 from jaxasian._contracts.strip import Strip
-from jaxasian._files import slips
+from jaxasian._files.barriers import WrittenBarrier
 from jaxasian._files.calendar import CONTINUOUS, Span, choose
 from jaxasian._files.contracts import Paid, Written
 from jaxasian._files.document import text
@@ -24,16 +23,6 @@ _SETTLEMENTS = {"monthly": "month", "quarterly": "quarter", "yearly": "year", "o
 _KINDS = {"c": "call", "cap": "call", "p": "put", "floor": "put", "swap": "forward"}
 _PERIODIC = "swap", "cap", "floor", "collar"
 """These usually settle each month."""
-
-
-class WrittenBarrier(NamedTuple):
-    """The arguments of a `Barrier`, with moments or a schedule for its `times`."""
-
-    level: float
-    kind: str
-    times: list[Moment] | Span | None
-    weights: Any
-    rebate: float
 
 
 class Summary(NamedTuple):
@@ -127,6 +116,10 @@ class Structure(NamedTuple):
         )
         return Built(whole, list(dict.fromkeys(found)), summary)
 
+    def used(self, file: MarketFile) -> np.ndarray:
+        """Mark the assets of its first leg."""
+        return self.legs[0][1].used(file)
+
     def _periods(self, leg: Written, file: MarketFile) -> dict[str, Written]:
         """Cut a leg into its periods by name. One that is paid once has no name."""
         if self.settlement == "once":
@@ -174,14 +167,9 @@ class Structure(NamedTuple):
         moments = {x for watcher in watchers for x in watcher.shared_moments(file, used)}
         dates = sorted(moments, key=file.calendar.place)
         file.require_correlations(used | np.any([leg.used(file) for leg in legs], axis=0))
-        fixings = file.fixings(dates, np.tile(used, (len(dates), 1)))
-        parts = weights * list(file.prices.values())
-        found += [
-            x.replace("strike", "barrier")
-            for x in slips.of_strike(barrier.level, parts, percentage=False)
-        ]
-        terms = {"times": file.calendar.times(dates), "weights": weights, "fixings": fixings}
-        return Barrier(option, barrier.level, barrier.kind, rebate=barrier.rebate, **terms), dates
+        knocked, own = barrier.around(option, file, dates, weights)
+        found += own
+        return knocked, dates
 
 
 def periods_of(span: Span, settlement: str) -> dict[str, Span]:
@@ -229,13 +217,3 @@ def read_settlement(value: Any) -> str:
 def usual_settlement(*ends: Any) -> str:
     """A term whose ends are named like `Cal-27` or `Q1-27` is a strip of months."""
     return "monthly" if any(period_of(x) and not month_of(x) for x in ends) else "once"
-
-
-def read_barrier_kind(value: Any) -> str:
-    """Read a kind of barrier, also as `Up & Out` or `UO`."""
-    letters = re.sub(r"and|[\W_]", "", text(value).casefold())
-    for kind in BARRIERS:
-        side, effect = kind.split("-and-")
-        if letters in (side + effect, side[0] + effect[0], f"{side[0]}a{effect[0]}"):
-            return kind
-    return choose(value, BARRIERS, "kind of barrier")

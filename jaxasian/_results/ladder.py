@@ -81,5 +81,6 @@ class Ladder(Report):
         return [table, failed] if self.errors else [table]
 
     def _names(self) -> tuple[list[str], list[str]]:
-        spots = [f"{100 * x:+g}%" for x in self.spot_moves]
-        return spots, [f"{100 * x:+g} points" for x in self.vol_moves]
+        moves = self.spot_moves, self.vol_moves  # `linspace` can leave 1e-17 in place of 0.
+        spots, vols = ([f"{round(100 * float(x), 6) + 0:+g}" for x in each] for each in moves)
+        return [f"{x}%" for x in spots], [f"{x} points" for x in vols]

@@ -144,10 +144,12 @@ def test_the_markets_in_the_manual(saved):
         "Mixture",
         "Futures",
         "MultiCurrency",
-        *["BlackScholes"] * 2,
+        *["BlackScholes"] * 3,
     ]
-    assert len(ja.read_trade(saved(blocks[-1])).option.option.options) == 24
-    weights = np.asarray(ja.read_trade(saved(blocks[-2])).option.weights)
+    spread, collars, note = (ja.read_trade(saved(block)).option for block in blocks[-3:])
+    assert len(collars.option.options) == 24
+    assert_allclose(note.coupon, [0.02] * 8)
+    weights = np.asarray(spread.weights)
     assert_allclose(weights.sum(axis=0), [1, -1])
     assert np.count_nonzero(weights[:, 0]) != np.count_nonzero(weights[:, 1])
 

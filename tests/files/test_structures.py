@@ -198,7 +198,7 @@ def test_a_fault_fails_its_row(message):
 
 
 BOOKS = {
-    "unknown column 'Leverage'": "Leverage\na,Buy,Brent,C,75,Q2-27,1,2",
+    "unknown column 'Multiplier'": "Multiplier\na,Buy,Brent,C,75,Q2-27,1,2",
     "'volume' and 'qty' both give the quantity": "qty\na,Buy,Brent,C,75,Q2-27,1,2",
     "the trades are in EUR, USD": "ccy\na,Buy,Brent,C,75,Q2-27,1,USD\nb,Buy,Brent,C,75,Q2-27,1,EUR",
 }

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
+from jaxasian._base import loops
 from jaxasian._base.autodiff import displacement
-from jaxasian._base.numerics import clipped, epsilon, safe_divide
+from jaxasian._base.numerics import at_most, clipped, epsilon, safe_divide
 from jaxasian._contracts.conditions import PATHS, Conditions
 from jaxasian._problems.paths import PILOT_PATHS
 
@@ -38,7 +39,14 @@ class Smoothed(Conditions):
 
     def hold(self, margins: Array) -> Array:
         margins = self._standardized(margins)
-        least = margins[0] if len(margins) == 1 else self._least(margins)
+        return self._passed(margins[0] if len(margins) == 1 else self._least(margins))
+
+    def hold_so_far(self, margins: Array, last_terms: Array | None = None) -> Array:
+        margins = self._standardized(margins, last_terms)
+        _, least = loops.scan(lambda *x: (at_most(*x),) * 2, margins[0], margins)
+        return self._passed(least)
+
+    def _passed(self, least: Array) -> Array:
         # A margin of exactly 0 is an atom, such as an option that pays nothing, and is not above.
         return jnp.where(least == 0, 0.0, _smooth_step(least * (1 / self._width)))
 
@@ -46,8 +54,10 @@ class Smoothed(Conditions):
         place = _place_of_least(margins)[None]
         return jnp.take_along_axis(margins, place, axis=0, mode="clip")[0]
 
-    def _standardized(self, margins: Array) -> Array:
+    def _standardized(self, margins: Array, last_terms: Array | None = None) -> Array:
         first, deviations = _first_and_deviations(margins)
+        if last_terms is not None:
+            deviations = _first_and_deviations(last_terms)[1]
         middle = first
         if self._bumped:
             middle, deviations = lax.pmean((first, deviations), BUMPS)
