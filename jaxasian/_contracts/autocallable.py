@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from operator import itemgetter
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from jaxasian._contracts.conditions import Conditions
 from jaxasian._contracts.knock_out import SAME_TIME
 from jaxasian._contracts.note import as_times, date_count, warn_of_percentages
 from jaxasian._contracts.redeemable import Redeemable
+from jaxasian._contracts.underlyings import sum_over_assets
 
 _ROUNDINGS = 4
 """A level that only so many roundings keep from a barrier is at it."""
@@ -197,35 +199,52 @@ class AutocallRules:
             return (weights * performances).sum(axis=1, keepdims=True)
         return performances * (weights > 0) + 2 * _NEVER * (weights == 0)
 
-    def __call__(self, prices: Array, conditions: Conditions) -> tuple[Array, Array]:
+    def __call__(
+        self, prices: Array, conditions: Conditions, on_cash: Array, on_life: Array
+    ) -> Array:
         levels = self.levels(prices)
         observed = levels[self.rows.astype(int)]
 
         def above(barriers: Array) -> Array:
             return jax.vmap(conditions.hold)(observed - barriers[:, None, None])
 
-        called = earned = either = above(self.triggers)
-        if self.coupon_barriers is not None:
-            earned = above(self.coupon_barriers)
-            either = jnp.where((self.coupon_barriers < self.triggers)[:, None], earned, called)
+        dates = _Date(above(self.triggers), None, None, self.coupons, on_cash, on_life)
+        if self.coupon_barriers is None:  # Coupons are then paid only with the redemption.
+            missed = self.memory * (jnp.cumsum(self.coupons) - self.coupons)
+            dates = dates._replace(coupon=self.coupons + missed)
+        else:
+            lower = self.coupon_barriers < self.triggers
+            dates = dates._replace(earned=above(self.coupon_barriers), earned_first=lower)
 
-        # Two smoothed answers about one date are never multiplied, since that would be biased.
-        def step(state: tuple[Array, Array], date: tuple[Array, ...]) -> Any:
-            (alive, missed), (called, earned, either, coupon) = state, date
-            due = missed + alive * coupon
-            after = alive * (1 - called), self.memory * due * (1 - either)
-            return after, (earned * due + called * alive, alive)
-
-        start = jnp.ones_like(called[0]), jnp.zeros_like(called[0])
-        (left, _), (cash, alive) = loops.scan(step, start, (called, earned, either, self.coupons))
+        zero = jnp.zeros_like(dates.called[0])
+        end = on_cash[-1] + zero, None if dates.earned is None else zero
+        (note, due), _ = self._step_back(end, jax.tree.map(itemgetter(-1), dates))
         if self.knock_in is not None:
-            left -= alive[-1] * self._loss(levels, observed[-1], conditions)
-        return cash.at[-1].add(left), alive
+            note -= on_cash[-1] * self._loss(levels, observed[-1], conditions)
+        if len(observed) == 1:
+            return note
+        earlier = jax.tree.map(itemgetter(slice(-1)), dates)
+        return loops.scan(self._step_back, (note, due), earlier, reverse=True)[0][0]
+
+    def _step_back(self, later: tuple[Array, Any], date: "_Date") -> tuple[Any, None]:
+        """Find the worth of a live note before a date, and that of a coupon of 1 that is due.
+
+        Two smoothed answers about one date are never multiplied, since that would be biased.
+        """
+        note, due = later
+        note += date.called * (date.on_cash - note) + date.on_life
+        if date.earned is None:
+            return (note + date.called * date.coupon * date.on_cash, None), None
+        unpaid = 1 - jnp.where(date.earned_first, date.earned, date.called)
+        due = date.on_cash * date.earned + self.memory * due * unpaid
+        return (note + date.coupon * due, due), None
 
     def _loss(self, levels: Array, last: Array, conditions: Conditions) -> Array:
         """What a note that reaches its last date loses there."""
         assert self.knock_in is not None
-        shortfall = 1 - only_once(last, lax.stop_gradient(last)).min(axis=0)
+        fixed = lax.stop_gradient(only_once(last, last))
+        worst = fixed == fixed.min(axis=0)  # The derivative of `min` itself is far slower.
+        shortfall = 1 - sum_over_assets(worst[None], last[None])[0] / worst.sum(axis=0)
         no_loss = jnp.minimum(self.triggers[-1], 1.0)
         if self.knock_in_rows is None:
             return shortfall * (1 - conditions.hold(last - jnp.minimum(self.knock_in, no_loss)))
@@ -233,3 +252,17 @@ class AutocallRules:
         margins = last - no_loss, watched - self.knock_in
         recovered, never_in, both = map(conditions.hold, (*margins, jnp.concatenate(margins)))
         return shortfall * (1 - recovered - never_in + both)
+
+
+class _Date(NamedTuple):
+    """Whether a live note is `called` on a date, and whether its `coupon` is `earned`.
+
+    It is `earned_first` if its barrier lies below the trigger. The last two are weights of `Rules`.
+    """
+
+    called: Array
+    earned: Array | None
+    earned_first: Any
+    coupon: Array
+    on_cash: Array
+    on_life: Array

@@ -16,9 +16,10 @@ from jaxasian._contracts.payoff import Payment, Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import CashFlows
 
-Rules = Callable[[Array, Conditions], tuple[Array, Array]]
-"""A pytree that takes the prices on all of a note's dates, `(N, M, P)`. For each of the `F` dates
-that pay, it returns the cash flow, and whether the note was alive before it, each `(F, P)`."""
+Rules = Callable[[Array, Conditions, Array, Array], Array]
+"""A pytree that takes the prices on all of a note's dates, `(N, M, P)`, and two weights for each of
+the `F` dates that pay, each `(F, 1)`. The first weighs its cash flow, and the second whether the
+note is alive before it. It returns the weighted sum on each path."""
 
 
 class Redeemable(Note):
@@ -79,7 +80,8 @@ class NoteFlows(Payment):
     def amount(self, prices: Array) -> Array:
         """The sum of all cash flows, for a whole table of prices."""
         table = jnp.asarray(prices, float)[..., None]
-        return self.note.rules(table.shape[1])(table, Conditions())[0].sum()
+        ones = jnp.ones((len(self.note.paid_at()), 1))
+        return self.note.rules(table.shape[1])(table, Conditions(), ones, 0 * ones)[0]
 
     def checks(self) -> Iterator[Check]:
         yield from ()  # The note has made them.
@@ -107,8 +109,8 @@ def _value(
     report: Array | None,
 ) -> Array:
     past = jnp.broadcast_to(fixings[..., None], (len(fixings), *prices.shape[1:]))
-    cash, alive = rules(jnp.concatenate([past, prices], dtype=prices.dtype), conditions)
-    if report is None:
-        return (due[:, None] * discounts * cash).sum(axis=0)
-    ending = -jnp.diff(alive, axis=0, append=0.0)
-    return jnp.tensordot(report, jnp.stack([due[:, None] * cash, ending]), 2, precision="highest")
+    on_cash, on_life = discounts, jnp.zeros_like(discounts)
+    if report is not None:  # A note ends on a date if it is alive before it, and not after it.
+        on_cash, on_life = report[0, :, None], jnp.diff(report[1], prepend=0.0)[:, None]
+    prices = jnp.concatenate([past, prices], dtype=prices.dtype)
+    return rules(prices, conditions, due[:, None] * on_cash, on_life)

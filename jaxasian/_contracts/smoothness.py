@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxasian._base.traces import dependent_operations
 from jaxasian._contracts.underlyings import is_averages
@@ -35,8 +36,13 @@ def may_kink(underlying: Any, dates: int, assets: int) -> bool:
 def _operations(underlying: Any, dates: int, assets: int, closed: str = "") -> Iterator[Any]:
     if not is_averages(underlying):
         table = jax.ShapeDtypeStruct((dates, assets), jnp.result_type(float))
-        jaxpr = jax.make_jaxpr(underlying.values)(table).jaxpr
-        yield from dependent_operations(jaxpr, closed=closed)
+        jaxpr = _values.trace(underlying, table).jaxpr.jaxpr
+        yield from dependent_operations(jaxpr, jaxpr.invars[-1:], closed=closed)
+
+
+@jax.jit  # Its cache spares a book one trace for each trade.
+def _values(underlying: Any, prices: Array) -> Array:
+    return underlying.values(prices)
 
 
 def _is_step(operation: Any) -> bool:

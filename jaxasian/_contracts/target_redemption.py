@@ -155,7 +155,9 @@ class TargetRules:
         marks = self.owners == np.arange(len(self.strikes))[:, None]
         return marks / marks.sum(axis=1, keepdims=True)
 
-    def __call__(self, prices: Array, conditions: Conditions) -> tuple[Array, Array]:
+    def __call__(
+        self, prices: Array, conditions: Conditions, on_cash: Array, on_life: Array
+    ) -> Array:
         baskets = sum_over_assets(self.weights[..., None], prices)[self.rows.astype(int)]
         results = matmul(self.shares().astype(prices.dtype), baskets) - self.strikes[:, None]
         gains = _positive(results)
@@ -167,7 +169,8 @@ class TargetRules:
             paid = _positive(to_go) - _positive(to_go - gains)
         else:
             paid = gains * (alive if self.last == "full" else survived)
-        return paid + alive * self.leverage * (results - gains), alive
+        cash = paid + alive * self.leverage * (results - gains)
+        return (on_cash * cash + on_life * alive).sum(axis=0)
 
 
 def _positive(x: Array) -> Array:

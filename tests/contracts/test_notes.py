@@ -12,6 +12,7 @@ import pytest
 from support import KEY, assert_agrees, assert_same, compilations
 
 import jaxasian as ja
+from jaxasian._contracts.smoothness import may_jump
 from jaxasian._pricing.arguments import checked_payoff
 
 slow, essential = pytest.mark.slow, pytest.mark.essential
@@ -68,6 +69,8 @@ VARIANTS = [
         {"times": [1, 2], "initial": STOCKS[0], "ranked": True, "weights": [0.8, 0.2]}
         | {"members": [1, 0, 1], "kind": "digital_call"},
     ),
+    (ja.Autocallable, PHOENIX | {"coupon_barrier": None, "memory": False, "coupon": QUARTERS}),
+    (ja.Autocallable, PHOENIX | {"times": [2.0], "coupon_barrier": 1.1}),
 ]
 
 
@@ -419,6 +422,13 @@ def test_a_book_prices_each_note_on_its_own_assets():
     with compilations() as compiled:
         ja.price_book(others, MARKET, METHOD, key=KEY)
     assert not [x for x in compiled if "simulate" in x or "evaluate" in x]
+
+
+@pytest.mark.parametrize("index", [2, 6, 10])
+def test_no_note_is_taken_for_a_jump_that_greeks_would_miss(index):
+    kind, terms = VARIANTS[index]
+    ((_, payment),) = kind(**terms).leaves()
+    assert not may_jump(payment.terms(3).underlying, len(payment.terms(3).times), 3)
 
 
 def test_labelled_terms_follow_the_market():

@@ -7,13 +7,15 @@ even if their dates are close together.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 from jaxasian._base import loops
-from jaxasian._base.autodiff import displacement
+from jaxasian._base.autodiff import displacement, only_once
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.numerics import at_most, clipped, epsilon, safe_divide
 from jaxasian._contracts.conditions import PATHS, Conditions
 from jaxasian._problems.paths import PILOT_PATHS
@@ -108,10 +110,20 @@ def _kernel(t: Array) -> Array:
     return _in_squares(_KERNEL.coef[::2], clipped(t, -1.0, 1.0))
 
 
+@jax.custom_jvp
 def _smooth_step(t: Array) -> Array:
     """The kernel's integral, which is exactly 0 or 1 beyond it."""
     t = clipped(t, -1.0, 1.0)
     return jnp.where(abs(t) < 1, 0.5 + t * _in_squares(_KERNEL.integ().coef[1::2], t), t > 0)
+
+
+@_smooth_step.defjvp
+@standard_modes()
+def _smooth_step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """XLA would otherwise work out both polynomials again for every direction."""
+    (t,), (change,) = primals, tangents
+    value, slope = (only_once(x, lax.stop_gradient(x)) for x in (_smooth_step(t), _kernel(t)))
+    return value, slope * change
 
 
 def _in_squares(coefficients: np.ndarray, t: Array) -> Array:
