@@ -97,7 +97,10 @@ def product_of(row: RowCells) -> str | None:
     product = product_in(" ".join(row.cells.get(x, "") for x in ("product", "kind")))
     if product not in NOTES:
         for name in (x for x in NOTE_COLUMNS if row.optional(x, str)):
-            raise ValueError(f"{name} is a term of a note: give the product, such as autocallable")
+            given = f", not {row.cells['product']!r}" if row.cells.get("product") else ""
+            raise ValueError(
+                f"{name} is a term of a note: give the product, such as autocallable{given}"
+            )
     return product
 
 

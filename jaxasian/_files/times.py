@@ -1,5 +1,7 @@
 """The schedules of a trade file."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxasian._base.spelling import Moment, period_of, timestamp
@@ -23,13 +25,14 @@ def _warn_of_times_of_day(section: Section, key: str, top: Section) -> None:
     """A fixing later today would count as due now, since files keep only the date."""
     times = section.table[key]
     given = times.values() if isinstance(times, dict) else np.ravel(np.array(times, dtype=object))
-    today, *stamps = (
-        timestamp(x, top.dialect) if isinstance(x, str) else x
-        for x in (top.table.get("valuation_date"), *given)
-    )
-    remedy = "give the times in years to keep them"
-    warn_of_dropped_hours(f"{top.path}: {section.name}.{key}", stamps, today, remedy)
-    warn_of_shifted_days(f"{top.path}: {section.name}.{key}", stamps)
+
+    def stamp(value: Any, owner: Section) -> Any:  # A book spells dates in its own way.
+        return timestamp(value, owner.dialect) if isinstance(value, str) else value
+
+    today, stamps = stamp(top.table.get("valuation_date"), top), [stamp(x, section) for x in given]
+    place = f"{section.path}: {section.name}.{key}" if section.name else f"{section.path}: {key}"
+    warn_of_dropped_hours(place, stamps, today, "give the times in years to keep them")
+    warn_of_shifted_days(place, stamps)
 
 
 def _written_times(contract: Section, key: str) -> list[Moment] | Span:

@@ -69,3 +69,11 @@ def test_a_flat_smile():
 def test_a_bad_move_is_named(moves):
     with pytest.raises(ValueError, match=next(iter(moves))):
         ja.ladder([], market(), key=KEY, **moves)
+
+
+def test_a_move_that_is_0_but_for_rounding_is_shown_as_0():
+    moves = np.linspace(-0.5, 0.2, 8)[4:6]
+    assert moves[1] != 0
+    profit = ja.Estimate(np.zeros((2, 1)), np.zeros((2, 1)))
+    shown = repr(ja.Ladder(moves, np.zeros(1), profit, {}))
+    assert "-10%" in shown and "+0%" in shown

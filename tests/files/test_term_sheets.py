@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import numpy as np
 import openpyxl
@@ -109,6 +110,10 @@ def test_the_same_in_a_trading_systems_export(book, folder):
 
     semicolons = BOOK.replace('"$1,000,000"', "1000000").replace(",", ";").replace("0.65", "0,65")
     assert_is_the_note(book("\ufeff" + semicolons.replace("\n", "\r\n")).options[0])
+
+    for day in r"\1/0\2/\3", r"\2/\1/\3":
+        in_numbers = BOOK.replace("-Mar-", "-3-").replace("-Sep-", "-9-")
+        assert_is_the_note(book(re.sub(r"(16)-(\d)-(\d+)", day, in_numbers)).options[0])
 
     workbook, (header, row) = openpyxl.Workbook(), (x.split(";") for x in semicolons.splitlines())
     workbook.active.append(header)
