@@ -90,8 +90,8 @@ class Conditional(Method):
     def prepare(self, problem: Problem) -> Plan | Sample:
         if isinstance(problem.underlying, Custom):
             raise ValueError(
-                "method is Conditional, which needs a weighted average: for any other contract "
-                "leave method out or give a Simulation"
+                "method is Conditional, which needs a weighted average: for a note, a PathOption "
+                "or a Barrier leave method out or give a Simulation"
             )
         if not isinstance(problem, Lognormal):
             raise ValueError(
