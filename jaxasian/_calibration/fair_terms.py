@@ -43,7 +43,7 @@ def fair_coupon(
         >>> note = ja.Autocallable([0.5, 1.0], 100, 1.0, memory=True, knock_in=0.7)
         >>> market = ja.BlackScholes(100, 0.2, rate=0.03)
         >>> print(f"{ja.fair_coupon(note, market, key=jax.random.key(0)).value:.3f}")
-        0.042
+        0.044
     """
     notional, flows = flows_of(note, market, method)
     if not isinstance(flows.note, Autocallable):

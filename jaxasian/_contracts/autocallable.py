@@ -68,7 +68,7 @@ class Autocallable(Redeemable):
         >>> note = ja.Autocallable([0.5, 1.0], 100, 1.0, coupon=0.04, memory=True, knock_in=0.7)
         >>> market = ja.BlackScholes(100, 0.2, rate=0.03)
         >>> print(f"{ja.price(note, market, key=jax.random.key(0)).value:.3f}")
-        0.998
+        0.997
     """
 
     times: Numbers

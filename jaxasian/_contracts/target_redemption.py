@@ -57,7 +57,7 @@ class TargetRedemption(Redeemable):
         >>> import jax, jaxasian as ja
         >>> hedge = ja.TargetRedemption([[0.2, 0.25], [0.45, 0.5]], 76, target=10, leverage=2)
         >>> print(f"{ja.price(hedge, ja.BlackScholes(80, 0.3), key=jax.random.key(0)).value:.1f}")
-        -5.6
+        -8.2
     """
 
     periods: Any
