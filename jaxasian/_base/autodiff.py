@@ -200,11 +200,13 @@ def _differentiate(function: Callable[..., Any], primals: Any, tangents: Any) ->
     return jax.jvp(lambda new: function(*with_leaves(primals, new)), (start,), (changes,))
 
 
-def only_once(value: Array, source: Array) -> Array:
+def only_once(value: Array, source: Array | None = None) -> Array:
     """Return a value that XLA then computes once, rather than again in every use.
 
-    It never repeats a division, so the value is divided by a 1 that is made from a finite `source`.
+    It never repeats a division, so the value is divided by a 1 that is made from a finite `source`,
+    by default the value itself without its derivative.
     """
+    source = jax.lax.stop_gradient(value) if source is None else source
     return value / (1 + 0 * source)
 
 

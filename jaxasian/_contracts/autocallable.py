@@ -242,7 +242,7 @@ class AutocallRules:
     def _loss(self, levels: Array, last: Array, conditions: Conditions) -> Array:
         """What a note that reaches its last date loses there."""
         assert self.knock_in is not None
-        fixed = lax.stop_gradient(only_once(last, last))
+        fixed = lax.stop_gradient(only_once(last))
         worst = fixed == fixed.min(axis=0)  # The derivative of `min` itself is far slower.
         shortfall = 1 - sum_over_assets(worst[None], last[None])[0] / worst.sum(axis=0)
         no_loss = jnp.minimum(self.triggers[-1], 1.0)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxasian._base import loops
 from jaxasian._base.autodiff import only_once
@@ -116,7 +116,7 @@ class Contract(Payment):
 
         def step(carried: Any, row: tuple[Array, ...]) -> Any:
             # The derivative of a user's `max` is NaN if XLA rounds its argument in two ways.
-            (state, total), prices = carried, only_once(row[1], lax.stop_gradient(row[1]))
+            (state, total), prices = carried, only_once(row[1])
             state, flow = jax.vmap(partial(on_path, row[0]), -1, -1, axis_name=PATHS)(state, prices)
             return (state, total + row[2] * flow), None
 

@@ -196,7 +196,7 @@ class Watch(NamedTuple):
             watched = sum_over_assets(table, prices)
         else:
             terms = jnp.where(table != 0, self.sense * table * prices, -1 / epsilon() ** 2)
-            watched = self.sense * only_once(terms, lax.stop_gradient(terms)).max(axis=1)
+            watched = self.sense * only_once(terms).max(axis=1)
         return jnp.where((table != 0).any(axis=1), level - watched, 1.0)
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, ALL
 from jaxasian._base.autodiff import only_once
@@ -109,5 +109,5 @@ class Lookback(Option):
 def _extreme(prices: Array, weights: Array, side: Array, floating: Array) -> Array:
     baskets = (weights * prices).sum(axis=1)
     mirrored = side * (baskets - floating * baskets[-1])
-    extreme = side * only_once(mirrored, lax.stop_gradient(mirrored)).max()
+    extreme = side * only_once(mirrored).max()
     return (1 - 2 * floating) * extreme

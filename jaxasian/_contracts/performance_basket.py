@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, ALL
 from jaxasian._base.autodiff import only_once
@@ -233,7 +233,7 @@ class PerformanceLevel:
         initial = self.initial if self.first is None else matmul(self.first[None], prices)
         performances = matmul(self.final[None], prices) / initial
         if self.floor is not None or self.cap is not None:
-            performances = only_once(performances, lax.stop_gradient(performances))
+            performances = only_once(performances)
             performances = jnp.clip(performances, self.floor, self.cap)
         if self.ranked:
             ranks = jnp.sort(jnp.where(self.used != 0, performances, _OUTRANKS)[0])

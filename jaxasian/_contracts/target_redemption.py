@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxasian._base.assets import AFTER_FIRST, ALL
 from jaxasian._base.autodiff import only_once
@@ -174,4 +174,4 @@ class TargetRules:
 
 
 def _positive(x: Array) -> Array:
-    return jnp.maximum(only_once(x, lax.stop_gradient(x)), 0.0)
+    return jnp.maximum(only_once(x), 0.0)

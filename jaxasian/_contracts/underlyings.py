@@ -61,7 +61,7 @@ class Custom:
         """All that the function returns."""
         if not is_averages(self):
             # The derivative of a user's `max` is NaN if XLA rounds its argument in two ways.
-            prices = only_once(prices, lax.stop_gradient(prices))
+            prices = only_once(prices)
         return jnp.asarray(self.function(prices, *self.closure), prices.dtype)
 
 

@@ -122,7 +122,7 @@ def _smooth_step(t: Array) -> Array:
 def _smooth_step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """XLA would otherwise work out both polynomials again for every direction."""
     (t,), (change,) = primals, tangents
-    value, slope = (only_once(x, lax.stop_gradient(x)) for x in (_smooth_step(t), _kernel(t)))
+    value, slope = (only_once(x) for x in (_smooth_step(t), _kernel(t)))
     return value, slope * change
 
 
