@@ -10,10 +10,12 @@ from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
 from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
+from jaxasian._calibration.correlation_fit import fit_local_correlation
 from jaxasian._calibration.fair_strike import fair_strike
 from jaxasian._calibration.fair_terms import fair_coupon, fair_participation
 from jaxasian._calibration.heston_fit import fit_heston
 from jaxasian._calibration.implied import implied_correlation, implied_volatility
+from jaxasian._calibration.leverage_fit import fit_leverage
 from jaxasian._calibration.smile_fit import fit_smile
 from jaxasian._constructions.brownian_bridge import BrownianBridge
 from jaxasian._constructions.construction import Cholesky
@@ -44,6 +46,7 @@ from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.readers import Trade, read_book, read_market, read_quotes, read_trade
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
+from jaxasian._markets.fitted import LocalCorrelation, StochasticLocalVolatility
 from jaxasian._markets.futures import Futures
 from jaxasian._markets.heston import Heston
 from jaxasian._markets.local_volatility import LocalVolatility
@@ -63,6 +66,7 @@ from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.greeks import Greeks
 from jaxasian._results.heston_fit import HestonFit
 from jaxasian._results.ladder import Ladder
+from jaxasian._results.market_fit import MarketFit
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._results.smile_risk import SmileRisk
 from jaxasian._samplers.latin_hypercube import LatinHypercube
@@ -104,10 +108,12 @@ __all__ = [
     "HestonFit",
     "Ladder",
     "LatinHypercube",
+    "LocalCorrelation",
     "LocalVolatility",
     "LognormalMixture",
     "Lookback",
     "Malliavin",
+    "MarketFit",
     "Mixture",
     "MonteCarlo",
     "MultiCurrency",
@@ -122,6 +128,7 @@ __all__ = [
     "SmileRisk",
     "Sobol",
     "SplineSmile",
+    "StochasticLocalVolatility",
     "Strip",
     "TargetRedemption",
     "Trade",
@@ -140,6 +147,8 @@ __all__ = [
     "fair_participation",
     "fair_strike",
     "fit_heston",
+    "fit_leverage",
+    "fit_local_correlation",
     "fit_smile",
     "greeks",
     "implied_correlation",

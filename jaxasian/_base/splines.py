@@ -1,6 +1,7 @@
 """B-splines of degree 1 or 3 on even cells, and a map that spreads cells over the whole line."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -37,6 +38,21 @@ def evaluate(coefficients: Array, place: Array) -> Array:
     """Evaluate the spline with a vector of `cells + 3` coefficients."""
     cell, share = locate(place, len(coefficients) - 3)
     return jnp.asarray(sum(w * coefficients[cell + i] for i, w in enumerate(weights(share))))
+
+
+def nearby(degree: int, tables: Array, place: Array) -> tuple[Array, Array]:
+    """Find the `degree + 1` rows that each place needs, side by side, and its share of its cell.
+
+    Each of the `tables`, `(M, cells + degree, W)`, serves one row of the places, `(M, P)`.
+    """
+    count, cells = len(tables), tables.shape[1] - degree
+    cell, share = locate(place, cells)
+    # XLA gathers one whole row of a table far faster than a part of several.
+    windows = jnp.concatenate([tables[:, i : i + cells] for i in range(degree + 1)], axis=2)
+    rows = (cell + cells * np.arange(count, dtype=np.int32)[:, None])[..., None]
+    axes, sizes = lax.GatherDimensionNumbers((2,), (0,), (0,)), (1, windows.shape[2])
+    found = lax.gather(lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds")
+    return found, share
 
 
 def coefficients(values: Array) -> Array:

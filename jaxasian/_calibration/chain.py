@@ -108,14 +108,14 @@ def lay_out(
 ) -> Chain:
     """Make a chain of vectors whose checks have the validity `valid`."""
     size = round_up(len(period), *_QUOTE_SIZES)
-    padded = {name: _padded(x, size) for name, x in vectors.items()}
+    rows = {name: padded(x, size) for name, x in vectors.items()}
     real, expiries = np.arange(size) < len(period), padded_expiries(expiries)
-    return _arrange(expiries, _padded(period, size), padded, real, valid, one_asset)
+    return _arrange(expiries, padded(period, size), rows, real, valid, one_asset)
 
 
 def padded_expiries(vector: Any) -> Any:
     """Pad a vector that has an entry for each expiry."""
-    return _padded(vector, round_up(len(vector), *_EXPIRY_SIZES))
+    return padded(vector, round_up(len(vector), *_EXPIRY_SIZES))
 
 
 def quote_checks(vectors: dict[str, Array]) -> list[Check]:
@@ -136,7 +136,7 @@ def quote_checks(vectors: dict[str, Array]) -> list[Check]:
     return checks
 
 
-def _padded(vector: Any, size: int) -> Any:
+def padded(vector: Any, size: int) -> Any:
     """Repeat the last entry, in NumPy if possible, where a new length compiles nothing."""
     return (vector if is_traced(vector) else np.asarray(vector))[
         np.minimum(np.arange(size), len(vector) - 1)

@@ -29,7 +29,7 @@ from jaxasian._base.pytree import evolve, record, static
 
 _CELLS = 96
 """The cells of the finest grid's tables. Coarser grids get fewer, so that their error shows."""
-_WIDTH = 4.0
+WIDTH = 4.0
 """The middle 70% of the cells cover this many standard deviations either side of the forward."""
 _MOST_SKEW = 0.35
 """Past this share of the step's deviation, `c2` would fold the step back on itself."""
@@ -65,7 +65,7 @@ def standard_nodes(cells: int, stride: Array | int = 1) -> Array:
     """
     half = cells // 2 / stride
     place = jnp.clip(np.arange(-2, cells + 3) - cells // 2, 1 - half, half - 1)
-    return _WIDTH * splines.stretch(place / half)
+    return WIDTH * splines.stretch(place / half)
 
 
 @record
@@ -111,7 +111,7 @@ class Cubic:
         powers = _polynomials(relative, variances[:, None], nodes)
         return cls(
             tables=jnp.moveaxis(splines.coefficients(powers), 0, -1),
-            per_width=1 / (_WIDTH * deviations),
+            per_width=1 / (WIDTH * deviations),
             per_deviation=safe_divide(1.0, safe_sqrt(variances)),
             half=jnp.full(len(variances), cells // 2 / stride),
         )
@@ -176,20 +176,8 @@ def _limit(share: Array, most: float, largest: float, size: Array) -> Array:
     return share * lax.rsqrt(jnp.sqrt(1 + ratio**4))
 
 
-def _nearby(degree: int, tables: Array, place: Array) -> tuple[Array, Array]:
-    """Find the `degree + 1` rows of the tables that each place needs, and its share of its cell."""
-    assets, cells = len(tables), tables.shape[1] - degree
-    cell, share = splines.locate(place, cells)
-    # XLA gathers one whole row of a table far faster than a part of several.
-    windows = jnp.concatenate([tables[:, i : i + cells] for i in range(degree + 1)], axis=2)
-    rows = (cell + cells * np.arange(assets, dtype=np.int32)[:, None])[..., None]
-    axes, sizes = lax.GatherDimensionNumbers((2,), (0,), (0,)), (1, windows.shape[2])
-    found = lax.gather(lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds")
-    return found, share
-
-
 def _evaluate(degree: int, tables: Array, place: Array, z: Array) -> Array:
-    found, share = _nearby(degree, tables, place)
+    found, share = splines.nearby(degree, tables, place)
     weights = list(enumerate(splines.weights(share, degree)))
     a, b, c, d = (sum(w * found[..., 4 * i + n] for i, w in weights) for n in range(4))
     return a + z * (b + z * (c + z * d))
@@ -217,7 +205,8 @@ def _look_up_jvp(degree: int, primals: Any, tangents: Any) -> tuple[Array, Array
     if degree == 1:
         return value, change + _evaluate(degree, changes[0], place, z)
     # As one product, the derivative in the tables has a far faster transpose.
-    (found, share), z, entry = _nearby(degree, changes[0], place), z[..., None], np.arange(16)
+    found, share = splines.nearby(degree, changes[0], place)
+    z, entry = z[..., None], np.arange(16)
     a, b, c, d = splines.weights(share[..., None])
     weights = jnp.where(entry < 8, jnp.where(entry < 4, a, b), jnp.where(entry < 12, c, d))
     powers = jnp.where(entry & 1, z, 1.0) * jnp.where(entry & 2, z * z, 1.0)

@@ -5,7 +5,6 @@ computed in two ways, neither of which draws a path: by carrying the distributio
 through the scheme's own steps, and by Dupire's forward equation under the smile itself.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasian._base import loops
-from jaxasian._base.numerics import constant, epsilon, running_sum, safe_divide, safe_sqrt
+from jaxasian._base.numerics import constant, epsilon, running_sum, safe_sqrt
 from jaxasian._base.pytree import record, static
 from jaxasian._dynamics.cubic import Cubic, gauss_hermite
-from jaxasian._smiles import dupire
+from jaxasian._smiles import europeans
 from jaxasian._smiles.dupire import Strikes
 from jaxasian._smiles.mapping import map_smiles
-from jaxasian._smiles.smile import Smile, Steps
+from jaxasian._smiles.smile import Smile
 
 _CELLS = 48
 """The cells on each side of the forward. Finer steps than usual get more."""
@@ -31,12 +30,6 @@ _RESOLUTION = 3e-5
 """The error, in standard deviations, that these two leave in a price under a flat smile."""
 _SHOWN = 0.5
 """A price samples the grids' difference at three strikes, and may see this share of its peak."""
-_REACH = 40.0
-"""The grid ends so many deviations out, which fat tails need."""
-_RAREST = 7.0
-"""It ends at most this log price past a lognormal's tail, since no sample sees a rarer path."""
-_LARGEST_VARIANCE = 1e6
-"""A step with this variance is as good as an infinite one, which might overflow."""
 
 
 @record
@@ -77,16 +70,11 @@ def _errors(
     at_forward: Array,
     schemes: Cubic,
 ) -> Array:
-    def variances(cuts: Array, k: Array) -> Array:
-        return smile.variance(Steps(cuts, jnp.exp(jnp.interp(cuts, edges, jnp.log(forwards)))), k)
-
     deviations = safe_sqrt(running_sum(at_forward))[1::2]
-    deviation = deviations[-1]
-    scale, cells = jnp.where(deviation > 0, deviation, 1.0), round(_CELLS * refinement**0.5)
-    reach = jnp.minimum(_REACH * scale, _RAREST + scale * (4 + scale / 2))
-    strikes = Strikes.spanning(scale / 8, reach)
-
-    exact = _by_equation(variances, smile.knots(), edges, at_forward, strikes, cells)
+    deviation, cells = deviations[-1], round(_CELLS * refinement**0.5)
+    strikes = europeans.strikes_for(deviation)
+    # The level at the forward has been integrated well, and its error is reported apart.
+    exact = europeans.time_values(smile, edges, forwards, at_forward, strikes, cells)[1::2]
     fine, coarse = (
         _by_scheme(
             jax.tree.map(lambda x, i=i: x[i, : len(at_forward) >> i], schemes), strikes, cells
@@ -99,30 +87,6 @@ def _errors(
     # The first steps are narrower than the grid can see. What goes wrong there shows later.
     hidden = jnp.maximum(jnp.nan_to_num(hidden, nan=1.0), 0.0) * (deviations > strikes.scale / 2)
     return hidden * (1 - smile.displacement())
-
-
-def _by_equation(
-    variances: Callable[[Array, Array], Array],
-    knots: Array,
-    edges: Array,
-    at_forward: Array,
-    strikes: Strikes,
-    cells: int,
-) -> Array:
-    """Solve for the time values after each coarse step, in half steps that end at every knot."""
-    halves = (edges[1:] + edges[:-1]) / 2
-    cuts = jnp.sort(jnp.concatenate([edges, halves, jnp.clip(knots, edges[0], edges[-1])]))
-
-    def usable(k: Array) -> Array:  # A smile may be invalid where no path goes.
-        found = variances(cuts, jnp.broadcast_to(k, (len(cuts) - 1, len(k))))
-        found = jnp.where(found > 0, jnp.minimum(found, _LARGEST_VARIANCE), 0.0)
-        # The level at the forward has been integrated better, and its error is reported apart.
-        step = (edges[1:-1] < cuts[1:, None]).sum(axis=1)
-        levels = jax.ops.segment_sum(found[:, len(k) // 2], step, len(at_forward))
-        return found * safe_divide(at_forward, levels)[step, None]
-
-    coarse, fine = dupire.time_values(usable, strikes, cells, dupire.PADE)
-    return (fine + (fine - coarse) / 3)[(cuts[1:] <= edges[2::2, None]).sum(axis=1) - 1]
 
 
 def _by_scheme(scheme: Cubic, strikes: Strikes, cells: int) -> Array:

@@ -36,14 +36,14 @@ class StochasticVariance(Driven):
     graded = False
 
     def stepping(self, assets: int, view: View, edges: Array) -> Stepping:
-        scheme, spans = HestonScheme(self._in_view(assets, view)), jnp.diff(edges)
+        scheme, spans = HestonScheme(self.in_view(assets, view)), jnp.diff(edges)
         starts = edges[0, :-1, None] - edges[0, 0]
         variances = scheme.parameters.mean_variance(starts, spans[0, :, None])
         return Stepping(scheme, scheme.rows(spans), safe_sqrt(variances))
 
     def problem(self, terms: Terms, forwards: Forwards, view: View) -> Stepped:
         problem, (start, times) = super().problem(terms, forwards, view), view.span(terms.times)
-        each, spans = self._in_view(forwards.assets, view), jnp.diff(times, prepend=start)
+        each, spans = self.in_view(forwards.assets, view), jnp.diff(times, prepend=start)
 
         laws = None
         if len(each.v0) == 1:
@@ -62,7 +62,8 @@ class StochasticVariance(Driven):
             else:
                 yield Check(value >= 0, name, value, "give 0 or more")
 
-    def _in_view(self, assets: int, view: View) -> Parameters:
+    def in_view(self, assets: int, view: View) -> Parameters:
+        """The parameters of each asset in view, after any shift of the volatilities."""
         each = jax.tree.map(partial(view.per_asset, count=assets), self.parameters)
         if (vol := view.shift.vol) is None:
             return each

@@ -29,8 +29,7 @@ class HestonErrors:
         simulator, scheme = self.simulator, self.simulator.scheme
         assert isinstance(scheme, HestonScheme)
         count, spans = len(simulator.spans), simulator.on_each_grid(simulator.spans)[:, None]
-        starts = running_sum(spans) - spans
-        starts -= (np.arange(len(spans)) >= count)[:, None] * starts[count]
+        starts = simulator.periods()[0][:, None]
         variances = scheme.parameters.mean_variance(starts, 0 * spans)
         fine, coarse = jnp.split(scheme.missing_cumulants(simulator.rows, variances), [count])
         missing = jnp.stack([running_sum(fine)[1::2], running_sum(coarse)])

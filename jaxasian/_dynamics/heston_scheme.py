@@ -84,7 +84,10 @@ class HestonScheme(Scheme):
     def start(self, moves: Array) -> tuple[Array, Array]:
         return 0 * moves, self.parameters.v0[:, None] + 0 * moves
 
-    def step(self, state: tuple[Array, Array], row: Row, noise: Array) -> tuple[Array, Array]:
+    def step(
+        self, state: tuple[Array, Array], row: Row, noise: Array, leverage: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """A `leverage` multiplies the price's volatility throughout the step."""
         _, kappa, _, xi, rho = (x[:, None] for x in self.parameters)
         own, (first, second) = 1 + _OWN_NOISE - rho**2, jnp.split(noise * row.per_root, 2)
         z, n = rho * first + jnp.sqrt(own) * second, jnp.sqrt(own) * first - rho * second
@@ -97,10 +100,11 @@ class HestonScheme(Scheme):
         integrated = total - slope * mean + slope * variance
 
         # What the next variance leaves open of the integrated one moves the price too.
-        lever, open_share = rho * kappa - xi / 2, (square - slope * cross) / total
-        rest, skew = junction(own + lever**2 * open_share, lever * xi * open_share / 2)
-        loading = deviation * (rho + slope * (lever + xi * rest / 2))
-        loading, residual = junction(loading, rest * integrated)
+        levered = leverage * xi
+        lever, open_share = rho * kappa - levered / 2, (square - slope * cross) / total
+        rest, skew = junction(own + lever**2 * open_share, lever * levered * open_share / 2)
+        loading = leverage * deviation * (rho + slope * (lever + levered * rest / 2))
+        loading, residual = junction(loading, leverage**2 * rest * integrated)
         damping = jnp.sqrt(residual / (residual + 8 * skew**2))
         moves = damping * (jnp.sqrt(residual + 6 * skew**2) * n + skew * (n**2 - 1))
         moves += loading * standard - _drag(residual, 2 * damping * skew)

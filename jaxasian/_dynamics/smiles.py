@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasian._base import splines
 from jaxasian._base.checks import Check, inspectable
 from jaxasian._base.names import Names
 from jaxasian._base.notices import warn
@@ -33,6 +34,7 @@ from jaxasian._problems.view import View
 from jaxasian._smiles.mapping import map_smiles
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_smile import SplineSmile
+from jaxasian._smiles.spline_table import Splines
 from jaxasian._smiles.valid_range import ValidRange
 
 _PARTS = 4
@@ -44,7 +46,9 @@ _NUDGE = 1 + 1e-5
 A_SMILE = "a smile such as SSVI(0.2, -0.6, 0.8), or a list with one for each asset"
 _LOWEST_LOG = -30.0
 """This floor keeps the vega of a shifted price finite in float32."""
-_OUTLASTING = 2
+_LEAST_VARIANCE = 1e-14
+"""A variance per year that no price can tell from 0."""
+OUTLASTING = 2
 """Past this multiple of the last quoted expiry, most of a trade's variance is a guess."""
 
 
@@ -60,11 +64,14 @@ class Smiles(Dynamics):
     smiles: Smile | tuple[Smile, ...]
     correlation: Any
 
+    needs_noise: ClassVar[bool] = False
+    """Whether the scheme reads standard normals off the steps, which therefore must not vanish."""
+
     def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
         grid, smiles = TimeGrid.of(terms, view, Cubic.order), Tabulation(self, forwards, view)
         cells, at_edges = smiles.cells(grid), forwards.at(grid.edges, view)
         increments, variances = cells.by_step(cells.covariances), cells.by_step(cells.variances)
-        rows, valid = smiles.schemes(grid, at_edges, variances)
+        rows, valid = smiles.on_grids(_cubic, grid, at_edges, variances)
 
         def per_asset(values: list[Any]) -> Array:
             return view.per_asset(jnp.array(values, float), forwards.assets)
@@ -83,6 +90,12 @@ class Smiles(Dynamics):
         off_forward = VariancesOffForward(*inputs, view.assets)
         fields = {"positive": positive, "european_errors": errors, "off_forward": off_forward}
         return Stepped.on(grid, cells, increments, scheme, rows, vols, lognormal, **fields)
+
+    def correlations(self, edges: Array, assets: int, view: View) -> Array:
+        """The mean correlation of the Gaussian path between each two edges, `(K, M, M)`."""
+        pairs = correlation_factor(self.correlation, assets, view)
+        total = integrate([pairs], edges[0], edges[1:], rough=view.rough)
+        return safe_divide(total, jnp.diff(edges)[:, None, None])
 
     def outside_covariances(
         self, terms: Terms, forwards: Carry, view: View, integral: Integral
@@ -116,10 +129,10 @@ class Smiles(Dynamics):
         for asset, expiries in fitted.items():
             last = np.asarray(expiries)[-1]
             dates = used[:, asset] if isinstance(self.smiles, tuple) else used.any(axis=1)
-            if times[dates].max(initial=0) > _OUTLASTING * last:
+            if times[dates].max(initial=0) > OUTLASTING * last:
                 which = f" of asset {asset}" if len(self.listed) > 1 else ""
                 warn(
-                    f"a trade lasts over {_OUTLASTING} times as long as the quotes of the smile"
+                    f"a trade lasts over {OUTLASTING} times as long as the quotes of the smile"
                     f"{which}, which end after {last:.3g} years: the smile is taken to stay as it "
                     "is from then on, so give it later quotes"
                 )
@@ -162,29 +175,36 @@ class Tabulation(NamedTuple):
 
         def deviations(smile: Smile, forwards: Array, vol: Array | None) -> Array:
             steps = Steps(edges, forwards, precise=True, rough=self.view.rough)
-            return safe_sqrt(_shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0])
+            found = _shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0]
+            return safe_sqrt(found + self.dynamics.needs_noise * _LEAST_VARIANCE * widths)
 
         sizes = self._each(deviations, self.forwards.at(edges, self.view).T, self.view.shift.vol).T
         covariances = sizes[:, :, None] * sizes[:, None]
         if (assets := self.forwards.assets) > 1:
-            pairs = correlation_factor(self.dynamics.correlation, assets, self.view)
-            total = integrate([pairs], edges[0], edges[1:], rough=self.view.rough)
-            covariances *= safe_divide(total, jnp.diff(edges)[:, None, None])
+            covariances *= self.dynamics.correlations(edges, assets, self.view)
         return Cells(edges, sizes**2, covariances, part // parts, len(left))
 
-    def schemes(self, grid: TimeGrid, forwards: Array, variances: Array) -> tuple[Cubic, Array]:
-        """Tabulate the scheme on each grid, and say whether every local variance is valid."""
+    def log_variances(self, problem: Stepped) -> Splines:
+        """Tabulate the logarithm of each step's local variance, by grid, step and asset."""
+        grid, cells = problem.grid, problem.cells
+        inputs = self.forwards.at(grid.edges, self.view), cells.by_step(cells.variances)
+        return self.on_grids(_log_variances, grid, *inputs)[0]
+
+    def on_grids(
+        self, build: Callable[["Sampled"], Any], grid: TimeGrid, forwards: Array, variances: Array
+    ) -> tuple[Any, Array]:
+        """Build each asset's tables on each grid, and say whether every local variance is valid."""
         cells = cubic.cell_count(self.view.refinement)
 
-        def on_grid(stride: Array) -> tuple[Cubic, Array]:
+        def on_grid(stride: Array) -> tuple[Any, Array]:
             kept = grid.kept(stride)
-            tabulate = partial(_tabulate, grid.edges[kept], cells, stride)
+            tabulate = partial(_tabulate, build, grid.edges[kept], cells, stride)
             rows = forwards[kept].T, merge_steps(variances, stride).T, self.view.shift.vol
-            scheme, valid = self._each(tabulate, *rows)
-            return jax.tree.map(lambda x: x.swapaxes(0, 1), scheme), valid
+            tables, valid = self._each(tabulate, *rows)
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), tables), valid
 
-        schemes, valid = vectorized(on_grid)(strides(Cubic.order))
-        return schemes, valid.all()
+        tables, valid = vectorized(on_grid)(strides(Cubic.order))
+        return tables, valid.all()
 
     def _each(self, function: Callable[..., Any], *rows: Any) -> Any:
         return map_smiles(function, self.dynamics.smiles, self.view.assets, *rows)
@@ -215,7 +235,29 @@ class VariancesOffForward:
         return map_smiles(variances, self.smiles, self.assets, *rows).T
 
 
+class Sampled(NamedTuple):
+    """One asset's smile on one grid, as the arguments of `Cubic.for_asset`."""
+
+    relative: Callable[[Array], Array]
+    variances: Array
+    deviations: Array
+    cells: int
+    stride: Array
+
+
+def _cubic(smile: Sampled) -> Cubic:
+    return Cubic.for_asset(*smile)
+
+
+def _log_variances(smile: Sampled) -> Splines:
+    ratios = smile.relative(smile.deviations[:, None] * cubic.standard_nodes(smile.cells))
+    levels = jnp.where(smile.variances > 0, smile.variances, 1.0)[:, None]
+    logs = jnp.log(levels) + jnp.log(ratios + _LEAST_VARIANCE)
+    return Splines(splines.coefficients(logs), cubic.WIDTH * smile.deviations)
+
+
 def _tabulate(
+    build: Callable[[Sampled], Any],
     edges: Array,
     cells: int,
     stride: Array,
@@ -223,7 +265,7 @@ def _tabulate(
     forwards: Array,
     variances: Array,
     vol: Array | None,
-) -> tuple[Cubic, Array]:
+) -> tuple[Any, Array]:
     """Tabulate one asset on one grid. Beyond what paths can reach, the smile is held flat."""
     steps = Steps(edges, forwards)
     valid_range = ValidRange.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
@@ -233,8 +275,8 @@ def _tabulate(
         centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
         return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
 
-    scheme = Cubic.for_asset(relative, variances, valid_range.deviations, cells, stride)
-    return scheme, ~valid_range.faults.any() & jnp.isfinite(scheme.tables).all()
+    tables = build(Sampled(relative, variances, valid_range.deviations, cells, stride))
+    return tables, ~valid_range.faults.any() & jnp.isfinite(jax.tree.leaves(tables)[0]).all()
 
 
 def _shifted(smile: Smile, steps: Steps, vol: Array | None, logs: Array) -> Array:

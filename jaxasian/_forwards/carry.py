@@ -58,7 +58,11 @@ class Carry(Forwards):
     def at_expiries(self, expiries: np.ndarray) -> tuple[Array, Array]:
         """The forwards, and the offsets in them, as options with these expiries see them."""
         times, which = np.unique(expiries, return_inverse=True)
-        return jax.tree.map(lambda x: x[which], _at_expiries(self, times))
+        return jax.tree.map(lambda x: x[which], self.at_each_expiry(times))
+
+    def at_each_expiry(self, expiries: Array | np.ndarray) -> tuple[Array, Array]:
+        """The same for expiries that may be traced, each of which is worked out by itself."""
+        return _at_expiries(self, expiries)
 
     def has_offsets(self) -> bool:
         return isinstance(self.dividend, CashDividends)

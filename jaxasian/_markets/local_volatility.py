@@ -30,8 +30,25 @@ from jaxasian._smiles.smile import Smile
 _CURVES = ("correlation", "rate", "dividend")
 
 
+class SmileMarket(SteppedMarket):
+    """A market in which each asset has a `smile`."""
+
+    smile: Any
+
+    asset_axes: ClassVar = {"spot": ALL, "smile": ITEMS} | dict.fromkeys(_CURVES, ALL)
+
+    def read_curves(self, *names: str) -> None:
+        if not isinstance(self.smile, Smile | JointMixture):
+            require_type("smile", self.smile, Collection, A_SMILE)
+            smiles, labels = split_items(self.smile)
+            for index, smile in enumerate(smiles):
+                require_type(f"smile[{index}]", smile, Smile, A_SMILE)
+            vars(self).update(smile=Labelled(tuple(smiles), (labels,)))
+        super().read_curves(*names)
+
+
 @record
-class LocalVolatility(SteppedMarket):
+class LocalVolatility(SmileMarket):
     """Assets whose volatilities depend on time and on their own prices.
 
         dS[i] / S[i] = (rate(t) - dividend[i](t)) dt + smile[i](t, S[i]) dW[i]
@@ -64,16 +81,8 @@ class LocalVolatility(SteppedMarket):
     rate: Numbers | Curve = 0.0
     dividend: Numbers | Curve = 0.0
 
-    asset_axes: ClassVar = {"spot": ALL, "smile": ITEMS} | dict.fromkeys(_CURVES, ALL)
-
     @standard_modes()
     def __post_init__(self) -> None:
-        if not isinstance(self.smile, Smile | JointMixture):
-            require_type("smile", self.smile, Collection, A_SMILE)
-            smiles, labels = split_items(self.smile)
-            for index, smile in enumerate(smiles):
-                require_type(f"smile[{index}]", smile, Smile, A_SMILE)
-            vars(self).update(smile=Labelled(tuple(smiles), (labels,)))
         self.read_curves()
 
     @classmethod

@@ -33,6 +33,7 @@ from jaxasian._pricing.stages import (
     Stage,
     TimelineStage,
     has_control,
+    reads_martingales,
 )
 from jaxasian._samplers.sampler import MAX_POINTS
 from jaxasian._samplers.sobol import Sobol
@@ -112,7 +113,7 @@ def _needs_timeline(
         return of_kind(CashFlows | Contingent if many else CashFlows)
     if method is not None:
         return of_kind(CashFlows | Contingent)
-    if alone or market.shares_paths():
+    if alone or reads_martingales(market, quantity):
         return of_kind(Custom)
 
     def in_book(terms: Terms) -> bool:  # Its averages have no other way to share paths.

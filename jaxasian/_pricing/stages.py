@@ -24,12 +24,13 @@ from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Estimator, Method
 from jaxasian._estimators.profits import Profits
-from jaxasian._estimators.quantities import Pathwise, Price
+from jaxasian._estimators.quantities import Pathwise, Price, Quantity
 from jaxasian._estimators.reduced import formula, quadrature, sampling
 from jaxasian._estimators.reduced.problem import Reduced
 from jaxasian._estimators.shared.average_plan import GROUP, plan_averages
 from jaxasian._estimators.shared.contract_plan import OnTimeline, plan_contracts
 from jaxasian._estimators.shared.pool import AsDrawn, Plan, Pool
+from jaxasian._markets.composed import Composed
 from jaxasian._markets.market import Market
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.view import Shift
@@ -323,7 +324,7 @@ class AverageStage(PoolStage):
     def applies(cls, request: Request) -> bool:
         """Whether it can serve, and is better than a `Simulation` of the one payment."""
         job, terms = request.job, request.job.terms
-        if not (request.by_default and request.market.shares_paths()):
+        if not (request.by_default and reads_martingales(request.market, job.quantity)):
             return False
         if (
             terms.linear
@@ -360,6 +361,20 @@ class CommonStage(AverageStage):
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return []
+
+
+def reads_martingales(market: Market, quantity: Quantity) -> bool:
+    """Whether averages can be read off one simulation of the market's martingales.
+
+    One derivative of those serves all assets only if each asset moves by its own inputs alone.
+    """
+    if market.shares_paths():
+        return True
+    if not (isinstance(market, Composed) and market.takes_steps()) or isinstance(
+        quantity, AllGreeks
+    ):
+        return False
+    return market.dynamics.follows_forwards() or not isinstance(quantity, Pathwise)
 
 
 def has_control(request: Request) -> bool:

@@ -48,6 +48,10 @@ class Scheme(abc.ABC):
         """Any quicker form of some rows, for paths that are not differentiated twice."""
         return rows
 
+    def with_drift(self, rows: Any, drift: Array) -> Any:
+        """Tell some rows what a quanto's drift adds to each Gaussian step, if they need to know."""
+        return rows
+
 
 @record
 class LogScheme(Scheme):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base import loops
+from jaxasian._base.numerics import running_sum
 from jaxasian._base.pytree import evolve, record
 from jaxasian._problems.scheme import RICHARDSON, Scheme, strides
 
@@ -60,6 +61,16 @@ class Simulator:
     def for_first_derivatives(self) -> "Simulator":
         """Any quicker form of it, for paths that are not differentiated twice."""
         return evolve(self, rows=self.scheme.for_first_derivatives(self.rows))
+
+    def with_drift(self, drift: Array) -> "Simulator":
+        """The same for Gaussian steps that hold a quanto's `drift`, of shape `(S, D)`."""
+        return evolve(self, rows=self.scheme.with_drift(self.rows, self.on_each_grid(drift)))
+
+    def periods(self) -> tuple[Array, Array]:
+        """The time from today to the start and to the end of each of the `R` steps."""
+        edges = jnp.append(0.0, running_sum(self.spans))
+        ends = np.concatenate([np.arange(x, len(edges), x) for x in self.strides])
+        return edges[ends - np.repeat(self.strides, self.counts)], edges[ends]
 
     def on_each_grid(self, steps: Array) -> Array:
         """Add up a table with a row for each of the finest steps over each of the `R` steps."""

@@ -195,6 +195,7 @@ class Stepped(Problem):
         grids = jnp.arange(len(self.simulator.counts))
         levels = Level(grids, self._on_each_grid(self.underlying), self._on_each_grid(control))
         finest = lax.stop_gradient(jax.tree.map(lambda x: x[0], levels))
+        quanto = self.drift if self.conversion is None else None
         return SteppedPaths(
             blocks=blocks,
             underlying=self.underlying if levels.underlying is None else finest.underlying,
@@ -203,7 +204,7 @@ class Stepped(Problem):
             control=control if levels.control is None else finest.control,
             grid=grids[0],
             levels=levels,
-            simulator=self.simulator,
+            simulator=self.simulator if quanto is None else self.simulator.with_drift(quanto),
             drift=self.drift,
             conversion=self.conversion,
             fixings=self.grid.rows,

@@ -13,6 +13,7 @@ class Reason(enum.IntEnum):
     TICK = 4
     CALENDAR = 5
     OUT_OF_REACH = 6
+    UNREACHABLE = 7
 
     def label(self) -> str:
         """A word or two for a table, or nothing for a quote that is kept."""
@@ -31,6 +32,8 @@ class Failure(enum.IntEnum):
     NO_QUOTES = 2
     CALENDAR = 3
     SCATTER = 4
+    CORRELATION = 5
+    LEVERAGE = 6
 
     def explanation(self) -> str:
         """The cause, and what to do about it."""
@@ -45,6 +48,7 @@ _REASONS = {
     Reason.TICK: ("one tick", "it is in a wing whose prices have stopped falling"),
     Reason.CALENDAR: ("stale expiry", "its expiry cannot be of one asset with the others"),
     Reason.OUT_OF_REACH: ("out of reach", "the model cannot come near it"),
+    Reason.UNREACHABLE: ("unreachable", "the paths miss it by far more than their noise"),
 }
 _FAILURES = {
     Failure.NONE: "",
@@ -61,5 +65,13 @@ _FAILURES = {
     Failure.SCATTER: (
         "these quotes cannot be one asset's, since many of those near the money contradict each "
         "other or the model; if they are on several assets, fit each by itself"
+    ),
+    Failure.CORRELATION: (
+        "some quotes are out of reach of any correlation from none to perfect; check the weights, "
+        "and that the assets' smiles are of the same day and reach as far into the wings"
+    ),
+    Failure.LEVERAGE: (
+        "no leverage was found that gives back all of the smile; Heston's variance is too wild "
+        "for it, so lower mixing"
     ),
 }
