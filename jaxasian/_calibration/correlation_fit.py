@@ -29,7 +29,7 @@ from jaxasian._calibration import particles, robust_fit
 from jaxasian._calibration.chain import padded, read_vectors
 from jaxasian._calibration.dupire_objective import DupireObjective
 from jaxasian._calibration.fresh_paths import Europeans, measure
-from jaxasian._calibration.market_fit import PATHS, judged, read_paths, seeds_of
+from jaxasian._calibration.market_fit import PATHS, judged, read_paths, read_refinement, seeds_of
 from jaxasian._calibration.one_asset import fit_one_asset
 from jaxasian._contracts.padding import round_up
 from jaxasian._contracts.timeline import bare_timeline
@@ -65,11 +65,13 @@ def fit_local_correlation(
     quote_weights: Numbers | None = None,
     spreads: Numbers | None = None,
     paths: int = PATHS,
+    refinement: int | None = None,
     progress: bool | None = None,
 ) -> MarketFit:
     """Fit the correlation of a basket to the implied volatilities of `Q` options on its index.
 
-        index = sum(weights * prices),    correlation = (1 - share(t, index)) * base + share(t, index)
+        index = sum(weights * prices)
+        correlation = (1 - share(t, index)) * base + share(t, index)
 
     The result's `market` is a `LocalCorrelation`, in which each asset keeps its own smile. A
     negative share blends the base toward no correlation. Bad quotes are set aside as in
@@ -90,6 +92,8 @@ def fit_local_correlation(
         quote_weights: Each quote's relative weight, as the `weights` of `fit_smile`.
         spreads: Each quote's ask less its bid, in volatility.
         paths: The paths of the fit, as a power of 2. Four times as many halve its noise.
+        refinement: The factor on the fit's 64 time steps. By default it grows with the last expiry
+            and with the number of expiries.
         progress: Whether to show each step on standard error. By default they are shown on a
             terminal.
 
@@ -116,6 +120,8 @@ def fit_local_correlation(
         enforce([finite("expiries", given["expiries"])])
         times = np.asarray(given["expiries"])
         enforce([Check(times > 0, "expiries", times, "give a positive number")])
+        usual = particles.refinement_for(times.max(), len(np.unique(times)))
+        steps = usual if refinement is None else read_refinement(refinement)
         check_market(market, times)
         forwards, offsets = (matmul(x, weights) for x in plain.forwards.at_expiries(times))
         given |= {"forwards": forwards} | ({"dividends": offsets} if market.has_offsets() else {})
@@ -123,7 +129,6 @@ def fit_local_correlation(
         found, quotes = fit_one_asset(DupireObjective.of, given, False)
 
         show("fitting the correlation")
-        steps = particles.refinement_for(times.max(), len(found.model.expiries))
         inputs = plain, weights, found.model, sweep_seed
         tables = _tables(*inputs, method=None, paths=paths, refinement=steps)
 
@@ -178,6 +183,9 @@ class _IndexVariance(particles.Projection):
     assets: Splines
     changes: Array
 
+    def under(self, row: Row, table: Splines) -> Row:
+        return row._replace(table=table)
+
     def observe(
         self, scheme: CorrelationScheme, state: State, row: Row, end: int
     ) -> tuple[Array, list[Array]]:
@@ -195,7 +203,7 @@ class _IndexVariance(particles.Projection):
         # would. An option sees the drift of the paths that are beyond its strike.
         above = jnp.where(k < 0, -running_sum(drift.T).T, running_sum(drift.T, reverse=True).T)
         above -= jnp.where(k < 0, -drift, drift) / 2
-        drifting = 2 * jnp.gradient(k, axis=1) * jnp.exp(-k) * above
+        drifting = 2 * jnp.asarray(jnp.gradient(k, axis=1)) * jnp.exp(-k) * above
         blend, rooms = Blend.of(values, row.mean), Blend.rooms(row.mean)
         missing = counts * self.targets - drifting - blend.mixed(base, independent, perfect)
         # The gain from correlation is judged with one more path, so that a bin may be empty.

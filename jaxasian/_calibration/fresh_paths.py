@@ -85,8 +85,10 @@ def _measure(market: Market, options: Europeans, seeds: Array, *, method: Simula
         sums = partial(_payoffs, *model, options, draw.seed, method=method, layout=layout)
         return draw.average(sums, layout)
 
-    seeds = np.asarray(seeds) if host.is_running() else seeds
-    return _implied(options, each(replication, Draw(seeds, differentiated=False)), method=method)
+    each_seed: Any = np.asarray(seeds) if host.is_running() else seeds
+    return _implied(
+        options, each(replication, Draw(each_seed, differentiated=False)), method=method
+    )
 
 
 _in_one_program = compiled()(_measure)

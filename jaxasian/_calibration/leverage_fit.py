@@ -1,5 +1,7 @@
 """Fitting the leverage that gives Heston's dynamics the smiles of a local volatility."""
 
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,18 +24,18 @@ from jaxasian._base.checks import (
 from jaxasian._base.compilation import QUICK_COMPILER, compiled, quick_jit
 from jaxasian._base.labels import matching_order
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.numerics import constant, normal_cdf, running_sum
+from jaxasian._base.numerics import normal_cdf, running_sum
 from jaxasian._base.progress import progress_line
-from jaxasian._base.pytree import is_traced, record
+from jaxasian._base.pytree import evolve, is_traced, record, set_tags, tags_of
 from jaxasian._calibration import particles
 from jaxasian._calibration.fresh_paths import Europeans, measure
-from jaxasian._calibration.market_fit import PATHS, judged, read_paths, seeds_of
+from jaxasian._calibration.market_fit import PATHS, judged, read_paths, read_refinement, seeds_of
 from jaxasian._contracts.timeline import bare_timeline
 from jaxasian._curves.validation import warn_of_heston_percentages
 from jaxasian._dynamics.driven import require_per_asset
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._dynamics.leverage import heston_checks
-from jaxasian._dynamics.leverage_scheme import LeverageScheme, Row, State
+from jaxasian._dynamics.leverage_scheme import Lamperti, LeverageScheme, Row
 from jaxasian._markets.fitted import StochasticLocalVolatility, require_local_volatility
 from jaxasian._pricing.arguments import check_market
 from jaxasian._problems.view import View
@@ -42,7 +44,9 @@ from jaxasian._results.verdicts import Failure
 from jaxasian._smiles import black
 from jaxasian._smiles.europeans import TimeValues
 from jaxasian._smiles.mapping import map_smiles
+from jaxasian._smiles.pinned import Pinned
 from jaxasian._smiles.smile import Smile
+from jaxasian._smiles.spline_table import Splines
 
 _FRESH_PATHS = 2
 """The residuals are measured on this many times the paths of the sweep."""
@@ -50,6 +54,12 @@ _EXPIRIES = np.array([1, 2, 4, 6, 9, 12]) / 12
 """The residuals are those of options that expire at these shares of the horizon."""
 _QUANTILES = np.linspace(-2, 2, 9)
 """Their strikes are as likely to be passed as these values of a standard normal."""
+_USUAL_SPEED = 8.0
+"""The usual steps serve while `xi^2` times the horizon is about this multiple of the variance."""
+_MOST_BY_DEFAULT = 8
+"""Only a user asks for more than this many times the usual steps."""
+_PINS = np.linspace(0, 1, 129)
+"""A smile of the price itself is tied to the forwards at these shares of the horizon."""
 _LONGEST = 100.0
 """A longer horizon is taken for one in days."""
 
@@ -63,6 +73,7 @@ def fit_leverage(
     key: Array,
     mixing: Numbers = 1.0,
     paths: int = PATHS,
+    refinement: int | None = None,
     progress: bool | None = None,
 ) -> MarketFit:
     """Fit the leverage under which Heston's variance gives each asset the Europeans of its smile.
@@ -86,6 +97,8 @@ def fit_leverage(
         mixing: The factor on `xi`, as one number or one for each asset. With 0 the market is the
             local volatility again.
         paths: The paths of the fit, as a power of 2. Four times as many halve its noise.
+        refinement: The factor on the fit's 64 time steps. By default it grows with the horizon and
+            with `xi`, or is doubled if `jit` hides the parameters.
         progress: Whether to show each step on standard error. By default they are shown on a
             terminal.
 
@@ -101,7 +114,8 @@ def fit_leverage(
     (sweep_seed, fresh_seeds), paths = seeds_of(key), read_paths(paths)
     dates, parameters = _read_horizon(horizon) * _EXPIRIES, _read_heston(heston, mixing, market)
     check_market(market, dates)
-    plain, steps = without_names(market), particles.refinement_for(dates[-1], len(dates))
+    market, steps = _pinned(market, dates[-1]), _read_refinement(refinement, parameters, dates)
+    plain = without_names(market)
     dates, quiet = as_array("horizon", dates), is_traced((market, parameters))
     with expecting_non_finite(), progress_line(False if quiet else progress) as show:
         show("fitting the leverage")
@@ -125,6 +139,29 @@ def _read_horizon(horizon: Numbers) -> np.ndarray:
     wanted = f"give a positive time in years, of at most {_LONGEST:.0f}"
     enforce([Check((years > 0) & (years <= _LONGEST), "horizon", years, wanted)])
     return years
+
+
+def _read_refinement(refinement: int | None, parameters: Parameters, dates: np.ndarray) -> int:
+    """The factor on the usual steps. The faster the variance moves, the more are needed."""
+    if refinement is not None:
+        return read_refinement(refinement)
+    usual, known = particles.refinement_for(dates[-1], len(dates)), lax.stop_gradient(parameters)
+    if is_traced(known):
+        return 2 * usual
+    v0, _, theta, xi, _ = map(np.asarray, known)
+    speed = (2 * xi**2 * dates[-1] / (v0 + theta)).max() / _USUAL_SPEED
+    return max(usual, 2 ** round(math.log2(np.clip(speed, 1, _MOST_BY_DEFAULT))))
+
+
+def _pinned(market: Any, horizon: float) -> Any:
+    """Tie any smile of the price itself to today's forwards, since the leverage moves with them."""
+    if market.dynamics.follows_forwards():
+        return market
+    times, smiles = as_array("horizon", horizon * _PINS), market.dynamics.listed
+    forwards = without_names(market).forwards.at(times, View(horizon=times[-1]))
+    each = zip(itertools.cycle(smiles), forwards.T)
+    pinned = tuple(x if x.follows_forward() else Pinned(x, times, own) for x, own in each)
+    return set_tags(evolve(market, smile=pinned), tags_of(market))
 
 
 def _read_heston(heston: Mapping[str, Numbers], mixing: Numbers, market: Any) -> Parameters:
@@ -163,10 +200,13 @@ class _VarianceGivenPrice(particles.Projection):
     widths: Array
     means: Array
 
+    def under(self, row: Row, table: Splines) -> Row:
+        return row._replace(lamperti=Lamperti.of(row.local, table))
+
     def observe(
-        self, scheme: LeverageScheme, state: State, row: Row, end: int
+        self, scheme: LeverageScheme, state: tuple[Array, Array], row: Row, end: int
     ) -> tuple[Array, list[Array]]:
-        return state.logs, [state.variances / self.means[end, :, None]]
+        return state[0], [state[1] / self.means[end, :, None]]
 
     def shortfall(self, row: Row, values: Array, counts: Array, *sums: Array) -> Array:
         return sums[0] * jnp.exp(-values) - counts
@@ -199,13 +239,15 @@ def _tables(
 
 @quick_jit
 def _options(market: Any, dates: Array, times: Array) -> tuple[Europeans, dict[str, Array]]:
-    """Choose the options that test a fit with steps up to these `times`, and list them as quotes."""
+    """Choose the options that test a fit whose steps end at `times`, and list them as quotes."""
     edges = jnp.append(0.0, times)
     ends = (times < dates[:, None]).sum(axis=1)
 
     def of_asset(smile: Smile, forwards: Array) -> tuple[Array, Array, Array]:
         found = TimeValues.of(smile, edges, forwards)
-        misses = found.chances_below()[ends, None] - normal_cdf(constant(_QUANTILES))[:, None]
+        misses = (
+            found.chances_below()[ends, None] - normal_cdf(jnp.asarray(_QUANTILES, float))[:, None]
+        )
         nodes = abs(misses).argmin(axis=-1)
         k, prices = found.k[nodes], found.values[ends[:, None], nodes]
         deviations = black.implied_deviation(

@@ -21,6 +21,8 @@ PATHS = 2**15
 _LEAST_PATHS = 2**10
 _MOST_PATHS = 2**22
 """A sweep holds all its normals at once, which is 1 GB for each asset at this many paths."""
+_MOST_REFINEMENT = 32
+"""The principal components of more steps than this gives take minutes to find."""
 _OWN_STREAM = 7
 """Prices draw on the first streams of a key's seeds, so they share no path with a fit."""
 
@@ -31,6 +33,14 @@ def read_paths(paths: int) -> int:
     if paths > _MOST_PATHS or paths & (paths - 1):
         raise ValueError(f"paths is {paths}: give a power of 2, up to 2**22")
     return int(paths)
+
+
+def read_refinement(refinement: int) -> int:
+    """Check a factor on the usual steps of a sweep."""
+    require_count("refinement", refinement, 1)
+    if refinement > _MOST_REFINEMENT:
+        raise ValueError(f"refinement is {refinement}: give at most {_MOST_REFINEMENT}")
+    return int(refinement)
 
 
 def seeds_of(key: Array) -> tuple[Array, Array]:

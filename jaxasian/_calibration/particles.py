@@ -8,7 +8,6 @@ the whole sweep can be differentiated.
 
 import abc
 import math
-import os
 from typing import Any
 
 import jax
@@ -26,15 +25,15 @@ from jaxasian._samplers.sampler import Layout, to_normal
 from jaxasian._samplers.sobol import Sobol
 from jaxasian._smiles.spline_table import Splines
 
-CELLS = int(os.environ.get("CELLS", 24))
+CELLS = 24
 """Each period's splines have this many cells."""
 WIDTH = 3.0
 """70% of the cells lie within so many standard deviations of the forward."""
 _BINS = 4 * CELLS
 """Paths are first shared among the edges of so many bins, which makes all later work cheap."""
-_STIFFNESS = float(os.environ.get("STIFF", 30))
+_STIFFNESS = 30.0
 """A second difference of the coefficients weighs as much as so many paths."""
-_LEVELLING = float(os.environ.get("LEVEL", 3))
+_LEVELLING = 3.0
 """A first difference weighs this much, so that a spline levels off where no path goes."""
 _ITERATIONS = 5
 """Each spline starts from the one before, and needs few steps of Fisher's scoring method."""
@@ -47,6 +46,10 @@ class Projection(abc.ABC):
 
     widths: Array
     """The widths of the step's `N` splines."""
+
+    @abc.abstractmethod
+    def under(self, row: Any, table: Splines) -> Any:
+        """The scheme's `row` for a step under these splines."""
 
     @abc.abstractmethod
     def observe(self, scheme: Any, state: Any, row: Any, end: int) -> tuple[Array, list[Array]]:
@@ -69,15 +72,12 @@ def refinement_for(horizon: float, dates: int) -> int:
 def nodes(widths: Array) -> Array:
     """The log prices at the edges of the bins, along a new last axis. The outermost move in."""
     edges = np.clip(np.linspace(-1, 1, _BINS + 1), 1 / _BINS - 1, 1 - 1 / _BINS)
-    return widths[..., None] * splines.stretch(constant(edges))
+    return widths[..., None] * splines.stretch(jnp.asarray(edges, float))
 
 
 def sweep(problem: Stepped, projection: Projection, seed: Array, paths: int) -> Array:
     """Fit the splines of each of the finest steps, and return their coefficients, `(S, C, N)`."""
-    simulator, blocks = (
-        problem.simulator.for_first_derivatives(),
-        boomerang.cholesky(problem.increments),
-    )
+    simulator, blocks = problem.simulator, boomerang.cholesky(problem.increments)
     scheme, rows = simulator.scheme, jax.tree.map(lambda x: x[: len(blocks)], simulator.rows)
 
     def period(carried: tuple[Any, Array], inputs: Any) -> tuple[tuple[Any, Array], Array]:
@@ -86,7 +86,7 @@ def sweep(problem: Stepped, projection: Projection, seed: Array, paths: int) -> 
         at_start = _binned(bare, *own.observe(scheme, state, row, 0))
         guess = _solve(own, row, coefficients, at_start)
         noise = block_product(block[None], normals[None].astype(block.dtype))[0]
-        later = scheme.step(state, row._replace(table=Splines(guess, own.widths)), noise)
+        later = scheme.step(state, own.under(row, Splines(guess, own.widths)), noise)
         # The condition is to hold on average over the step, so both of its ends count.
         found = _solve(
             own, row, guess, at_start + _binned(bare, *own.observe(scheme, later, row, 1))
@@ -111,7 +111,7 @@ def _normals(problem: Stepped, blocks: Array, seed: Array, paths: int) -> Array:
 def _binned(table: Splines, k: Array, numbers: list[Array]) -> Array:
     """Share each path, and its numbers, between the two nodes around it, `(1 + F, N, nodes)`."""
     cell, share = splines.locate(_BINS * table.position(k), _BINS)
-    parts = [x * w for w in (1 - share, share) for x in (1.0, *numbers)]
+    parts = [x * w for w in (1 - share, share) for x in (jnp.ones_like(k), *numbers)]
     cells = (cell + _BINS * np.arange(len(k), dtype=np.int32)[:, None]).ravel()
     sums = jax.ops.segment_sum(jnp.stack(parts, -1).reshape(len(cells), -1), cells, len(k) * _BINS)
     below, above = sums.T.reshape(2, -1, len(k), _BINS)

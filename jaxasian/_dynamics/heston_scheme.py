@@ -84,10 +84,13 @@ class HestonScheme(Scheme):
     def start(self, moves: Array) -> tuple[Array, Array]:
         return 0 * moves, self.parameters.v0[:, None] + 0 * moves
 
-    def step(
-        self, state: tuple[Array, Array], row: Row, noise: Array, leverage: Array | float = 1.0
-    ) -> tuple[Array, Array]:
-        """A `leverage` multiplies the price's volatility throughout the step."""
+    def step(self, state: tuple[Array, Array], row: Row, noise: Array) -> tuple[Array, Array]:
+        return self.step_and_clock(state, row, noise)[0]
+
+    def step_and_clock(
+        self, state: tuple[Array, Array], row: Row, noise: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        """Take a step, and give the variance that it integrates too."""
         _, kappa, _, xi, rho = (x[:, None] for x in self.parameters)
         own, (first, second) = 1 + _OWN_NOISE - rho**2, jnp.split(noise * row.per_root, 2)
         z, n = rho * first + jnp.sqrt(own) * second, jnp.sqrt(own) * first - rho * second
@@ -100,15 +103,15 @@ class HestonScheme(Scheme):
         integrated = total - slope * mean + slope * variance
 
         # What the next variance leaves open of the integrated one moves the price too.
-        levered = leverage * xi
-        lever, open_share = rho * kappa - levered / 2, (square - slope * cross) / total
-        rest, skew = junction(own + lever**2 * open_share, lever * levered * open_share / 2)
-        loading = leverage * deviation * (rho + slope * (lever + levered * rest / 2))
-        loading, residual = junction(loading, leverage**2 * rest * integrated)
+        lever, open_share = rho * kappa - xi / 2, (square - slope * cross) / total
+        rest, skew = junction(own + lever**2 * open_share, lever * xi * open_share / 2)
+        loading = deviation * (rho + slope * (lever + xi * rest / 2))
+        loading, residual = junction(loading, rest * integrated)
         damping = jnp.sqrt(residual / (residual + 8 * skew**2))
         moves = damping * (jnp.sqrt(residual + 6 * skew**2) * n + skew * (n**2 - 1))
         moves += loading * standard - _drag(residual, 2 * damping * skew)
-        return state[0] + moves - _drag(loading**2, loading * xi * deviation / mean / 2), variance
+        logs = state[0] + moves - _drag(loading**2, loading * xi * deviation / mean / 2)
+        return (logs, variance), integrated
 
     def read(self, state: tuple[Array, Array]) -> Array:
         return jnp.exp(state[0])

@@ -1,6 +1,5 @@
 """Stochastic local volatility: Heston's variance, with a leverage that keeps each asset's smile."""
 
-import os
 from collections.abc import Callable, Iterator
 
 import jax
@@ -19,7 +18,7 @@ from jaxasian._dynamics.heston import StochasticVariance
 from jaxasian._dynamics.heston_errors import HestonErrors
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._dynamics.heston_scheme import HestonScheme
-from jaxasian._dynamics.leverage_scheme import LeverageScheme, Row
+from jaxasian._dynamics.leverage_scheme import Lamperti, LeverageScheme, Row
 from jaxasian._dynamics.smiles import Smiles, Tabulation
 from jaxasian._forwards.carry import Carry
 from jaxasian._problems.scheme import LogScheme
@@ -28,7 +27,7 @@ from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.spline_table import SplineTable
 
-_OWN_NOISE = float(os.environ.get("OWN", 0.25))
+_OWN_NOISE = 0.05
 """In the Gaussian path, what drives a variance alone has this share of its price's variance. That
 only ranks the two for a construction."""
 _PAST_HORIZON = 1.05
@@ -67,12 +66,12 @@ class Leveraged(Smiles):
 
         tabulated = Tabulation(self, forwards, view).log_variances(problem)
         local = Simulator.of(heston, tabulated, smiles.spans).rows
-        levels = jnp.log(jnp.where(means > 0, means, 1.0))[..., None]
-        rows = Row(
-            plain.rows._replace(per_root=per_root),
-            local._replace(coefficients=local.coefficients - levels),
-            self._in_view(view).on_steps(starts, ends),
-        )
+        levels = smiles.on_each_grid(own)
+        flat = jnp.log(jnp.where(levels > 0, levels, 1.0))[..., None]
+        local = evolve(local, coefficients=local.coefficients - flat)
+        maps = jax.vmap(Lamperti.of)(local, self._in_view(view).on_steps(starts, ends))
+        scales = safe_sqrt(safe_divide(levels, means)) + (spans == 0)  # An empty step stays finite.
+        rows = Row(plain.rows._replace(per_root=per_root), scales, local, maps)
         leverages = safe_sqrt(safe_divide(*map(running_sum, (own, means[: len(own)]))))[1::2]
         assert problem.european_errors is not None
         errors = _Errors(
@@ -90,6 +89,11 @@ class Leveraged(Smiles):
     def checks(
         self, forwards: Carry, horizon: Array | None, names: Names | None
     ) -> Iterator[Check]:
+        if not self.follows_forwards():
+            raise ValueError(
+                "smile depends on the price itself, but a leverage moves with the forward: let "
+                "fit_leverage make this market, which ties the two together"
+            )
         yield from super().checks(forwards, horizon, names)
         yield from heston_checks(self.parameters, forwards)
         yield from self.table.checks("variances", forwards.assets)

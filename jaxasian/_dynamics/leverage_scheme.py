@@ -1,25 +1,87 @@
 """A scheme for stochastic local volatility.
 
-Each step is one of Heston's scheme under a constant leverage. Its square is extrapolated from the
-price before and after the last step, as Adams and Bashforth do. That makes up for holding it still
-within a step, which would cost an order of accuracy.
+Within a step the leverage `L` depends on the log price `x` alone. Lamperti's coordinate `y`, the
+integral of `dx / L`, then has Heston's own noise, and a drift of `-(L + L') / 2` for each unit of
+variance. So a step is Heston's in `y`, with that drift averaged over where the path may have been.
+This stays sound where one step crosses a steep leverage, as when Feller's condition is broken.
 """
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxasian._base import splines
 from jaxasian._base.autodiff import junction, only_once
-from jaxasian._base.numerics import at_most
+from jaxasian._base.numerics import constant, running_sum
 from jaxasian._base.pytree import record
 from jaxasian._dynamics import heston_scheme
 from jaxasian._dynamics.heston_scheme import HestonScheme
 from jaxasian._problems.scheme import LogScheme, Scheme
 from jaxasian._smiles.spline_table import Splines
 
-_LARGEST_FALL = 10.0
-"""The log variance counts as having fallen by at most this in one step, which float32 can hold."""
+_PARTS = 4
+"""Lamperti's coordinate is integrated over so many parts of each cell."""
+_FAR = 1e4
+"""One more part, to this multiple of the outermost node, lets it be inverted at every node."""
+
+
+class Lamperti(NamedTuple):
+    """Three functions for each of `M` assets, as splines that `_grown` turns into their values.
+
+    Attributes:
+        there: `y - x`, given `x`.
+        back: `x - y`, given `y`.
+        potential: `x - y + log(L)`, given `y`. Its slope is `L + L' - 1`.
+    """
+
+    there: Splines
+    back: Splines
+    potential: Splines
+
+    @classmethod
+    def of(cls, local: Splines, table: Splines) -> "Lamperti":
+        """Tabulate the leverage whose square is `exp(local - table)`, on the cells of `local`."""
+        widths, cells = local.widths[:, None], local.coefficients.shape[1] - 3
+
+        def log_leverage(x: Array) -> Array:
+            return (local(x) - table(x)) / 2
+
+        def tabulated(values: Array) -> Splines:
+            return Splines(splines.coefficients(values / jnp.hypot(nodes, widths)), local.widths)
+
+        inner = np.linspace(2 / cells - 1, 1 - 2 / cells, _PARTS * (cells - 2) + 1)
+        inner /= np.sqrt(1 - inner**2)
+        x = widths * constant(np.hstack([_FAR * inner[0], inner, _FAR * inner[-1]]))
+        parts = jnp.diff(x) * jnp.exp(-log_leverage((x[:, 1:] + x[:, :-1]) / 2))
+        below, above = jnp.split(parts.T, 2)
+        y = jnp.vstack([-running_sum(below, reverse=True), 0 * above[0], running_sum(above)]).T
+        chosen = 1 + _PARTS * np.clip(np.arange(-3, cells + 2), 0, cells - 2)
+        nodes = x[:, chosen]
+        back = jax.vmap(jnp.interp)(nodes, y, x)
+        potential = back - nodes + log_leverage(back)
+        potential -= potential[:, len(chosen) // 2, None]
+        return cls(*map(tabulated, (y[:, chosen] - nodes, back - nodes, potential)))
+
+    def advance(self, x: Array, noise: Array, clock: Array) -> Array:
+        """Move log prices `(M, P)`, given the integrals of `sqrt(v) dW` and of `v dt`."""
+        y = x + _grown(self.there, x)
+        # A Brownian bridge spends its time with the mean and the variance of this interval.
+        middle, reach = junction(y + noise / 2, only_once(jnp.sqrt(noise**2 / 4 + clock / 2)))
+        slope = _rise(self.potential, middle - reach, middle + reach) / (2 * reach)
+        (move,) = junction(only_once(noise - clock * (1 + slope) / 2))
+        return x + move + _rise(self.back, y, y + move)
+
+
+def _grown(spline: Splines, x: Array) -> Array:
+    """Evaluate a function that is kept as a share of `hypot(x, width)`, which stays bounded."""
+    return only_once(spline(x) * jnp.sqrt(x**2 + spline.widths[:, None] ** 2))
+
+
+def _rise(spline: Splines, start: Array, end: Array) -> Array:
+    return _grown(spline, end) - _grown(spline, start)
 
 
 class Row(NamedTuple):
@@ -27,48 +89,34 @@ class Row(NamedTuple):
 
     Attributes:
         heston: Heston's step, whose `per_root` turns each Gaussian step into a standard normal.
-        local: The logarithm of the local variance over Heston's mean variance.
-        table: The logarithm of Heston's variance given the price, over its mean.
+        scales: The local volatility at the forward over the root of Heston's mean variance.
+        local: The logarithm of the local variance over that at the forward.
+        lamperti: The leverage over the `scales`.
     """
 
     heston: heston_scheme.Row
+    scales: Array
     local: Splines
-    table: Splines
-
-
-class State(NamedTuple):
-    """The log martingales, now and before the last step, and where any moved spots started."""
-
-    logs: Array
-    variances: Array
-    before: Array
-    starts: Array | None
+    lamperti: Lamperti
 
 
 @record
 class LeverageScheme(Scheme):
-    """The steps of `heston`, whose logarithms are read as those of the `smiles` are."""
+    """The state is that of `heston`, whose logarithms are read as those of the `smiles` are."""
 
     heston: HestonScheme
     smiles: LogScheme
 
     order: ClassVar[float] = HestonScheme.order  # type: ignore[misc]
-    absolute = property(lambda self: self.smiles.absolute)
 
-    def start(self, moves: Array) -> State:
-        variances = self.heston.start(moves)[1]
-        return State(moves, variances, moves, None if self.absolute is None else moves)
+    def start(self, moves: Array) -> tuple[Array, Array]:
+        return self.heston.start(moves)
 
-    def step(self, state: State, row: Row, noise: Array) -> State:
-        logs = jnp.hstack([state.logs, state.before])
-        # The variance's table moves with the spot, even where a smile stays in its place.
-        moved = logs if state.starts is None else logs - jnp.tile(state.starts, 2)
-        now, before = jnp.split(only_once(row.local(logs) - row.table(moved)), 2, axis=1)
-        # To second order this adds `rise` times the square, but it always stays positive.
-        rise = (1 - jnp.exp(at_most(before - now, _LARGEST_FALL))) / 2
-        (leverage,) = junction(only_once(jnp.sqrt(jnp.exp(now) / (1 - rise + rise**2))))
-        later = self.heston.step((state.logs, state.variances), row.heston, noise, leverage)
-        return State(*later, state.logs, state.starts)
+    def step(self, state: tuple[Array, Array], row: Row, noise: Array) -> tuple[Array, Array]:
+        (logs, variances), scales = state, row.scales[:, None]
+        later, clock = self.heston.step_and_clock((0 * logs, variances), row.heston, noise)
+        noise, clock = junction(only_once(scales * (later[0] + clock / 2)), scales**2 * clock)
+        return row.lamperti.advance(logs, noise, clock), later[1]
 
-    def read(self, state: State) -> Array:
-        return self.smiles.read(state.logs)
+    def read(self, state: tuple[Array, Array]) -> Array:
+        return self.smiles.read(state[0])

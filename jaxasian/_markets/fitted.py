@@ -153,7 +153,8 @@ def _share(market: LocalCorrelation, t: Array, k: Array) -> Array:
 class StochasticLocalVolatility(FittedMarket):
     """Assets with Heston's random variance, and a leverage that gives each its own smile.
 
-        volatility = leverage(t, price) * sqrt(v),    leverage = local volatility / sqrt(E[v | price])
+        volatility = leverage(t, price) * sqrt(v)
+        leverage = local volatility / sqrt(E[v | price])
 
     `fit_leverage` makes such a market. The first five arguments are those of `LocalVolatility`, and
     the next five those of `Heston`. Greeks hold the table of `E[v | price]` fixed, and it moves
@@ -210,7 +211,9 @@ class StochasticLocalVolatility(FittedMarket):
 
     @standard_modes()
     def leverage(self, t: Numbers, k: Numbers) -> Array:
-        """Evaluate the leverage at times `t` and `k = log(price / forward)`, by asset on a last axis.
+        """Evaluate each asset's leverage at times `t` and at `k = log(price / forward)`.
+
+        The assets lie along a new last axis.
 
         Examples:
             >>> import numpy as np, jaxasian as ja

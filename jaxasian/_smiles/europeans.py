@@ -78,4 +78,4 @@ class TimeValues(NamedTuple):
     def chances_below(self) -> Array:
         """The chance that the price ends below each strike, which is the slope of the puts."""
         puts = self.values + jnp.maximum(jnp.expm1(self.k), 0.0)
-        return jnp.gradient(puts, axis=1) / jnp.gradient(jnp.exp(self.k))
+        return jnp.asarray(jnp.gradient(puts, jnp.exp(self.k), axis=1))
