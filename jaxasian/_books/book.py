@@ -15,6 +15,7 @@ from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Pathwise
 from jaxasian._markets.market import Market
+from jaxasian._markets.sticky import sticking
 from jaxasian._results.book import Book
 from jaxasian._results.greeks import NAMES, Greeks, greek_axes
 
@@ -33,6 +34,7 @@ def price_book(
     atol: Numbers | None = None,
     rtol: Numbers | None = None,
     greeks: bool = False,
+    sticky: str | None = None,
 ) -> Book:
     """Price every contract of a book with its deltas, and add up the position.
 
@@ -55,6 +57,7 @@ def price_book(
             tolerance is far quicker than none. `price.converged` says which trades met theirs.
         rtol: The same as a share of the price.
         greeks: Whether to compute every Greek rather than the deltas alone.
+        sticky: `"strike"` to keep implied volatilities with their strikes, as in `delta`.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -73,6 +76,7 @@ def price_book(
         for name in NAMES[: None if greeks else 2]
     }
     quantity = AllGreeks() if greeks else Pathwise()
+    market = sticking(market, sticky)
     found = value_position(holdings, market, quantity, shapes, method, key, client, progress)
     trades = {
         n: x.labelled(holdings.names, *greek_axes(n, labels)) for n, x in found.trades.items()

@@ -14,6 +14,7 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
 from jaxasian._markets.market import Market
+from jaxasian._markets.sticky import sticking
 from jaxasian._results.ladder import Ladder
 
 
@@ -30,6 +31,7 @@ def ladder(
     vol_moves: Numbers = (-0.05, 0.0, 0.05),
     client: Any = None,
     progress: Callable[[int], None] | None = None,
+    sticky: str | None = None,
 ) -> Ladder:
     """Price a book again under each pair of moves, and find the position's profit and loss.
 
@@ -60,6 +62,7 @@ def ladder(
     grid = np.stack(np.meshgrid(*moves, indexing="ij"), axis=-1)
     quantity = Profits(as_array("moves", grid.reshape(-1, 2)))
     holdings, shapes = Holdings.read(options, quantities), {"scenarios": (grid[..., 0].size,)}
+    market = sticking(market, sticky)
     found = value_position(holdings, market, quantity, shapes, method, key, client, progress)
     profit = jax.tree.map(
         lambda x: x.reshape(*grid.shape[:2], *x.shape[1:]), found.totals["scenarios"]

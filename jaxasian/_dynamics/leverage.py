@@ -25,6 +25,7 @@ from jaxasian._problems.scheme import LogScheme
 from jaxasian._problems.simulator import Simulator
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
+from jaxasian._smiles.slide import Slide
 from jaxasian._smiles.spline_table import SplineTable
 
 _OWN_NOISE = 0.05
@@ -48,8 +49,10 @@ class Leveraged(Smiles):
 
     needs_noise = True
 
-    def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
-        problem = super().problem(terms, forwards, view)
+    def problem(
+        self, terms: Terms, forwards: Carry, view: View, slide: Slide | None = None
+    ) -> Stepped:
+        problem = super().problem(terms, forwards, view, slide)
         smiles, (starts, ends) = problem.simulator, problem.simulator.periods()
         assert isinstance(smiles.scheme, LogScheme)
         # A vega moves the smile, whose level the leverage keeps whatever Heston's is.
@@ -64,7 +67,7 @@ class Leveraged(Smiles):
         increments += variances[:, None] * np.diag(np.arange(2 * assets) >= assets)
         per_root = safe_divide(1.0, safe_sqrt(smiles.on_each_grid(variances)))[..., None]
 
-        tabulated = Tabulation(self, forwards, view).log_variances(problem)
+        tabulated = Tabulation(self, forwards, view, slide).log_variances(problem)
         local = Simulator.of(heston, tabulated, smiles.spans).rows
         levels = smiles.on_each_grid(own)
         flat = jnp.log(jnp.where(levels > 0, levels, 1.0))[..., None]

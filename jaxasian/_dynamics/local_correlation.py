@@ -27,6 +27,7 @@ from jaxasian._forwards.carry import Carry
 from jaxasian._problems.scheme import LogScheme
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
+from jaxasian._smiles.slide import Slide
 from jaxasian._smiles.spline_table import SplineTable
 
 
@@ -47,8 +48,10 @@ class CorrelatedByIndex(Smiles):
 
     needs_noise = True
 
-    def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
-        problem = super().problem(terms, forwards, view)
+    def problem(
+        self, terms: Terms, forwards: Carry, view: View, slide: Slide | None = None
+    ) -> Stepped:
+        problem = super().problem(terms, forwards, view, slide)
         simulator, periods = problem.simulator, problem.simulator.periods()
         spans = simulator.spans[:, None, None]
         totals = spans * super().correlations(problem.grid.edges, forwards.assets, view)

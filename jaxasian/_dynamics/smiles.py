@@ -32,6 +32,7 @@ from jaxasian._problems.scheme import LogScheme, merge_steps, strides
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.mapping import map_smiles
+from jaxasian._smiles.slide import Slide
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_smile import SplineSmile
 from jaxasian._smiles.spline_table import Splines
@@ -67,11 +68,17 @@ class Smiles(Dynamics):
     needs_noise: ClassVar[bool] = False
     """Whether the scheme reads standard normals off the steps, which therefore must not vanish."""
 
-    def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
-        grid, smiles = TimeGrid.of(terms, view, Cubic.order), Tabulation(self, forwards, view)
-        cells, at_edges = smiles.cells(grid), forwards.at(grid.edges, view)
+    def problem(
+        self, terms: Terms, forwards: Carry, view: View, slide: Slide | None = None
+    ) -> Stepped:
+        """With a `slide`, the smiles answer a move of the spots by that alone."""
+        grid = TimeGrid.of(terms, view, Cubic.order)
+        smiles = Tabulation(self, forwards, view, slide)
+        cells, at_edges = smiles.cells(grid), smiles.forwards_at(grid.edges)
         increments, variances = cells.by_step(cells.covariances), cells.by_step(cells.variances)
-        rows, valid = smiles.on_grids(_cubic, grid, at_edges, variances)
+        on_grids = _cubic, grid, at_edges, variances
+        resting, valid = smiles._replace(slide=None).on_grids(*on_grids)
+        rows = resting if slide is None else smiles.on_grids(*on_grids)[0]
 
         def per_asset(values: list[Any]) -> Array:
             return view.per_asset(jnp.array(values, float), forwards.assets)
@@ -81,9 +88,9 @@ class Smiles(Dynamics):
             return evolve(like, discount=like.discount * jnp.where(valid, 1.0, jnp.nan))
 
         shifts = per_asset([smile.displacement() for smile in self.listed])
-        marks = [not smile.follows_forward() for smile in self.listed]
+        marks = [slide is None and not smile.follows_forward() for smile in self.listed]
         scheme = LogScheme(shifts, Cubic.order, per_asset(marks) if any(marks) else None)
-        tables = lax.stop_gradient((self.smiles, grid.edges, at_edges, variances, rows))
+        tables = lax.stop_gradient((self.smiles, grid.edges, at_edges, variances, resting))
         errors = EuropeanErrors(*tables, view.assets, view.refinement)
         vols, positive = jnp.broadcast_to(1 - shifts, variances.shape), (shifts >= 0).all()
         inputs = lax.stop_gradient((self.smiles, cells, grid.edges, at_edges))
@@ -158,6 +165,12 @@ class Tabulation(NamedTuple):
     dynamics: Smiles
     forwards: Carry
     view: View
+    slide: Slide | None = None
+
+    def forwards_at(self, times: Array) -> Array:
+        """The forwards that a smile of the price itself is read against."""
+        view = self.view if self.slide is None else self.view.without_spot_shift()
+        return self.forwards.at(times, view)
 
     def cells(self, grid: TimeGrid) -> Cells:
         """Cut the steps into parts and at every knot, since a curve may jump within a step."""
@@ -178,7 +191,7 @@ class Tabulation(NamedTuple):
             found = _shifted(smile, steps, vol, jnp.zeros((len(widths), 1)))[:, 0]
             return safe_sqrt(found + self.dynamics.needs_noise * _LEAST_VARIANCE * widths)
 
-        sizes = self._each(deviations, self.forwards.at(edges, self.view).T, self.view.shift.vol).T
+        sizes = self._each(deviations, self.forwards_at(edges).T, self.view.shift.vol).T
         covariances = sizes[:, :, None] * sizes[:, None]
         if (assets := self.forwards.assets) > 1:
             covariances *= self.dynamics.correlations(edges, assets, self.view)
@@ -187,7 +200,7 @@ class Tabulation(NamedTuple):
     def log_variances(self, problem: Stepped) -> Splines:
         """Tabulate the logarithm of each step's local variance, by grid, step and asset."""
         grid, cells = problem.grid, problem.cells
-        inputs = self.forwards.at(grid.edges, self.view), cells.by_step(cells.variances)
+        inputs = self.forwards_at(grid.edges), cells.by_step(cells.variances)
         return self.on_grids(_log_variances, grid, *inputs)[0]
 
     def on_grids(
@@ -195,12 +208,13 @@ class Tabulation(NamedTuple):
     ) -> tuple[Any, Array]:
         """Build each asset's tables on each grid, and say whether every local variance is valid."""
         cells = cubic.cell_count(self.view.refinement)
+        slides = self.slide and Slide(*jnp.broadcast_arrays(*self.slide))
 
         def on_grid(stride: Array) -> tuple[Any, Array]:
             kept = grid.kept(stride)
             tabulate = partial(_tabulate, build, grid.edges[kept], cells, stride)
             rows = forwards[kept].T, merge_steps(variances, stride).T, self.view.shift.vol
-            tables, valid = self._each(tabulate, *rows)
+            tables, valid = self._each(tabulate, *rows, slides)
             return jax.tree.map(lambda x: x.swapaxes(0, 1), tables), valid
 
         tables, valid = vectorized(on_grid)(strides(Cubic.order))
@@ -265,25 +279,31 @@ def _tabulate(
     forwards: Array,
     variances: Array,
     vol: Array | None,
+    slide: Slide | None,
 ) -> tuple[Any, Array]:
     """Tabulate one asset on one grid. Beyond what paths can reach, the smile is held flat."""
     steps = Steps(edges, forwards)
     valid_range = ValidRange.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
+    factors = slide and slide.factors(smile, steps, valid_range.deviations)
 
     def relative(logs: Array) -> Array:
         logs = jnp.pad(clipped(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
         centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
+        if factors is not None:
+            others = _shifted(smile, steps, vol, logs[:, 1:], factors(logs[:, 1:]))
         return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
 
     tables = build(Sampled(relative, variances, valid_range.deviations, cells, stride))
     return tables, ~valid_range.faults.any() & jnp.isfinite(jax.tree.leaves(tables)[0]).all()
 
 
-def _shifted(smile: Smile, steps: Steps, vol: Array | None, logs: Array) -> Array:
-    """The variance of each step once `vol` is added to the local volatility of the whole price."""
-    variances = smile.variance(steps, logs)
+def _shifted(
+    smile: Smile, steps: Steps, vol: Array | None, logs: Array, factors: Array | float = 1.0
+) -> Array:
+    """Each step's variance times some `factors`, after `vol` is added to the local volatility."""
+    variances = factors * smile.variance(steps, logs)
     if vol is None:
         return variances
-    shift = smile.displacement()
+    shift = smile.displacement()  # The volatility that moves is that of the whole price.
     leverage = 1 + shift / (1 - shift) * jnp.exp(-at_least(logs, _LOWEST_LOG))
     return (safe_sqrt(variances) + vol * leverage * safe_sqrt(jnp.diff(steps.edges))[:, None]) ** 2

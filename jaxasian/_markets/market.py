@@ -174,3 +174,8 @@ def no_shift(assets: int) -> Shift:
     """The shift that moves nothing in a market with one spot, volatility and yield per asset."""
     vector, number = jnp.zeros(assets), jnp.zeros(())
     return Shift(vector, vector, jnp.zeros((assets, assets)), number, vector, number)
+
+
+def of_the_market(name: str) -> Any:
+    """The member of this name, for a market that takes it from another in its field `market`."""
+    return property(lambda self: getattr(self.market, name))

@@ -265,7 +265,7 @@ class MultiCurrency(Market, Replaceable):
 
     def _rate_integrals(self, times: Array, outer: View) -> tuple[Array, Array]:
         """Integrate the payment currency's rate and the foreign ones over each period."""
-        home = Factor(as_curve(vars(self.market)["rate"]), jnp.atleast_1d, outer.shift.rate)
+        home = Factor(as_curve(self.market.rate), jnp.atleast_1d, outer.shift.rate)  # type: ignore[attr-defined]
         foreign = Factor(self._stacked("rate"), jnp.asarray, outer.shift.dividend)
         return tuple(integrate([x], *outer.span(times), rough=outer.rough) for x in (home, foreign))  # type: ignore[return-value]
 

@@ -14,15 +14,11 @@ from jaxasian._base.names import Names
 from jaxasian._base.numerics import einsum
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
-from jaxasian._markets.market import Market
+from jaxasian._markets.market import Market, of_the_market
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import View
 from jaxasian._smiles.quote_moves import Fitted, quote_moves
 from jaxasian._smiles.smile_curve import SmileCurve
-
-
-def _of_the_market(name: str) -> Any:
-    return property(lambda self: getattr(self.market, name))
 
 
 @record
@@ -59,13 +55,13 @@ class QuotedSmiles(Market):
         return cls(market, moves), rows
 
     spots, assets, checked, contract_checks = map(
-        _of_the_market, ("spots", "assets", "checked", "contract_checks")
+        of_the_market, ("spots", "assets", "checked", "contract_checks")
     )
     is_lognormal, takes_steps, is_multiplicative = map(
-        _of_the_market, ("is_lognormal", "takes_steps", "is_multiplicative")
+        of_the_market, ("is_lognormal", "takes_steps", "is_multiplicative")
     )
     splits_by_asset, needs_quadrature, lognormal_spots, origin = map(
-        _of_the_market, ("splits_by_asset", "needs_quadrature", "lognormal_spots", "origin")
+        of_the_market, ("splits_by_asset", "needs_quadrature", "lognormal_spots", "origin")
     )
 
     def same_forwards(self) -> Market | None:

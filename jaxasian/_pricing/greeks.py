@@ -8,6 +8,7 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.greeks import AllGreeks
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
+from jaxasian._markets.sticky import sticking
 from jaxasian._pricing.trade import estimate
 from jaxasian._results.greeks import Greeks
 
@@ -20,13 +21,15 @@ def greeks(
     *,
     key: Array,
     mesh: Mesh | None = None,
+    sticky: str | None = None,
 ) -> Greeks:
     """Estimate the price and all its Greeks from one set of paths, each with its own error.
 
-    The arguments are those of `price`. If the method is a `Simulation`, gamma and all Greeks of a
-    digital come from Malliavin weights, and a barrier's gamma from the deltas of moved spots. With
-    no method, an arithmetic average under a local volatility or `Heston` gets them from a kernel
-    estimate of its density at the strike. Any bias is part of the errors.
+    The arguments are those of `price`, and `sticky` acts on delta and gamma as it does in `delta`.
+    If the method is a `Simulation`, gamma and all Greeks of a digital come from Malliavin weights,
+    and a barrier's gamma from the deltas of moved spots. With no method, an arithmetic average
+    under a local volatility or `Heston` gets them from a kernel estimate of its density at the
+    strike. Any bias is part of the errors.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -35,4 +38,4 @@ def greeks(
         >>> print(f"{result.gamma.value[0, 0]:.4f} {result.vega.value[0]:.2f}")
         0.0198 39.70
     """
-    return Greeks(**estimate(AllGreeks(), option, market, method, key, mesh))
+    return Greeks(**estimate(AllGreeks(), option, sticking(market, sticky), method, key, mesh))

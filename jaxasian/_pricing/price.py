@@ -1,5 +1,7 @@
 """The price and the deltas."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -18,6 +20,7 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price
 from jaxasian._markets.market import Market
+from jaxasian._markets.sticky import sticking
 from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._pricing.trade import estimate
 from jaxasian._results.estimate import Estimate
@@ -77,12 +80,16 @@ def delta(
     key: Array,
     estimator: Pathwise | Malliavin = _PATHWISE,
     mesh: Mesh | None = None,
+    sticky: str | None = None,
 ) -> Estimate:
     """Estimate the derivatives of the price in the `M` spots, all from one set of paths.
 
     The `estimator` is `Pathwise()` or `Malliavin()`. With the latter, the default method is
     a `Simulation`. The other arguments are those of `price`, and the result has shape
     `(M,)`.
+
+    By default a smile's parameters stay as they are when a spot moves. With `sticky="strike"` its
+    implied volatilities stay with their strikes instead, so a European option has Black's delta.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -91,7 +98,8 @@ def delta(
         >>> print([f"{x:.3f}" for x in ja.delta(option, market, key=key).value])
         ['0.274', '0.254']
     """
-    return price_and_delta(option, market, method, key=key, estimator=estimator, mesh=mesh)[1]
+    options: dict[str, Any] = {"key": key, "estimator": estimator, "mesh": mesh, "sticky": sticky}
+    return price_and_delta(option, market, method, **options)[1]
 
 
 @standard_modes()
@@ -103,6 +111,7 @@ def price_and_delta(
     key: Array,
     estimator: Pathwise | Malliavin = _PATHWISE,
     mesh: Mesh | None = None,
+    sticky: str | None = None,
 ) -> tuple[Estimate, Estimate]:
     """Estimate the price and the deltas together, for the cost of `delta` alone.
 
@@ -117,7 +126,7 @@ def price_and_delta(
         6.412 0.274
     """
     require_type("estimator", estimator, Pathwise | Malliavin, "Pathwise() or Malliavin()")
-    result = estimate(estimator, option, market, method, key, mesh)
+    result = estimate(estimator, option, sticking(market, sticky), method, key, mesh)
     return result["price"], result["delta"]
 
 

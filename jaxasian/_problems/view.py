@@ -77,6 +77,10 @@ class View(NamedTuple):
             return move
         return jnp.zeros((count,) * move.ndim).at[jnp.ix_(*[self.assets] * move.ndim)].set(move)
 
+    def without_spot_shift(self) -> "View":
+        """The same view, but with the spots where they are today."""
+        return self._replace(shift=self.shift._replace(spot=None))
+
     def span(self, times: Array) -> tuple[Array, Array]:
         """The valuation time, and `times` with any that are not in the future moved to it."""
         start = jnp.zeros(()) if self.shift.time is None else self.shift.time

@@ -23,11 +23,20 @@ _LARGEST_VARIANCE = 1e6
 """A step with this variance is as good as an infinite one, which might overflow."""
 
 
-def strikes_for(deviation: Array) -> Strikes:
-    """The grid for options whose last expiry has this standard deviation at the forward."""
+def strikes_for(deviation: Array, least: Array | float = jnp.inf) -> Strikes:
+    """The grid for options whose last expiry has this standard deviation at the forward.
+
+    It also resolves an earlier expiry with the `least` deviation.
+    """
     scale = jnp.where(deviation > 0, deviation, 1.0)
     reach = jnp.minimum(_REACH * scale, _RAREST + scale * (4 + scale / 2))
-    return Strikes.spanning(_FINEST * scale, reach)
+    return Strikes.spanning(jnp.minimum(_FINEST * scale, least), reach)
+
+
+def usable_variances(smile: Smile, steps: Steps, k: Array) -> Array:
+    """Each step's local variances at the log prices `k`, with 0 wherever the smile is invalid."""
+    found = smile.variance(steps, jnp.broadcast_to(k, (len(steps.edges) - 1, len(k))))
+    return jnp.where(found > 0, jnp.minimum(found, _LARGEST_VARIANCE), 0.0)
 
 
 def time_values(
@@ -42,8 +51,7 @@ def time_values(
     steps = Steps(cuts, jnp.exp(jnp.interp(cuts, edges, jnp.log(forwards))))
 
     def usable(k: Array) -> Array:  # A smile may be invalid where no path goes.
-        found = smile.variance(steps, jnp.broadcast_to(k, (len(cuts) - 1, len(k))))
-        found = jnp.where(found > 0, jnp.minimum(found, _LARGEST_VARIANCE), 0.0)
+        found = usable_variances(smile, steps, k)
         step = (edges[1:-1] < cuts[1:, None]).sum(axis=1)
         levels = jax.ops.segment_sum(found[:, len(k) // 2], step, len(at_forward))
         return found * safe_divide(at_forward, levels)[step, None]
