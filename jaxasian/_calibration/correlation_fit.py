@@ -34,7 +34,7 @@ from jaxasian._calibration.one_asset import fit_one_asset
 from jaxasian._contracts.padding import round_up
 from jaxasian._contracts.timeline import bare_timeline
 from jaxasian._dynamics.correlation_scheme import Blend, CorrelationScheme, Row, State
-from jaxasian._dynamics.smiles import Tabulation
+from jaxasian._dynamics.smiles import Sampled, Tabulation
 from jaxasian._markets.fitted import LocalCorrelation, require_local_volatility
 from jaxasian._pricing.arguments import check_market
 from jaxasian._problems.grid import TimeGrid
@@ -174,7 +174,7 @@ class _IndexVariance(particles.Projection):
     Attributes:
         widths: The width of the spline.
         targets: That local variance over the step, at the `nodes`.
-        assets: The logarithms of the assets' own local variances over the step.
+        assets: The logarithms of the assets' local variances over those at their forwards.
         changes: How each asset's share of the index's forward changes in the step.
     """
 
@@ -191,7 +191,7 @@ class _IndexVariance(particles.Projection):
     ) -> tuple[Array, list[Array]]:
         k, values = scheme.log_index(state, row.weights), scheme.read(state)
         risky = row.weights[:, None] * (values - scheme.smiles.shifts[:, None])
-        moves = risky * jnp.exp(self.assets(state.logs) / 2 - k)
+        moves = risky * row.deviations[:, None] * jnp.exp(self.assets(state.logs) / 2 - k)
         base = (moves * matmul(row.base.matrix(), moves)).sum(axis=0)
         drift = matmul(self.changes, values)
         numbers = base, (moves**2).sum(axis=0), moves.sum(axis=0) ** 2, drift - drift.mean()
@@ -238,7 +238,7 @@ def _tables(
     guess = LocalCorrelation.on(market, **tables, lifts=jnp.full((len(widths), 4), _FIRST_LIFT))
     problem: Any = guess.problem(terms, view)
     smiles = Tabulation(guess.dynamics, guess.forwards, view._replace(horizon=edges[-1]))
-    assets = jax.tree.map(lambda x: x[0], smiles.log_variances(problem))
+    assets = jax.tree.map(lambda x: x[0], smiles.for_problem(Sampled.log_relative, problem))
     targets = index.variance(steps, particles.nodes(widths[:, 0]))
     projection = _IndexVariance(widths, targets, assets, jnp.diff(shares, axis=0))
     lifts = particles.sweep(problem, projection, seed, paths)[..., 0]

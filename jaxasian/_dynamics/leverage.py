@@ -19,14 +19,14 @@ from jaxasian._dynamics.heston_errors import HestonErrors
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._dynamics.heston_scheme import HestonScheme
 from jaxasian._dynamics.leverage_scheme import Lamperti, LeverageScheme, Row
-from jaxasian._dynamics.smiles import Smiles, Tabulation
+from jaxasian._dynamics.smiles import Sampled, Smiles, Tabulation
 from jaxasian._forwards.carry import Carry
 from jaxasian._problems.scheme import LogScheme
 from jaxasian._problems.simulator import Simulator
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.slide import Slide
-from jaxasian._smiles.spline_table import SplineTable
+from jaxasian._smiles.spline_table import Splines, SplineTable
 
 _OWN_NOISE = 0.05
 """In the Gaussian path, what drives a variance alone has this share of its price's variance. That
@@ -67,12 +67,10 @@ class Leveraged(Smiles):
         increments += variances[:, None] * np.diag(np.arange(2 * assets) >= assets)
         per_root = safe_divide(1.0, safe_sqrt(smiles.on_each_grid(variances)))[..., None]
 
-        tabulated = Tabulation(self, forwards, view, slide).log_variances(problem)
-        local = Simulator.of(heston, tabulated, smiles.spans).rows
+        tabulated = Tabulation(self, forwards, view, slide).for_problem(_tabulate, problem)
+        local, to_origins = Simulator.of(heston, tabulated, smiles.spans).rows
+        maps = jax.vmap(Lamperti.of)(local, self._in_view(view).on_steps(starts, ends), to_origins)
         levels = smiles.on_each_grid(own)
-        flat = jnp.log(jnp.where(levels > 0, levels, 1.0))[..., None]
-        local = evolve(local, coefficients=local.coefficients - flat)
-        maps = jax.vmap(Lamperti.of)(local, self._in_view(view).on_steps(starts, ends))
         scales = safe_sqrt(safe_divide(levels, means)) + (spans == 0)  # An empty step stays finite.
         rows = Row(plain.rows._replace(per_root=per_root), scales, local, maps)
         leverages = safe_sqrt(safe_divide(*map(running_sum, (own, means[: len(own)]))))[1::2]
@@ -120,6 +118,11 @@ class Leveraged(Smiles):
             return self.table
         times, *tables = self.table
         return SplineTable(times, *jax.tree.map(lambda x: x[..., view.assets], tables))
+
+
+def _tabulate(smile: Sampled) -> tuple[Splines, Splines | None]:
+    """The variance goes with the rank of a price, so its table follows any smile that slides."""
+    return smile.log_relative(), smile.slid and smile.spline(smile.slid.to_origins)
 
 
 def heston_checks(parameters: Parameters, forwards: Carry) -> Iterator[Check]:

@@ -42,12 +42,15 @@ class Lamperti(NamedTuple):
     potential: Splines
 
     @classmethod
-    def of(cls, local: Splines, table: Splines) -> "Lamperti":
-        """Tabulate the leverage whose square is `exp(local - table)`, on the cells of `local`."""
+    def of(cls, local: Splines, table: Splines, offsets: Splines | None = None) -> "Lamperti":
+        """Tabulate the leverage whose square is `exp(local - table)`, on the cells of `local`.
+
+        Any `offsets` are added to the log prices at which the table is read.
+        """
         widths, cells = local.widths[:, None], local.coefficients.shape[1] - 3
 
         def log_leverage(x: Array) -> Array:
-            return (local(x) - table(x)) / 2
+            return (local(x) - table(x if offsets is None else x + offsets(x))) / 2
 
         def tabulated(values: Array) -> Splines:
             return Splines(splines.coefficients(values / jnp.hypot(nodes, widths)), local.widths)

@@ -32,7 +32,7 @@ from jaxasian._problems.scheme import LogScheme, merge_steps, strides
 from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.mapping import map_smiles
-from jaxasian._smiles.slide import Slide
+from jaxasian._smiles.slide import Slid, Slide
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_smile import SplineSmile
 from jaxasian._smiles.spline_table import Splines
@@ -76,7 +76,7 @@ class Smiles(Dynamics):
         smiles = Tabulation(self, forwards, view, slide)
         cells, at_edges = smiles.cells(grid), smiles.forwards_at(grid.edges)
         increments, variances = cells.by_step(cells.covariances), cells.by_step(cells.variances)
-        on_grids = _cubic, grid, at_edges, variances
+        on_grids = Sampled.cubic, grid, at_edges, variances
         resting, valid = smiles._replace(slide=None).on_grids(*on_grids)
         rows = resting if slide is None else smiles.on_grids(*on_grids)[0]
 
@@ -197,11 +197,11 @@ class Tabulation(NamedTuple):
             covariances *= self.dynamics.correlations(edges, assets, self.view)
         return Cells(edges, sizes**2, covariances, part // parts, len(left))
 
-    def log_variances(self, problem: Stepped) -> Splines:
-        """Tabulate the logarithm of each step's local variance, by grid, step and asset."""
+    def for_problem(self, build: Callable[["Sampled"], Any], problem: Stepped) -> Any:
+        """Build more tables for the steps of a problem, by grid, step and asset."""
         grid, cells = problem.grid, problem.cells
         inputs = self.forwards_at(grid.edges), cells.by_step(cells.variances)
-        return self.on_grids(_log_variances, grid, *inputs)[0]
+        return self.on_grids(build, grid, *inputs)[0]
 
     def on_grids(
         self, build: Callable[["Sampled"], Any], grid: TimeGrid, forwards: Array, variances: Array
@@ -250,24 +250,27 @@ class VariancesOffForward:
 
 
 class Sampled(NamedTuple):
-    """One asset's smile on one grid, as the arguments of `Cubic.for_asset`."""
+    """One asset's smile on one grid, as the arguments of `Cubic.for_asset` and any `slid` smile."""
 
     relative: Callable[[Array], Array]
     variances: Array
     deviations: Array
     cells: int
     stride: Array
+    slid: Slid | None
 
+    def cubic(self) -> Cubic:
+        """The tables of the cubic scheme."""
+        return Cubic.for_asset(*self[:-1])
 
-def _cubic(smile: Sampled) -> Cubic:
-    return Cubic.for_asset(*smile)
+    def spline(self, function: Callable[[Array], Array]) -> Splines:
+        """Tabulate a function of the log prices of each step."""
+        values = function(self.deviations[:, None] * cubic.standard_nodes(self.cells))
+        return Splines(splines.coefficients(values), cubic.WIDTH * self.deviations)
 
-
-def _log_variances(smile: Sampled) -> Splines:
-    ratios = smile.relative(smile.deviations[:, None] * cubic.standard_nodes(smile.cells))
-    levels = jnp.where(smile.variances > 0, smile.variances, 1.0)[:, None]
-    logs = jnp.log(levels) + jnp.log(ratios + _LEAST_VARIANCE)
-    return Splines(splines.coefficients(logs), cubic.WIDTH * smile.deviations)
+    def log_relative(self) -> Splines:
+        """Tabulate the logarithm of the local variance over that at the forward."""
+        return self.spline(lambda logs: jnp.log(self.relative(logs) + _LEAST_VARIANCE))
 
 
 def _tabulate(
@@ -284,16 +287,16 @@ def _tabulate(
     """Tabulate one asset on one grid. Beyond what paths can reach, the smile is held flat."""
     steps = Steps(edges, forwards)
     valid_range = ValidRange.of(smile, steps, variances, cubic.standard_nodes(cells, stride))
-    factors = slide and slide.factors(smile, steps, valid_range.deviations)
+    slid = slide and slide.of(smile, steps, valid_range.deviations)
 
     def relative(logs: Array) -> Array:
         logs = jnp.pad(clipped(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
         centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
-        if factors is not None:
-            others = _shifted(smile, steps, vol, logs[:, 1:], factors(logs[:, 1:]))
+        if slid is not None:
+            others = _shifted(smile, steps, vol, logs[:, 1:], slid.factors(logs[:, 1:]))
         return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
 
-    tables = build(Sampled(relative, variances, valid_range.deviations, cells, stride))
+    tables = build(Sampled(relative, variances, valid_range.deviations, cells, stride, slid))
     return tables, ~valid_range.faults.any() & jnp.isfinite(jax.tree.leaves(tables)[0]).all()
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import constant, matmul
+from jaxasian._base.numerics import constant, epsilon, matmul
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
 from jaxasian._dynamics.cubic import Cubic
@@ -21,9 +21,11 @@ from jaxasian._problems.stepped import Stepped
 from jaxasian._problems.view import View
 from jaxasian._smiles.slide import Slide
 
-_SPACING = 0.04
-"""The three moves of a spot are this share of its deviation at the first fixing apart. That is too
-little for the parabola through them to bend wrongly, and enough for float32."""
+_SPACING_POWER = 1 / 7
+"""The three moves of a spot are the precision to this power apart, in deviations at the first
+fixing. Closer ones would drown in rounding."""
+_LEAST_SPACING = 0.03
+"""Closer ones than this would only see how the surface is interpolated."""
 
 
 @record
@@ -39,7 +41,8 @@ class StickyStrikes(Dynamics):
         first = jnp.where(grid.fixings > grid.edges[0], grid.fixings, jnp.inf).min()
         cells = Tabulation(self.smiles, forwards, resting).cells(grid)
         variances = matmul((cells.edges[1:] <= first).astype(float), cells.variances)
-        spacing = lax.stop_gradient(_SPACING * jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))
+        share = max(epsilon() ** _SPACING_POWER, _LEAST_SPACING)
+        spacing = lax.stop_gradient(share * jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))
         moves = jnp.log1p(view.shift.filled().spot / forwards.risky_spots(view))
 
         def at(place: Array) -> tuple[Any, Stepped]:

@@ -17,7 +17,9 @@ def sticking(market: Market, sticky: str | None) -> Market:
     if sticky is None:
         return market
     if not isinstance(sticky, str) or sticky != "strike":
-        raise ValueError(f"sticky is {sticky!r}: give 'strike', or None to hold a smile's parameters")
+        raise ValueError(
+            f"sticky is {sticky!r}: give 'strike', or None to hold a smile's parameters"
+        )
     require_type("market", market, Market, "a market, such as BlackScholes")
     if isinstance(market, MultiCurrency):
         copy = evolve(market, market=sticking(market.market, sticky))

@@ -9,7 +9,6 @@ sees nothing of it before its first fixing. So until then each implied variance 
 factor that it has on that date, which leaves the law of all fixings as it should be.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,11 +34,8 @@ class Slide(NamedTuple):
     moves: Array
     first: Array
 
-    def factors(self, smile: Smile, steps: Steps, deviations: Array) -> Callable[[Array], Array]:
-        """Make the function from one asset's log prices, `(S, K)`, to the factor on each variance.
-
-        The `deviations` are those of its log price after each step.
-        """
+    def of(self, smile: Smile, steps: Steps, deviations: Array) -> "Slid":
+        """Slide one asset's smile, given the deviation of its log price after each step."""
         edges, deviations = lax.stop_gradient((steps.edges, deviations))
         first = jnp.minimum((edges[1:] < self.first).sum(), len(deviations) - 1)
         strikes = europeans.strikes_for(deviations[-1], deviations[first])
@@ -47,14 +43,31 @@ class Slide(NamedTuple):
         # Both ends of the ratio are read alike, so that it is exactly 1 at rest.
         ratios = surface.at(self.moves) / surface.at(0 * self.moves)
         ratios = ratios[jnp.maximum(jnp.arange(len(ratios)), first)]
-        moved, resting = map(surface.dupire, (surface.variances * ratios, surface.variances))
-        calendar, butterfly = map(_limited_ratio, moved, resting)
+        both = surface.variances * ratios, surface.variances
+        calendar, butterfly = map(_limited_ratio, *map(surface.dupire, both))
+        x, (moved, resting) = strikes.nodes(), map(surface.ranks, both)
+        origins = jax.vmap(jnp.interp, (0, 0, None))(moved, resting, x)
+        return Slid(strikes, jnp.log(calendar / butterfly), origins - x)
 
-        def of_step(table: Array, logs: Array) -> Array:
-            nodes, weights = strikes.stencil(logs)
-            return jnp.exp((table[nodes] * weights).sum(axis=1))
 
-        return lambda logs: jax.vmap(of_step)(jnp.log(calendar / butterfly), logs)
+class Slid(NamedTuple):
+    """Two tables with a row for each of `S` steps. Their functions take log prices `(S, K)`."""
+
+    strikes: Strikes
+    log_factors: Array
+    distances: Array
+
+    def factors(self, logs: Array) -> Array:
+        """The factors on the local variances."""
+        return jnp.exp(jax.vmap(self._read)(self.log_factors, logs))
+
+    def to_origins(self, logs: Array) -> Array:
+        """How far off the log prices are that were about as likely to be passed before the move."""
+        return jax.vmap(self._read)(self.distances, logs)
+
+    def _read(self, table: Array, logs: Array) -> Array:
+        nodes, weights = self.strikes.stencil(logs)
+        return (table[nodes] * weights).sum(axis=1)
 
 
 class _Implied(NamedTuple):
@@ -82,16 +95,25 @@ class _Implied(NamedTuple):
         nodes, weights = self.strikes.stencil(black.less_offset(k, self.shift))
         return jnp.exp((jnp.log(self.variances)[:, nodes] * weights).sum(axis=-1))
 
+    def ranks(self, variances: Array) -> Array:
+        """Minus Black's `d2` halfway through each step, which rises with the strike."""
+        w, k = _midway(variances), jnp.log(_prices(self.strikes.nodes(), self.shift))
+        return (k + w / 2) * lax.rsqrt(w)
+
     def dupire(self, variances: Array) -> tuple[Array, Array]:
         """The numerator and the denominator of Dupire's formula over each step, as in Gatheral."""
-        x, starts = self.strikes.nodes(), jnp.pad(variances[:-1], ((1, 0), (0, 0)))
-        prices, w = _prices(x, self.shift), (starts + variances) / 2
+        x, w = self.strikes.nodes(), _midway(variances)
+        prices = _prices(x, self.shift)
         # This is the slope of the log price in the nodes' own coordinate.
         share = clipped((1 - self.shift) * jnp.exp(x) / prices, _LOWEST_PRICE, 1 / _LOWEST_PRICE)
         slope, bend = _derivatives(w, x)
         slope, bend = slope / share, (bend - slope * (1 - share)) / share**2
         density = (1 - jnp.log(prices) * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4
-        return variances - starts, density + bend / 2
+        return jnp.diff(variances, axis=0, prepend=0.0), density + bend / 2
+
+
+def _midway(totals: Array) -> Array:
+    return totals - jnp.diff(totals, axis=0, prepend=0.0) / 2
 
 
 def _prices(x: Array, shift: Array | float) -> Array:
