@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+from jaxasian._base.devices import is_staging
+
 _PATIENCE = 2.0
 """The seconds before a command shows that it is working."""
 _TICK = 0.2
@@ -18,10 +20,13 @@ _commands: list[Any] = []
 
 @contextlib.contextmanager
 def progress_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
-    """Yield a function that rewrites the line. By default there is one only on a terminal."""
+    """Yield a function that rewrites the line. By default there is one only on a terminal.
+
+    There is none under `jit`, where the work is done later.
+    """
     if _commands:
         yield report
-    elif sys.stderr.isatty() if wanted is None else wanted:
+    elif (sys.stderr.isatty() if wanted is None else wanted) and not is_staging():
         with _line(bar_format="{desc}") as line:
             yield line.set_description_str
     else:

@@ -153,12 +153,17 @@ def calibrate(
         market, slopes = build(x)
         return _point(x, quotes(market), slopes, targets, roots)
 
-    if optimizer is None:
-        solver = least_squares.levenberg_marquardt(evaluate, evaluate(start), box)
-    else:
-        solver = with_optax(optimizer, unravel, evaluate, evaluate(start), box)
+    def residuals(x: Array) -> Array:
+        return roots * (quotes.prices(build(x)[0]) - targets)
+
     with progress_line(progress) as show:
+        show("compiling the prices and their gradients")
+        if optimizer is None:
+            solver = least_squares.levenberg_marquardt(evaluate, evaluate(start), box)
+        else:
+            solver = with_optax(optimizer, unravel, evaluate, evaluate(start), box)
         state = least_squares.solve(*solver, max_steps, lambda x: show(_progress(x)))
+        loose = undetermined(state.point, box, residuals)
 
     point, value = state.point, state.point.extra
     fitted, model = point.x, value.price
@@ -167,7 +172,6 @@ def calibrate(
         fitted = _differentiable(point, box, evaluate, numbers, prices, weights)
         model += _linear(value.gradient, numbers(fitted))
     arbitrage, missed = _diagnose(point, targets, lax.stop_gradient(tolerance))
-    loose = undetermined(point, box, evaluate)
     return Calibration(
         parameters=unravel(fitted),
         market=make_market(unravel(fitted)),

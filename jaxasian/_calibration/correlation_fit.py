@@ -113,7 +113,7 @@ def fit_local_correlation(
     (sweep_seed, fresh_seeds), paths = seeds_of(key), read_paths(paths)
     with (
         expecting_non_finite(),
-        progress_line(False if is_traced((market, given)) else progress) as show,
+        progress_line(progress) as show,
     ):
         weights, plain = _read_weights(weights, market), without_names(market)
         given = read_vectors(given)

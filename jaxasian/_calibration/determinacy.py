@@ -1,5 +1,7 @@
 """Which fitted parameters the quotes leave undetermined."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +10,7 @@ from jaxasian._base import linalg, loops
 from jaxasian._base.devices import is_staging
 from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import is_traced
-from jaxasian._calibration.least_squares import Box, Evaluate, Point
+from jaxasian._calibration.least_squares import Box, Point
 
 _MOVE = 0.04
 """The share of a parameter's scale that the quotes must resolve: one point on a 25% volatility."""
@@ -20,7 +22,7 @@ _INVOLVED = 1e-3
 """The squared share of a loose direction from which a parameter counts as part of it."""
 
 
-def undetermined(point: Point, box: Box, evaluate: Evaluate) -> Array:
+def undetermined(point: Point, box: Box, residuals: Callable[[Array], Array]) -> Array:
     """Flag each coordinate that can move, alone or with others, without moving the prices.
 
     Slopes alone can mislead. Deep in the money the price rises steeply from a floor that is flat
@@ -32,7 +34,7 @@ def undetermined(point: Point, box: Box, evaluate: Evaluate) -> Array:
     def unresolved(trial: Array) -> Array:
         move = (1 - 2 * (trial // count)) * _MOVE * box.scale * directions[:, trial % count]
         x = point.x + move
-        misses = evaluate(jnp.clip(x, box.low, box.high)).residuals
+        misses = residuals(jnp.clip(x, box.low, box.high))
         # A fit may stop just short of the quotes, so a trial that matches them counts as no change.
         change = jnp.minimum(jnp.linalg.norm(misses - point.residuals), jnp.linalg.norm(misses))
         return ((x >= box.low) & (x <= box.high)).all() & (change <= _error(point))

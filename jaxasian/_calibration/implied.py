@@ -8,7 +8,8 @@ from jaxasian._base.assets import without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, validity
 from jaxasian._base.compilation import map_rows
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.numerics import constant, epsilon
+from jaxasian._base.numerics import constant, epsilon, safe_divide
+from jaxasian._base.progress import progress_line
 from jaxasian._base.pytree import is_traced
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.quotes import Quotes
@@ -25,6 +26,8 @@ _HIGHEST_DEVIATION = 4.0
 """For a short option it goes on to this total standard deviation."""
 _RESOLUTION = {"vol": 0.005, "correlation": 0.01}
 """A quote determines the answer if a move of this size shows clearly in the price."""
+_MARGIN = 0.25
+"""The search starts this share of its bracket or more from the ends, where prices may be flat."""
 _ERRORS = 3.0
 """A change of the price shows clearly if it is this many standard errors."""
 
@@ -38,6 +41,7 @@ def implied_volatility(
     key: Array,
     method: Method | None = None,
     bounds: tuple[Numbers, Numbers] | None = None,
+    progress: bool | None = None,
 ) -> Array:
     """Find the one constant volatility of all assets at which the option is worth `quote`.
 
@@ -53,6 +57,8 @@ def implied_volatility(
         method: The pricing method, as in `price`.
         bounds: The lowest and the highest volatility to try. By default these are 0.01% and the
             larger of 500% and `4 / sqrt(T)`, where `T` is the time of the last fixing in years.
+        progress: Whether to show each step on standard error. By default they are shown on a
+            terminal.
 
     Raises:
         ValueError: If no volatility gives the quote, or if one that is half a percentage point away
@@ -73,7 +79,7 @@ def implied_volatility(
     top = jnp.maximum(high, _VOLS[-1])
     more = _VOLS[-1] * (top / _VOLS[-1]) ** constant(np.arange(1, 5) / 4)
     grid = jnp.clip(jnp.hstack([low, constant(_VOLS[1:]), more]), low, high)
-    return _implied("vol", grid, option, market, quote, key, method)
+    return _implied("vol", grid, option, market, quote, key, method, progress)
 
 
 @standard_modes()
@@ -84,6 +90,7 @@ def implied_correlation(
     *,
     key: Array,
     method: Method | None = None,
+    progress: bool | None = None,
 ) -> Array:
     """Find the one constant correlation of every pair at which the option is worth `quote`.
 
@@ -101,7 +108,7 @@ def implied_correlation(
     if market.assets == 1:
         raise ValueError("market has one asset, and so no correlation: give at least two")
     grid = jnp.asarray(constant(np.linspace(-1 / (market.assets - 1), 1, 7)))
-    return _implied("correlation", grid, option, market, quote, key, method)
+    return _implied("correlation", grid, option, market, quote, key, method, progress)
 
 
 def _read_bounds(bounds: tuple[Numbers, Numbers]) -> Array:
@@ -122,6 +129,7 @@ def _implied(
     quote: Numbers,
     key: Array,
     method: Method | None,
+    progress: bool | None,
 ) -> Array:
     """Bracket the quote on a grid, since far from the root the price can be flat, and refine."""
     quote, market = as_array("quote", quote, 0), without_names(market)
@@ -136,13 +144,17 @@ def _implied(
         error = _ERRORS * value.stderr[0] + value.rounding[0] + 4 * epsilon() * abs(target)
         return value.price[0] - target, error
 
-    misses, _ = map_rows(miss, grid)
+    with progress_line(progress) as show:
+        show(f"scanning {len(grid)} values of the {name}")
+        prices = map_rows(lambda x: quotes.prices(lax.stop_gradient(make_market(x)))[0], grid)
+    misses = prices - target
     usable = (grid[1:] > grid[:-1]) & jnp.isfinite(misses[:-1] + misses[1:])
     crosses = usable & (jnp.sign(misses[:-1]) * jnp.sign(misses[1:]) <= 0)
     distance = jnp.where(usable, abs(misses[:-1]) + abs(misses[1:]), jnp.inf)
     cell = jnp.where(crosses.any(), crosses.argmax(), distance.argmin())
     low, high = grid[cell], grid[cell + 1]
-    start = jnp.where(misses[cell] > misses[cell + 1], 3 * low + high, low + 3 * high) / 4
+    share = safe_divide(misses[cell], misses[cell] - misses[cell + 1])
+    start = low + (high - low) * jnp.clip(jnp.nan_to_num(share), _MARGIN, 1 - _MARGIN)
     fit = calibrate(
         make_market,
         start,
@@ -152,7 +164,7 @@ def _implied(
         method=method,
         bounds=(low, high),
         tolerance=1e-6 * abs(quote),
-        progress=False,
+        progress=progress,
     )
 
     # The answer is determined if the prices on its two sides clearly enclose the quote.
@@ -166,7 +178,6 @@ def _implied(
 
     span = ""
     if not is_traced(misses):
-        prices = np.asarray(misses + target)
         span = (
             f" from {grid[0]:.4g} to {grid[-1]:.4g}, where the prices run from "
             f"{np.nanmin(prices):.6g} to {np.nanmax(prices):.6g},"

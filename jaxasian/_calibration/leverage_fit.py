@@ -116,8 +116,8 @@ def fit_leverage(
     check_market(market, dates)
     market, steps = _pinned(market, dates[-1]), _read_refinement(refinement, parameters, dates)
     plain = without_names(market)
-    dates, quiet = as_array("horizon", dates), is_traced((market, parameters))
-    with expecting_non_finite(), progress_line(False if quiet else progress) as show:
+    dates = as_array("horizon", dates)
+    with expecting_non_finite(), progress_line(progress) as show:
         show("fitting the leverage")
         inputs = plain, parameters, dates, sweep_seed
         tables = _tables(*inputs, method=None, paths=paths, refinement=steps) | parameters._asdict()

@@ -1,7 +1,7 @@
 """Model prices of a list of contracts, with their gradients in the market."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -77,8 +77,15 @@ class Quotes:
         self._owners, self._count, self._key = np.take(owners, order), len(options), key
 
     def __call__(self, market: Market) -> ModelPrices:
+        return self._add_up(_with_gradients, market)
+
+    def prices(self, market: Market) -> Array:
+        """The prices alone, which take a fifth of the time on a market with steps."""
+        return self._add_up(_without_gradients, market).price
+
+    def _add_up(self, value: Callable[..., ModelPrices], market: Market) -> ModelPrices:
         parts = [
-            _value(terms, market, self._key, method=x.method, stage=x) for x, terms in self._groups
+            value(terms, market, self._key, method=x.method, stage=x) for x, terms in self._groups
         ]
         return _by_contract(parts, self._numbers, self._owners, self._count)
 
@@ -132,25 +139,36 @@ def _by_contract(
     return jax.tree.map(lambda x: jax.ops.segment_sum(x, owners, count), rows)
 
 
+def _price(market: Market, terms: Terms, key: Array, stage: Stage) -> tuple[Array, Array]:
+    """One job's price and its standard error."""
+    joined = isinstance(terms.underlying, CashFlows)  # Its payments were checked by themselves.
+    entry = Entry(terms, valid=validity([] if joined else market.contract_checks(terms)))
+    entry = jax.tree.map(lambda x: x[None], entry) if stage.pooled else entry
+    result = price_batch(Setting(market, Price(), key), Batch((stage,), entry))
+    return result.value.reshape(()), result.stderr.reshape(())
+
+
 @compiled("stage")
-def _value(
+def _with_gradients(
     stacked: Terms, market: Market, key: Array, *, method: Method, stage: Stage
 ) -> ModelPrices:
     stacked, market = as_floats((stacked, market))
 
     def one(terms: Terms) -> ModelPrices:
-        def price(market: Market) -> tuple[Array, Array]:
-            # Payments on one timeline have been checked by themselves.
-            joined = isinstance(terms.underlying, CashFlows)
-            entry = Entry(terms, valid=validity([] if joined else market.contract_checks(terms)))
-            entry = jax.tree.map(lambda x: x[None], entry) if stage.pooled else entry
-            result = price_batch(Setting(market, Price(), key), Batch((stage,), entry))
-            return result.value.reshape(()), result.stderr.reshape(())
-
-        (value, stderr), gradient = jax.value_and_grad(price, has_aux=True)(market)
+        found, gradient = jax.value_and_grad(_price, has_aux=True)(market, terms, key, stage)
         slopes = ravel_pytree(gradient)[0]
         # Each number of the market is itself rounded, and moves the price by its own slope.
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
-        return ModelPrices(value, stderr, rounding, slopes, *market.price_bounds(terms))
+        return ModelPrices(*found, rounding, slopes, *market.price_bounds(terms))
 
     return side_by_side.stack(one, (stacked,))
+
+
+@compiled("stage")
+def _without_gradients(
+    stacked: Terms, market: Market, key: Array, *, method: Method, stage: Stage
+) -> ModelPrices:
+    """Every field but the price and its error is 0."""
+    stacked, market = as_floats((stacked, market))
+    value, stderr = side_by_side.stack(lambda x: _price(market, x, key, stage), (stacked,))
+    return ModelPrices(value, stderr, *[jnp.zeros_like(value)] * 4)

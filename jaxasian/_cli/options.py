@@ -75,6 +75,16 @@ def _key(_: click.Context, __: click.Parameter, seed: int) -> jax.Array:
         return jax.random.key(seed)
 
 
+seed_option = click.option(
+    "--seed",
+    "key",
+    callback=_key,
+    type=click.IntRange(0, 2**63 - 1),
+    default=0,
+    help="Random seed. The same seed gives the same result.",
+)
+
+
 def number(text: str) -> float:
     """Read a number that may be a percentage."""
     return Dialect().number(str(text))
@@ -85,14 +95,7 @@ def common(command: Callable[..., int]) -> Callable[..., int]:
     for option in (
         encoding_option,
         precision_option,
-        click.option(
-            "--seed",
-            "key",
-            callback=_key,
-            type=click.IntRange(0, 2**63 - 1),
-            default=0,
-            help="Random seed. The same seed gives the same result.",
-        ),
+        seed_option,
         click.option(
             "--replications",
             type=click.IntRange(2, 4096),

@@ -70,7 +70,7 @@ class MarketFile(NamedTuple):
 
 def read_known(path: Path, asset: str | None, encoding: str | None) -> tuple[Calendar, Known, str]:
     """Read a market file's calendar, and what it says of an asset, and how it spells its name."""
-    found = _models(read_document(path, encoding), {})
+    found = read_models(read_document(path, encoding), {})
     with located(path):
         if asset is None and len(found.assets) > 1:
             raise ValueError(f"say which of {', '.join(found.assets[:8])} the quotes are on")
@@ -78,7 +78,7 @@ def read_known(path: Path, asset: str | None, encoding: str | None) -> tuple[Cal
         return found.calendar, found.known(place), found.assets[place]
 
 
-def _models(top: Section, faults: dict[tuple[int, int], FileError]) -> models.Models:
+def read_models(top: Section, faults: dict[tuple[int, int], FileError]) -> models.Models:
     """Read what all kinds of market share, and note any unknown correlations in `faults`."""
     top.allow("format", "valuation_date", "day_count", "holidays", "market", "contract")
     calendar, section = Calendar.read(top), top.section("market")
@@ -99,7 +99,7 @@ def read_market_file(path: Path, encoding: str | None = None) -> MarketFile:
     """The market of a file, which may also hold a contract."""
     top = read_document(path, encoding)
     faults: dict[tuple[int, int], FileError] = {}
-    section, assets, calendar, _, sources = found = _models(top, faults)
+    section, assets, calendar, _, sources = found = read_models(top, faults)
     market, calendars = found.market(), _calendars(section, assets, calendar)
     nearby, fronts = market.assets // len(assets), None
     if nearby > 1:

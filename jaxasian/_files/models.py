@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxasian._base.assets import without_names
 from jaxasian._curves.cash_dividends import CashDividends
-from jaxasian._files import heston, smiles
+from jaxasian._files import heston, path_fits, smiles
 from jaxasian._files.calendar import Calendar, choose
 from jaxasian._files.curves import read_curve, read_times
 from jaxasian._files.document import Section, flag, match_assets, texts
@@ -34,11 +34,15 @@ _NEEDS = {
     "theta_holds": "futures",
     "by_asset": "scenarios",
     "local": "scenarios",
+    "index": "smile",
+    "local_correlation": "smile",
+    "leverage": "smile",
     "convention": "currencies",
     "currency_correlation": "currencies",
 }
 _EXCLUDES = {
     "futures": ("spot", "dividend", "forwards", "cash_dividends"),
+    "leverage": ("local_correlation",),
     "forwards": ("dividend", "cash_dividends"),
 }
 KEYS = tuple(dict.fromkeys([*_MODELS, *_NEEDS, *_NEEDS.values(), *_EXCLUDES["futures"], "rate"]))
@@ -57,14 +61,22 @@ class Models(NamedTuple):
         """Build the market that the table describes."""
         table = self.section.table
         with self.section.at():
-            for key in table:
-                rivals = [*(_MODELS if key in _MODELS else ()), *_EXCLUDES.get(key, ())]
-                if clash := [x for x in rivals if x != key and x in table]:
-                    raise ValueError(f"{key} and {clash[0]} cannot both be given: keep one")
-                if _NEEDS.get(key, key) not in table:
-                    raise ValueError(f"{key} is given, but there are no {_NEEDS[key]}")
-            market = self._futures() if "futures" in table else self._on_spots()
+            self._require_one_model()
+            market = self._futures() if "futures" in table else self.on_spots()
+            market = path_fits.with_any_table(self, market)
             return self._with_currencies(market) if "currencies" in table else market
+
+    def _require_one_model(self) -> None:
+        # Under a leverage, Heston's parameters are no model of their own.
+        table = self.section.table
+        given = [key for key in table if key != "heston" or "leverage" not in table]
+        for key in given:
+            rivals = [*(_MODELS if key in _MODELS else ()), *_EXCLUDES.get(key, ())]
+            if clash := [x for x in rivals if x != key and x in given]:
+                raise ValueError(f"{key} and {clash[0]} cannot both be given: keep one")
+            if (needed := _NEEDS.get(key, key)) not in given:
+                verb = "are" if needed.endswith("s") else "is"
+                raise ValueError(f"{key} is given, but there {verb} no {needed}")
 
     def _curve(self, key: str, *default: Any, section: Section | None = None) -> Any:
         return read_curve(section or self.section, key, self.calendar, self.assets, *default)
@@ -78,7 +90,7 @@ class Models(NamedTuple):
 
     def known(self, asset: int) -> Known:
         """What the market says of an asset whose quotes are to be read. It fits no smile."""
-        rate, name = self._own_rate(asset), self.assets[asset]
+        rate, name = self.own_rate(asset), self.assets[asset]
 
         def discounts(expiries: np.ndarray) -> np.ndarray:
             return 1 / np.asarray(Carry(jnp.ones(1), rate, 0.0).at_expiries(expiries)[0])[:, 0]
@@ -99,9 +111,9 @@ class Models(NamedTuple):
         cash = Dividends(np.array(paid.times), np.array(paid.table(plain.assets, None))[:, asset])
         return known._replace(dividends=dividends, cash=cash)
 
-    def _own_rate(self, asset: int) -> Any:
+    def own_rate(self, asset: int) -> Any:
         """The interest rate of an asset's currency, or None if the file does not give it."""
-        if "currencies" in self.section.table and (currency := self._quoted_in()[asset]):
+        if "currencies" in self.section.table and (currency := self.quoted_in()[asset]):
             section = self.section.section("currencies").section(currency)
             return read_curve(section, "rate", self.calendar)
         return self._curve("rate", None)
@@ -111,7 +123,8 @@ class Models(NamedTuple):
         rate = self._curve("rate", 0.0)
         return BlackScholes(spot, vol, self.correlation, rate, self._dividend(spot, rate))
 
-    def _on_spots(self) -> Market:
+    def on_spots(self) -> Market:
+        """The market of spots, without any currencies, local correlation or leverage."""
         table = self.section.table
         own = {"smile", "heston", "scenarios"}.isdisjoint(table)
         plain = self._plain(self._curve("vol") if own else 0.0)
@@ -120,7 +133,7 @@ class Models(NamedTuple):
         if "smile" in table:
             return LocalVolatility(spot, self._for_each("smile", smiles.KEYS, self._smile), *parts)
         if "heston" in table:
-            return Heston(spot, *[*self._heston(), *parts])
+            return Heston(spot, *[*self.heston(), *parts])
         return self._mixture(plain) if "scenarios" in table else plain
 
     def _spots(self, value: Any) -> list[float]:
@@ -154,7 +167,9 @@ class Models(NamedTuple):
             parent, keys = self._by_asset(key)
         return [read(parent, own, asset) for asset, own in enumerate(keys)]
 
-    def _heston(self) -> list[Any]:
+    def heston(self) -> list[Any]:
+        """Heston's five parameters, each of which may go by asset."""
+
         def read(parent: Section, key: str, asset: int) -> dict[str, float]:
             name, known = self.assets[asset], self.known(asset)
             return heston.read_parameters(parent, key, name, self.calendar, known, self.sources)
@@ -199,7 +214,7 @@ class Models(NamedTuple):
         parent, keys = self._by_asset("futures")
         return parent.section(keys[self.assets.index(name)])
 
-    def _quoted_in(self) -> list[str | None]:
+    def quoted_in(self) -> list[str | None]:
         """The currency of each asset, or None for that of the payment."""
         parent = self.section.section("currencies")
         quoted: list[str | None] = [None] * len(self.assets)
@@ -227,7 +242,7 @@ class Models(NamedTuple):
         return MultiCurrency(
             market,
             rates,
-            self._quoted_in(),
+            self.quoted_in(),
             np.transpose(columns),
             convention=self.section.get("convention", convention),
             rate_correlation=self.section.get("currency_correlation", self.section.numbers, None),

@@ -34,11 +34,11 @@ def quietly(fit: Callable[[], Any]) -> Any:
         return fit()
 
 
-def accepted_fit(path: Path, run: Callable[[], Any]) -> Any:
+def accepted_fit(path: Path, run: Callable[[], Any], model: str = "smile") -> Any:
     """Fit a file that a market names. A failure is an error, and bad quotes get a warning."""
     fit = quietly(run)
     if not fit.converged:
-        raise ValueError(f"the fit of a smile did not converge: {fit.failure}")
+        raise ValueError(f"the fit of a {model} did not converge: {fit.failure}")
     aside = np.asarray(fit.reason_codes) > Reason.NO_WEIGHT
     counts = {"are set aside": aside, "hold an arbitrage": np.asarray(fit.arbitrage) & ~aside}
     if found := [f"{marks.sum():,} quotes {what}" for what, marks in counts.items() if marks.any()]:

@@ -1,4 +1,4 @@
-"""The public functions that read markets, trades, books and quotes from files."""
+"""The functions that read markets, trades, books and quotes from files."""
 
 import datetime
 import os
@@ -16,11 +16,14 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._files.book import read_book_rows
 from jaxasian._files.book_trades import Trades
 from jaxasian._files.calendar import Calendar
-from jaxasian._files.market import read_known, read_market_file
+from jaxasian._files.document import read_document
+from jaxasian._files.market import read_known, read_market_file, read_models
+from jaxasian._files.models import Models
 from jaxasian._files.quotes.known import Known, Told
 from jaxasian._files.quotes.reader import quotes_in
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
 from jaxasian._files.renaming import Renaming
+from jaxasian._files.text import FileError
 from jaxasian._files.trades import read_contract
 from jaxasian._files.workbooks import split_sheet_name
 from jaxasian._markets.market import Market
@@ -192,3 +195,14 @@ def read_quotes(
     discounts = None if rate is None else lambda expiries: np.exp(-rate * expiries)
     known = Known(spot, forwards, discounts, carry)
     return quotes_in(Path(path), calendar, known, asset, encoding, told)
+
+
+def read_smiles(path: Path, encoding: str | None) -> tuple[Models, Market]:
+    """Read a market file's smiles, for a local correlation or a leverage to be fitted on."""
+    faults: dict[tuple[int, int], FileError] = {}
+    found = read_models(read_document(path, encoding), faults)
+    for fault in faults.values():
+        raise fault
+    found.section.get("smile", bool)  # This says so if they are missing.
+    with found.section.at():
+        return found, found.on_spots()

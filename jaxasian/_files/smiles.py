@@ -56,7 +56,7 @@ def read_smile(
         return with_stored_smiles(known.curve, path, parent.encoding)
     if "heston" in (stored := read_document(path, parent.encoding)).table:
         raise ValueError(f"{path} holds Heston's parameters: name it under heston, not smile")
-    stored.allow("format", "cash_dividends", "smile")
+    stored.allow("format", "cash_dividends", "smile", "leverage")
     smile = _by_parameters(stored.section("smile"), known.spot, calendar)
     if isinstance(smile, SplineSmile):
         pure = stored.get("cash_dividends", flag, False)
@@ -72,12 +72,17 @@ def write_fit(path: Path, fit: SmileFit | FuturesFit) -> None:
     """Store a fit at full precision, in a file that a market file can name."""
     if isinstance(fit, FuturesFit):
         return write_smiles(path, fit.curve)
+    return write_whole(path, smile_text(fit).encode())
+
+
+def smile_text(fit: SmileFit) -> str:
+    """The text of the file that stores a smile."""
     expiries, widths, rows = (np.asarray(getattr(fit.smile, name)).tolist() for name in _SPLINE)
     lines = ["# A fitted local volatility. Its expiries are in years from the day of the quotes."]
     lines += [f"format = {FORMAT}", *["cash_dividends = true"] * bool(np.any(fit.dividends))]
     lines += ["", "[smile]", f"expiries = {expiries}", f"widths = {widths}"]
     lines += ["coefficients = [", *(f"    {json.dumps(row)}," for row in rows), "]", ""]
-    return write_whole(path, "\n".join(lines).encode())
+    return "\n".join(lines)
 
 
 def _by_parameters(section: Section, spot: Any, calendar: Calendar) -> Smile:
