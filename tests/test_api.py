@@ -49,6 +49,9 @@ DEAR_EXAMPLES = (
     "LocalVolatility",
     "fit_smile",
     "fit_heston",
+    "fit_local_correlation",
+    "fit_leverage",
+    "MarketFit",
     "Heston",
     "use_cache",
     "Futures",
@@ -83,14 +86,15 @@ def test_every_public_name_has_an_example_that_runs_by_itself(name):
     assert attempted and not failed
 
 
-def test_only_markets_and_file_readers_name_a_market_class():
+def test_only_markets_file_readers_and_the_fits_that_make_one_name_a_market_class():
+    makers = "__init__.py", "correlation_fit.py", "leverage_fit.py"
     items = {name: getattr(ja, name) for name in ja.__all__}
     classes = {
         n for n, x in items.items() if inspect.isclass(x) and issubclass(x, ja.extend.Market)
     }
     assert {"BlackScholes", "Futures", "LocalVolatility", "Mixture"} <= classes
     for path in (ROOT / "jaxasian").rglob("*.py"):
-        if path.parent.name not in ("_markets", "_files") and path.name != "__init__.py":
+        if path.parent.name not in ("_markets", "_files") and path.name not in makers:
             nodes = list(ast.walk(ast.parse(path.read_text())))
             used = {
                 getattr(node, field, None) for node in nodes for field in ("id", "attr", "name")

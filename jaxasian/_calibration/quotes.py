@@ -159,7 +159,7 @@ def _with_gradients(
         slopes = ravel_pytree(gradient)[0]
         # Each number of the market is itself rounded, and moves the price by its own slope.
         rounding = _ROUNDINGS * epsilon() * matmul(abs(slopes), abs(ravel_pytree(market)[0]))
-        return ModelPrices(*found, rounding, slopes, *market.price_bounds(terms))
+        return ModelPrices(found[0], found[1], rounding, slopes, *market.price_bounds(terms))
 
     return side_by_side.stack(one, (stacked,))
 
@@ -171,4 +171,5 @@ def _without_gradients(
     """Every field but the price and its error is 0."""
     stacked, market = as_floats((stacked, market))
     value, stderr = side_by_side.stack(lambda x: _price(market, x, key, stage), (stacked,))
-    return ModelPrices(value, stderr, *[jnp.zeros_like(value)] * 4)
+    zeros = jnp.zeros_like(value)
+    return ModelPrices(value, stderr, zeros, zeros, zeros, zeros)

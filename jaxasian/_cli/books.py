@@ -24,6 +24,7 @@ from jaxasian._cli.options import (
     require_writable,
     save_plot,
     sized_method,
+    sticky_option,
 )
 from jaxasian._files.sheets import write_sheet
 from jaxasian._files.text import located
@@ -94,6 +95,7 @@ def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any
     help="Price nothing, but show how each row was read: its periods, fixings, barrier dates and "
     "total volume.",
 )
+@sticky_option
 @_on_a_book
 def book(
     book: Path,
@@ -105,6 +107,7 @@ def book(
     totals: Path | None,
     atol: float | None,
     rtol: float | None,
+    sticky: str | None,
     scheduler: str | None,
     key: jax.Array,
     encoding: str | None,
@@ -137,7 +140,9 @@ def book(
         require_writable(totals, *trades.sources)
     method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
-        priced = trades.price(method, key=key, atol=atol, rtol=rtol, greeks=greeks, **running)
+        priced = trades.price(
+            method, key=key, atol=atol, rtol=rtol, greeks=greeks, sticky=sticky, **running
+        )
     failures = output.failures(
         trades, output.unconverged(trades, priced, atol, rtol) | priced.errors
     )
@@ -178,12 +183,14 @@ def _moves(text: str) -> list[float]:
 @click.option(
     "-o", "--output", "results", type=FILE, help="Also write the ladder to this CSV file."
 )
+@sticky_option
 @_on_a_book
 def ladder(
     book: Path,
     market: Path,
     spot_moves: list[float],
     vol_moves: list[float],
+    sticky: str | None,
     plot: Path | None,
     results: Path | None,
     scheduler: str | None,
@@ -205,7 +212,7 @@ def ladder(
     method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
         found = trades.ladder(
-            method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, **running
+            method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, sticky=sticky, **running
         )
     status = _reported(book, trades, found, found.profit)
     if results:

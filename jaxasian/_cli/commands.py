@@ -21,6 +21,7 @@ from jaxasian._cli.options import (
     read_trade,
     save_plot,
     sized_method,
+    sticky_option,
 )
 from jaxasian._files.text import located
 
@@ -64,6 +65,7 @@ def commands() -> None:
 )
 @click.option("--by-period", is_flag=True, help="Also print each period or leg of a strip.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON at full precision.")
+@sticky_option
 @common
 def price(
     trade: Path,
@@ -74,6 +76,7 @@ def price(
     sampler: str | None,
     by_period: bool,
     as_json: bool,
+    sticky: str | None,
     key: jax.Array,
     encoding: str | None,
     **sizes: int | None,
@@ -91,9 +94,9 @@ def price(
     with located(trade):
         chosen = chosen or sized_method(market, [option], sizes)
         if greeks:
-            estimates = dict(vars(ja.greeks(option, market, chosen, key=key)))
+            estimates = dict(vars(ja.greeks(option, market, chosen, key=key, sticky=sticky)))
         else:
-            value, delta = ja.price_and_delta(option, market, chosen, key=key)
+            value, delta = ja.price_and_delta(option, market, chosen, key=key, sticky=sticky)
             estimates = {"delta": delta, "price": value}
         if atol or rtol:
             estimates["price"] = ja.price(option, market, chosen, key=key, atol=atol, rtol=rtol)
@@ -104,7 +107,8 @@ def price(
         if by_period:
             if not isinstance(option, ja.Strip):
                 raise ValueError("--by-period needs a strip, with no barrier on the whole")
-            periods = ja.price_book(option, market, chosen, key=key).totals_by("trade")
+            legs = ja.price_book(option, market, chosen, key=key, sticky=sticky)
+            periods = legs.totals_by("trade")
             estimates["periods"] = periods.price
     if by_period and not as_json:
         del estimates["periods"]

@@ -85,6 +85,13 @@ seed_option = click.option(
 )
 
 
+sticky_option = click.option(
+    "--sticky",
+    type=click.Choice(["strike"], case_sensitive=False),
+    help="Keep implied volatilities with their strikes when a spot moves.",
+)
+
+
 def number(text: str) -> float:
     """Read a number that may be a percentage."""
     return Dialect().number(str(text))

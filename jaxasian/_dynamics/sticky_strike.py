@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import constant, epsilon, matmul
+from jaxasian._base.numerics import epsilon, matmul
 from jaxasian._base.pytree import evolve, record
 from jaxasian._contracts.terms import Terms
 from jaxasian._dynamics.cubic import Cubic
@@ -51,7 +50,7 @@ class StickyStrikes(Dynamics):
             simulator = problem.simulator
             return simulator.rows, evolve(problem, simulator=evolve(simulator, rows=None))
 
-        rows, problem = jax.vmap(at, out_axes=(1, None))(constant(np.array([-1.0, 0, 1])))
+        rows, problem = jax.vmap(at, out_axes=(1, None))(jnp.array([-1.0, 0, 1]))
         scheme = Sliding(problem.simulator.scheme, spacing)
         return evolve(problem, simulator=evolve(problem.simulator, scheme=scheme, rows=rows))
 

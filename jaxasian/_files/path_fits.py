@@ -83,7 +83,7 @@ def index_quotes(models: "Models", path: Path, told: Told, name: str | None = No
     """Read quotes on the file's `index`, whose forwards are those of its assets."""
     weights = _index(models)
     held = weights[weights > 0]
-    members: list[Any] = list(map(models.known, weights.nonzero()[0]))
+    members: list[Any] = list(map(models.known, weights.nonzero()[0].tolist()))
     index = Known(
         spot=float(held @ [x.spot for x in members]),
         forwards=lambda expiries: held @ [x.forwards(expiries) for x in members],

@@ -38,7 +38,7 @@ def read_tables(
     section = stored.section(key).allow("assets", *names)
     listed = section.get("assets", texts, list(assets[:1]))
     with section.at("assets"):
-        order = match_assets(listed, assets, complete=True)
+        order = np.array(match_assets(listed, assets, complete=True))
 
     def read(name: str, value: Any) -> np.ndarray:
         try:
@@ -59,9 +59,7 @@ def write_tables(path: Path, market: Any, before: str = "") -> None:
     """Store a fitted market's own fields at full precision, after the text of any other fit."""
     key = next(key for key, (kind, _) in _TABLES.items() if isinstance(market, kind))
     lines = [before or f"format = {FORMAT}\n"]
-    lines += [
-        f"# A fitted {key.replace('_', ' ')}. Its times are in years from the day of the fit."
-    ]
+    lines += [f"# A fitted {key.replace('_', ' ')}. Its times are years from the day of the fit."]
     lines += [f"[{key}]"]
     if market.names:
         lines += [f"assets = {json.dumps(market.names, ensure_ascii=False)}"]

@@ -75,14 +75,14 @@ class _Implied(NamedTuple):
 
     variances: Array
     strikes: Strikes
-    shift: Array | float
+    shift: Array
 
     @classmethod
     def of(cls, smile: Smile, steps: Steps, strikes: Strikes, deviations: Array) -> "_Implied":
         def local(k: Array) -> Array:  # The floor gives every option an implied volatility.
             return europeans.usable_variances(smile, steps, k) + epsilon() * deviations[-1] ** 2
 
-        ones, shift = jnp.ones_like(deviations), smile.displacement()
+        ones, shift = jnp.ones_like(deviations), jnp.asarray(smile.displacement())
         own, k = Surface.of(local, ones, strikes, deviations).vols, strikes.nodes()
         whole = jnp.log(_prices(k, shift))
         prices = black.log_price(k, own) + jnp.log1p(-shift)
@@ -116,7 +116,7 @@ def _midway(totals: Array) -> Array:
     return totals - jnp.diff(totals, axis=0, prepend=0.0) / 2
 
 
-def _prices(x: Array, shift: Array | float) -> Array:
+def _prices(x: Array, shift: Array) -> Array:
     """The whole price over its forward, given the logarithm of its unshifted part."""
     return at_least(shift + (1 - shift) * jnp.exp(x), jnp.where(shift < 0, _LOWEST_PRICE, 0.0))
 
