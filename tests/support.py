@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxasian as ja
 
@@ -26,6 +27,12 @@ def basket(strike=95, weights=(0.6, 0.4), times=TIMES, time_weights=(1 / 3,) * 3
     if np.ndim(weights) == 1:
         weights = np.outer(time_weights, weights)
     return ja.AsianBasket(times, strike, weights=weights, **options)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which since version 9.2 fails on a JAX array."""
+    plain = np.asarray(expected) if isinstance(expected, jax.Array) else expected
+    return pytest.approx(plain, **tolerances)
 
 
 def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):

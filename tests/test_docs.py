@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import KEY, ROOT, assert_agrees, blocks
+from support import KEY, ROOT, approx, assert_agrees, blocks
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -47,7 +47,7 @@ def test_python_blocks(page, capsys):
     assert printed.count("\n") >= code.count("print(")
     assert not re.search(r"\b(nan|inf|failed|not converged)\b", printed, re.IGNORECASE)
     for promised in re.findall(r"print\(.*# (\d+\.\d+)", code):
-        assert pytest.approx(float(promised), abs=1e-3) in map(float, NUMBER.findall(printed))
+        assert approx(float(promised), abs=1e-3) in map(float, NUMBER.findall(printed))
 
 
 def test_links_lead_somewhere():
@@ -129,7 +129,7 @@ def test_the_seasoned_example_is_worth_more_than_its_forward():
 def test_a_mixture_smiles():
     smile = example("mixture_smile.py")["smile"]
     assert 0.45 > smile[60] > smile[80] > smile[100] < smile[125] < smile[160]
-    assert smile[80] == pytest.approx(float(smile[125]), abs=1e-4)
+    assert smile[80] == approx(float(smile[125]), abs=1e-4)
 
 
 @pytest.mark.slow
@@ -139,9 +139,7 @@ def test_the_calibration_examples_fit():
     with jax.enable_x64(False):
         refits = (found["fit"](found["quotes"] * scale).market for scale in (1.01, 0.99))
         up, down = (ja.price(found["trade"], refit, key=found["key"]).value for refit in refits)
-    assert float(found["hedge"] @ found["quotes"]) == pytest.approx(
-        float(up - down) / 0.02, rel=5e-3
-    )
+    assert float(found["hedge"] @ found["quotes"]) == approx(float(up - down) / 0.02, rel=5e-3)
     assert example("optax_loop.py")["miss"] < 1e-5
 
 
@@ -178,7 +176,7 @@ def test_the_oil_example(tmp_path):
     found = example("oil_smile.py", x64=True)
     assert found["with_smiles"] > 1.2 * found["without"] and (tmp_path / "oil_fit.png").exists()
     # The quotes by strike move in parallel almost as the quotes by delta do.
-    assert float(found["vegas"].sum()) == pytest.approx(float(found["risk"].vega.value.sum()), 0.1)
+    assert float(found["vegas"].sum()) == approx(float(found["risk"].vega.value.sum()), 0.1)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 from stored.markets_0_2 import Bachelier, EvenMixture
-from support import CONSTRUCTIONS, KEY, assert_agrees
+from support import CONSTRUCTIONS, KEY, approx, assert_agrees
 
 import jaxasian as ja
 
@@ -50,7 +50,7 @@ def test_books_calibration_and_cross_checks_on_it():
     market = Bachelier(100.0, 20.0)
     assert_agrees(ja.price_book([OPTION], market, key=KEY).price, call(), within=1e-3)
     fit = ja.calibrate(lambda vol: Bachelier(100.0, vol), 10.0, [OPTION], [call()], key=KEY)
-    assert float(fit.parameters) == pytest.approx(20, abs=1e-2)
+    assert float(fit.parameters) == approx(20, abs=1e-2)
     assert ja.cross_check(OPTION, market, key=KEY).agrees
     with pytest.raises(ValueError, match="needs lognormal prices"):
         ja.price(OPTION, market, ja.Conditional(), key=KEY)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from stored import cases_0_2, cases_0_3
-from support import ROOT, assert_same
+from support import ROOT, approx, assert_same
 
 import jaxasian as ja
 from jaxasian._cli.run import run
@@ -88,7 +88,7 @@ def test_an_exported_pricer_runs_on_todays_markets(release):
 def test_an_exported_fit_returns_a_result_that_prints():
     fit = stored_export("release_0_2/fit.export.gz").call(np.array([0.24, 0.2, 0.18]))
     assert "Converged" in str(fit) and len(fit.to_frame()) == 3
-    assert fit.smile.implied_vol(1.0, 0.0) == pytest.approx(0.2, abs=1e-4)
+    assert fit.smile.implied_vol(1.0, 0.0) == approx(0.2, abs=1e-4)
 
 
 @pytest.mark.slow

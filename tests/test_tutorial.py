@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_agrees, blocks
+from support import ROOT, approx, assert_agrees, blocks
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -54,5 +54,5 @@ def test_the_tutorial(tmp_path, capsys):
         np.asarray(book.total_greeks.delta.value),
         np.asarray(book.total_greeks.vega.value),
     )
-    assert (profit[4, 1] - profit[2, 1]) / 0.1 == pytest.approx(delta @ [100, 48.5], rel=0.05)
-    assert (profit[3, 2] - profit[3, 0]) / 0.1 == pytest.approx(vega.sum(), rel=0.05)
+    assert (profit[4, 1] - profit[2, 1]) / 0.1 == approx(delta @ [100, 48.5], rel=0.05)
+    assert (profit[3, 2] - profit[3, 0]) / 0.1 == approx(vega.sum(), rel=0.05)

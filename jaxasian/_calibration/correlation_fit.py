@@ -1,12 +1,13 @@
 """Fitting a local correlation to the implied volatilities of an index."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base import splines
 from jaxasian._base.array_labels import labelled_like
 from jaxasian._base.assets import without_names
 from jaxasian._base.checks import (
@@ -22,9 +23,9 @@ from jaxasian._base.checks import (
 from jaxasian._base.compilation import QUICK_COMPILER, compiled
 from jaxasian._base.labels import matching_order
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.numerics import matmul, running_sum
+from jaxasian._base.numerics import matmul, running_sum, safe_divide
 from jaxasian._base.progress import progress_line
-from jaxasian._base.pytree import is_traced, record
+from jaxasian._base.pytree import evolve, is_traced, record
 from jaxasian._calibration import particles, robust_fit
 from jaxasian._calibration.chain import padded, read_vectors
 from jaxasian._calibration.dupire_objective import DupireObjective
@@ -49,6 +50,10 @@ _FRESH_PATHS = 4
 """The residuals are measured on this many times the paths of the sweep."""
 _QUOTE_SIZES = 128, 2
 """Quotes are measured in a program for 128 times a power of 2 of them."""
+_REPAID = 0.5
+"""Each step tries to make up this share of what is owed. With all of it, the steps would ring."""
+_MOST_REPAID = 0.5
+"""That changes its target by at most this share."""
 _FIRST_LIFT = 0.25
 """The sweep's normals are ordered as for this lift. Any that is positive puts the index first."""
 
@@ -171,17 +176,24 @@ def _read_weights(weights: Numbers, market: Any) -> Array:
 class _IndexVariance(particles.Projection):
     """The index's mean variance, given the index, is to be its local variance.
 
+    No blend may reach that for a while, as when the index and its assets are quoted at different
+    expiries. What is missed then is made up in later steps, so that the quotes are still met.
+
     Attributes:
         widths: The width of the spline.
         targets: That local variance over the step, at the `nodes`.
         assets: The logarithms of the assets' local variances over those at their forwards.
         changes: How each asset's share of the index's forward changes in the step.
+        earlier: The width of the spline of the step before.
+        owed: The variance that earlier steps could not give, times the density at each node.
     """
 
     widths: Array
     targets: Array
     assets: Splines
     changes: Array
+    earlier: Array
+    owed: Array
 
     def under(self, row: Row, table: Splines) -> Row:
         return row._replace(table=table)
@@ -198,20 +210,46 @@ class _IndexVariance(particles.Projection):
         return k[None], [x[None] for x in numbers]
 
     def shortfall(self, row: Row, values: Array, counts: Array, *sums: Array) -> Array:
-        (base, independent, perfect, drift), k = sums, particles.nodes(self.widths)
+        (_, independent, perfect, _), blend = sums, Blend.of(values, row.mean)
+        most = _MOST_REPAID * (counts + 1) * self.targets
+        repaid = most * splines.squeeze(
+            safe_divide(_REPAID * self.owed * self._per_density(counts), most)
+        )
+        # The gain from correlation is judged with one more path, so that a bin may be empty.
+        gains, rooms = perfect - independent, Blend.rooms(row.mean)
+        per_gain = (counts + 1) / (gains + gains.sum() / counts.sum())
+        # Past what any blend can give, the spline says by how much the quotes ask for more.
+        beyond = values - rooms[0] * blend.perfect + rooms[1] * blend.independent
+        return (self._missing(blend, counts, *sums) + repaid) * per_gain - counts * beyond
+
+    def owing(self, debt: Array) -> Self:
+        """A miss in the prices of options spreads over the strikes as the prices themselves do."""
+        old, new = particles.nodes(self.earlier)[0], particles.nodes(self.widths)[0, :, None]
+        variances = self.targets[:, None] + _spacing(new.T).T ** 2 / 4
+        weights = jax.nn.softmax(jnp.log(_spacing(old[None])) - (new - old) ** 2 / (2 * variances))
+        return evolve(self, owed=matmul(debt, weights.T))
+
+    def debt(self, row: Row, values: Array, counts: Array, *sums: Array) -> Array:
+        missing = self._missing(Blend.of(values, row.mean), counts, *sums)
+        return self.owed + missing / self._per_density(counts)
+
+    def _missing(self, blend: Blend, counts: Array, *sums: Array) -> Array:
+        """How far the variance of the paths at each node falls short of its target."""
+        (*variances, drift), k = sums, particles.nodes(self.widths)
         # Yields that differ make the index drift on some paths, which moves options as variance
         # would. An option sees the drift of the paths that are beyond its strike.
         above = jnp.where(k < 0, -running_sum(drift.T).T, running_sum(drift.T, reverse=True).T)
         above -= jnp.where(k < 0, -drift, drift) / 2
-        drifting = 2 * jnp.asarray(jnp.gradient(k, axis=1)) * jnp.exp(-k) * above
-        blend, rooms = Blend.of(values, row.mean), Blend.rooms(row.mean)
-        missing = counts * self.targets - drifting - blend.mixed(base, independent, perfect)
-        # The gain from correlation is judged with one more path, so that a bin may be empty.
-        gains = perfect - independent
-        per_gain = (counts + 1) / (gains + gains.sum() / counts.sum())
-        # Past what any blend can give, the spline says by how much the quotes ask for more.
-        beyond = values - rooms[0] * blend.perfect + rooms[1] * blend.independent
-        return missing * per_gain - counts * beyond
+        drifting = 2 * _spacing(k) * jnp.exp(-k) * above
+        return counts * self.targets - drifting - blend.mixed(*variances)
+
+    def _per_density(self, counts: Array) -> Array:
+        """The paths at each node for a unit of density."""
+        return counts.sum() * _spacing(particles.nodes(self.widths))
+
+
+def _spacing(nodes: Array) -> Array:
+    return jnp.asarray(jnp.gradient(nodes, axis=1))
 
 
 @compiled("paths", "refinement", options=QUICK_COMPILER)
@@ -240,7 +278,8 @@ def _tables(
     smiles = Tabulation(guess.dynamics, guess.forwards, view._replace(horizon=edges[-1]))
     assets = jax.tree.map(lambda x: x[0], smiles.for_problem(Sampled.log_relative, problem))
     targets = index.variance(steps, particles.nodes(widths[:, 0]))
-    projection = _IndexVariance(widths, targets, assets, jnp.diff(shares, axis=0))
+    changes, earlier = jnp.diff(shares, axis=0), jnp.roll(widths, 1, axis=0)
+    projection = _IndexVariance(widths, targets, assets, changes, earlier, 0 * targets)
     lifts = particles.sweep(problem, projection, seed, paths)[..., 0]
     return tables | {"lifts": lifts * validity(market.checks(edges[-1])) + 0 * problem.discount}
 

@@ -8,7 +8,7 @@ the whole sweep can be differentiated.
 
 import abc
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,14 @@ class Projection(abc.ABC):
     def shortfall(self, row: Any, values: Array, counts: Array, *sums: Array) -> Array:
         """About how far the splines' `values` at the `nodes` should rise, times the paths there."""
 
+    def owing(self, debt: Array) -> Self:
+        """The condition once it also asks for the `debt` that the step before has left."""
+        return self
+
+    def debt(self, row: Any, values: Array, counts: Array, *sums: Array) -> Array:
+        """What is still owed at the `nodes` after a step under splines with these `values`."""
+        return jnp.zeros_like(values)
+
 
 def refinement_for(horizon: float, dates: int) -> int:
     """The factor on the usual steps that a long table, or one through many dates, needs."""
@@ -80,23 +88,24 @@ def sweep(problem: Stepped, projection: Projection, seed: Array, paths: int) -> 
     simulator, blocks = problem.simulator, boomerang.cholesky(problem.increments)
     scheme, rows = simulator.scheme, jax.tree.map(lambda x: x[: len(blocks)], simulator.rows)
 
-    def period(carried: tuple[Any, Array], inputs: Any) -> tuple[tuple[Any, Array], Array]:
-        (state, coefficients), (row, own, block, normals) = carried, inputs
-        bare = Splines(coefficients, own.widths)
+    def period(carried: tuple[Any, ...], inputs: Any) -> tuple[tuple[Any, ...], Array]:
+        (state, coefficients, debt), (row, own, block, normals) = carried, inputs
+        own, bare = own.owing(debt), Splines(coefficients, own.widths)
         at_start = _binned(bare, *own.observe(scheme, state, row, 0))
         guess = _solve(own, row, coefficients, at_start)
         noise = block_product(block[None], normals[None].astype(block.dtype))[0]
         later = scheme.step(state, own.under(row, Splines(guess, own.widths)), noise)
         # The condition is to hold on average over the step, so both of its ends count.
-        found = _solve(
-            own, row, guess, at_start + _binned(bare, *own.observe(scheme, later, row, 1))
-        )
-        return (later, found), found.T
+        sums = at_start + _binned(bare, *own.observe(scheme, later, row, 1))
+        found = _solve(own, row, guess, sums)
+        debt = own.debt(row, matmul(found, constant(_regression()[0].T)), *sums)
+        return (later, found, debt), found.T
 
     start = scheme.start(jnp.zeros((problem.cells.assets, paths)))
     flat = jnp.zeros((projection.widths.shape[1], CELLS + 3))
     inputs = rows, projection, blocks, _normals(*lax.stop_gradient((problem, blocks)), seed, paths)
-    return loops.scan(jax.checkpoint(period, prevent_cse=False), (start, flat), inputs)[1]
+    first = start, flat, jnp.zeros((len(flat), _BINS + 1))
+    return loops.scan(jax.checkpoint(period, prevent_cse=False), first, inputs)[1]
 
 
 def _normals(problem: Stepped, blocks: Array, seed: Array, paths: int) -> Array:

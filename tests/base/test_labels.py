@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, assert_agrees, compilations
+from support import KEY, approx, assert_agrees, compilations
 
 import jaxasian as ja
 
@@ -130,7 +130,7 @@ def test_dated_rows_are_sorted(dates):
         option = ja.AsianBasket(
             [-0.3, -0.2, -0.1], 100, time_weights=weights, fixings=fixings, payment_time=0
         )
-        assert float(value(option, ja.BlackScholes(100, 0.2))) == pytest.approx(7.2)
+        assert float(value(option, ja.BlackScholes(100, 0.2))) == approx(7.2)
 
 
 def test_a_term_structure_is_matched_by_tenor():

@@ -10,7 +10,7 @@ import optax
 import oracle
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, TIMES, assert_agrees, basket, market
+from support import KEY, TIMES, approx, assert_agrees, basket, market
 
 import jaxasian as ja
 
@@ -105,4 +105,4 @@ def value(spot):
 print(jax.grad(value)(100.0))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert float(done.stdout or "nan") == pytest.approx(0.5398, abs=1e-4), done.stderr
+    assert float(done.stdout or "nan") == approx(0.5398, abs=1e-4), done.stderr

@@ -8,7 +8,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, assert_agrees, assert_same, compilations
+from support import KEY, approx, assert_agrees, assert_same, compilations
 
 import jaxasian as ja
 
@@ -56,7 +56,7 @@ def test_the_total_error_allows_for_shared_paths():
         book = ja.price_book([OPTIONS[1]] * 2, MARKET, key=KEY, quantities=quantities)
         return book.total_price.stderr / book.price.stderr[0]
 
-    assert total([1, 1]) == pytest.approx(2)
+    assert total([1, 1]) == approx(2)
     assert total([1, -1]) < 0.2
 
 

@@ -10,7 +10,7 @@ import time
 import distributed
 import jax.numpy as jnp
 import pytest
-from support import KEY, ROOT
+from support import KEY, ROOT, approx
 
 import jaxasian as ja
 from jaxasian._cli.run import run
@@ -85,7 +85,7 @@ def test_the_book_command_on_a_scheduler(cluster, tmp_path):
         return [float(row["price"]) for row in rows]
 
     before = cluster.scheduler.n_tasks
-    assert results("--scheduler", cluster.scheduler_address) == pytest.approx(results(), rel=1e-13)
+    assert results("--scheduler", cluster.scheduler_address) == approx(results(), rel=1e-13)
     assert cluster.scheduler.n_tasks - before == 3
 
 
@@ -131,4 +131,4 @@ def test_an_array_that_a_function_closes_over_keeps_its_precision(cluster):
     options = [ja.AsianBasket([1.0], 100, average="geometric")]
     with distributed.Client(cluster, set_as_default=False) as client:
         there = ja.price_book(options, market, key=KEY, client=client)
-    assert there.price.value[0] == pytest.approx(100 * math.erf(1 / 6 / 2**0.5), rel=1e-13)
+    assert there.price.value[0] == approx(100 * math.erf(1 / 6 / 2**0.5), rel=1e-13)

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import oracle
 import pytest
-from support import KEY
+from support import KEY, approx
 
 import jaxasian as ja
 
@@ -31,7 +31,7 @@ def test_implied_volatilities_across_strikes_and_maturities(x64):
     refused = 0
     for option, quote, distance in sweep():
         try:
-            assert float(ja.implied_volatility(option, MARKET, quote, key=KEY)) == pytest.approx(
+            assert float(ja.implied_volatility(option, MARKET, quote, key=KEY)) == approx(
                 VOL, abs=3e-3
             )
         except ValueError as error:
@@ -51,7 +51,7 @@ def test_calibrate_flags_what_it_misses(start, x64):
         fit = ja.calibrate(make, start, [option], [quote], key=KEY, bounds=(0.01, 3))
         flagged += bool(fit.undetermined)
         if fit.converged and not fit.undetermined:
-            assert float(fit.parameters) == pytest.approx(VOL, abs=0.04 * max(start, 0.25))
+            assert float(fit.parameters) == approx(VOL, abs=0.04 * max(start, 0.25))
         assert abs(distance) > 1 or (fit.converged and not fit.undetermined)
     assert flagged >= 5
 
@@ -64,9 +64,9 @@ def test_implied_correlations_across_strikes(x64):
         forwards, covariance = oracle.moments([0.1], (100, 100), (0.2, 0.2), 0.3, 0.0, (0, 0))
         quote = oracle.by_quadrature(forwards / 2, covariance, 100 * strike, order=21)
         try:
-            assert float(
-                ja.implied_correlation(call_on_mean, market, quote, key=KEY)
-            ) == pytest.approx(0.3, abs=1e-2)
+            assert float(ja.implied_correlation(call_on_mean, market, quote, key=KEY)) == approx(
+                0.3, abs=1e-2
+            )
             outcomes.add("found")
         except ValueError:
             assert strike < 0.9
@@ -86,7 +86,7 @@ def test_a_very_high_volatility_is_found_and_bounds_move_the_range():
     put, market = ja.AsianBasket([3 / 365], 15, kind="put"), ja.BlackScholes(30, 0.2)
     for vol in (3.5, 12.0):
         quote = oracle.black(30, 15, vol**2 * 3 / 365, "put")
-        assert float(ja.implied_volatility(put, market, quote, key=KEY)) == pytest.approx(vol)
+        assert float(ja.implied_volatility(put, market, quote, key=KEY)) == approx(vol)
     with pytest.raises(ValueError, match=r"no vol from 0.5 to 10,"):
         ja.implied_volatility(put, market, quote, key=KEY, bounds=(0.5, 10))
     with pytest.raises(ValueError, match="low < high"):

@@ -9,7 +9,7 @@ import pytest
 from chains import otm_price, spoilt
 from numpy.testing import assert_allclose
 from smile_cases import ssvi_vol
-from support import KEY, assert_agrees, compilations
+from support import KEY, approx, assert_agrees, compilations
 
 import jaxasian as ja
 
@@ -92,7 +92,7 @@ def test_a_wide_market_counts_for_little():
         ja.fit_smile(t, strikes, truth + 0.004 * wide, 100, spreads=spreads)
         for spreads in (None, np.where(wide, 0.04, 0.001))
     )
-    assert abs(plain.residuals[3]) < 0.002 and told.residuals[3] == pytest.approx(-0.004, abs=7e-4)
+    assert abs(plain.residuals[3]) < 0.002 and told.residuals[3] == approx(-0.004, abs=7e-4)
 
 
 def test_a_stale_expiry_is_set_aside():
@@ -197,6 +197,6 @@ def test_the_vegas_to_dirty_quotes_are_right_and_no_comb():
         vegas = np.asarray(jax.grad(linear)(vols))
     direction = vols * np.random.default_rng(0).normal(size=len(t))
     expected = oracle.slope(lambda h: float(linear(vols + h * direction)), 1e-5)
-    assert vegas @ direction == pytest.approx(expected, rel=1e-3)
+    assert vegas @ direction == approx(expected, rel=1e-3)
     assert not vegas[np.isin(fit.reasons, ["stale", "one tick"])].any()
     assert abs(vegas).sum() < 2 * vegas.sum() and abs(vegas).max() < 0.15 * vegas.sum()

@@ -13,7 +13,7 @@ from coupled_cases import HESTON, MONTHS
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from smile_cases import cev_call, power_law, ssvi_vol
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -118,7 +118,7 @@ def test_several_assets_each_keep_their_own_smile():
         assert_keeps_the_smile(fit.market, 5e-4, 0.5, weights, shape)
     trades = [ja.AsianBasket([1.0], 100, weights={"B": 1}), ja.AsianBasket(MONTHS, 100)]
     book = ja.price_book(trades, fit.market, key=KEY)
-    assert book.price.value[0] == pytest.approx(oracle.black(100, 100, 0.35**2), abs=0.05)
+    assert book.price.value[0] == approx(oracle.black(100, 100, 0.35**2), abs=0.05)
     assert_allclose(book.delta.value[1], ja.delta(trades[1], fit.market, key=KEY).value, atol=3e-3)
 
 
@@ -164,8 +164,8 @@ def test_vegas_through_both_fits_are_those_of_a_refit():
     for quotes in slice(None), slice(40, 50), 75:
         move = jnp.zeros(80).at[quotes].set(1e-4)
         refit = (value(vols + move, 1.0) - value(vols - move, 1.0)) / 2e-4
-        assert vegas[quotes].sum() == pytest.approx(refit, rel=0.03, abs=2e-3)
-    assert by_mixing == pytest.approx((value(vols, 1.01) - value(vols, 0.99)) / 0.02, rel=0.03)
+        assert vegas[quotes].sum() == approx(float(refit), rel=0.03, abs=2e-3)
+    assert by_mixing == approx(float(value(vols, 1.01) - value(vols, 0.99)) / 0.02, rel=0.03)
 
 
 @slow

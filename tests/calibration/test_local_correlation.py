@@ -12,14 +12,14 @@ import pytest
 from coupled_cases import EXPIRIES, INDEX_VOLS, RATE, STRIKES, WEIGHTS
 from numpy.testing import assert_allclose
 from smile_cases import power_law, ssvi_vol
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
 slow, essential = pytest.mark.slow, pytest.mark.essential
 TIMES, SPREAD = np.repeat([0.25, 0.5, 1.0], 5), np.tile([-1.5, -0.75, 0, 0.75, 1.5], 3)
 K = 0.2 * SPREAD * TIMES**0.5
-SKEW = ssvi_vol(TIMES, K, 0.225, -0.55, 0.55)
+SKEW = ssvi_vol(TIMES, K, 0.235, -0.45, 0.55)
 
 
 def pair(correlation=0.3, smiles=None, spot=(100.0, 100.0), **given):
@@ -90,7 +90,7 @@ def test_vegas_to_the_quotes_of_the_index_and_of_a_member_are_those_of_a_refit()
     for row, columns in (0, slice(None)), (0, 7), (0, 11), (1, slice(None)), (1, 12):
         move = jnp.zeros_like(quotes).at[row, columns].set(2e-4)
         refit = (value(quotes + move) - value(quotes - move)) / 4e-4
-        assert vegas[row, columns].sum() == pytest.approx(refit, rel=0.03, abs=0.1)
+        assert vegas[row, columns].sum() == approx(float(refit), rel=0.03, abs=0.1)
 
 
 CASH = ja.CashDividends([0.3, 0.8], [[2, 0], [1, 3]])
@@ -206,12 +206,12 @@ def test_greeks_books_and_ladders_agree_with_moving_the_market():
 
     greeks = ja.greeks(option, market, key=KEY)
     down, middle, up = (value(option, spot=[100 + h, 100]) for h in (-3, 0, 3))
-    assert greeks.delta.value[0] == pytest.approx((up - down) / 6, abs=1e-3)
-    assert greeks.gamma.value[0, 0] == pytest.approx((up - 2 * middle + down) / 9, rel=0.05)
+    assert greeks.delta.value[0] == approx(float(up - down) / 6, abs=1e-3)
+    assert greeks.gamma.value[0, 0] == approx(float(up - 2 * middle + down) / 9, rel=0.05)
     slope = (value(option, correlation=0.31) - value(option, correlation=0.29)) / 0.02
-    assert greeks.correlation.value[0, 1] == pytest.approx(slope, rel=0.02)
+    assert greeks.correlation.value[0, 1] == approx(float(slope), rel=0.02)
     book = ja.price_book([option, note], market, key=KEY)
-    assert not book.errors and book.price.value[1] == pytest.approx(value(note), abs=1e-3)
+    assert not book.errors and book.price.value[1] == approx(float(value(note)), abs=1e-3)
     assert_allclose(book.delta.value[0], greeks.delta.value, atol=1e-3)
     profit = ja.ladder([option], market, key=KEY, spot_moves=[-0.1], vol_moves=[0]).profit
     assert_agrees(profit, value(option, spot=[90, 90]) - middle, 0.005, within=0.02)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from smile_cases import cases, ssvi_vol
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 
@@ -113,7 +113,7 @@ def test_the_vega_to_each_quote(x64):
     direction = np.random.default_rng(2).normal(size=len(VOLS))
     with jax.enable_x64(True):
         expected = oracle.slope(lambda h: float(local_vols(bumpy + h * direction)), 2e-4)
-    assert np.asarray(gradient) @ direction == pytest.approx(expected, rel=0.01)
+    assert np.asarray(gradient) @ direction == approx(expected, rel=0.01)
 
 
 @slow

@@ -8,7 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from references import PAPER
-from support import ROOT, assert_agrees
+from support import ROOT, approx, assert_agrees
 
 import jaxasian as ja
 from jaxasian._cli.run import run
@@ -92,7 +92,7 @@ def test_a_book_with_a_bad_row(folder, capsys):
     good, bad = csv.DictReader((folder / "results.csv").read_text().splitlines())
     forward = 78.1 * np.exp((0.042 - 0.055) / 4)
     expected = np.exp(-0.042 / 4) * oracle.black(forward, 80, 0.36**2 / 4)
-    assert good["trade"] == "'=cmd()" and float(good["price"]) == pytest.approx(expected, rel=1e-10)
+    assert good["trade"] == "'=cmd()" and float(good["price"]) == approx(expected, rel=1e-10)
     assert bad["price"] == "" and "row 3" in bad["error"]
 
 
@@ -111,7 +111,7 @@ def test_a_book_with_tolerances(folder, capsys):
         assert run(["book", "book.csv", "--market", "market.toml", *option.split()]) == 1
         loose, own, never, bad = csv.DictReader((folder / "results.csv").read_text().splitlines())
         assert float(own["price_stderr"]) < 5e-8 and float(loose["price_stderr"]) < largest
-        assert float(never["price"]) == pytest.approx(float(loose["price"]), abs=1e-4)
+        assert float(never["price"]) == approx(float(loose["price"]), abs=1e-4)
         assert "not reached" in never["error"] and "positive tolerance" in bad["error"]
         assert capsys.readouterr().err.count("error:") == 2
 

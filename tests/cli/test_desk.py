@@ -8,6 +8,7 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from support import approx
 
 import jaxasian as ja
 from jaxasian._base.pytree import evolve
@@ -47,7 +48,7 @@ def test_every_greek_of_a_book(folder, capsys):
     density = norm.pdf(0.15)
     expected = {"vega_WTI": 70 * density, "gamma_WTI": density / 21, "vega_Brent": 0}
     expected |= {"theta": -10.5 * density, "rho": 70 * norm.cdf(-0.15), "delta_WTI": norm.cdf(0.15)}
-    assert {name: float(good[name]) for name in expected} == pytest.approx(expected, rel=1e-10)
+    assert {name: float(good[name]) for name in expected} == approx(expected, rel=1e-10)
     assert "vega_WTI_stderr" in good and bad["vega_WTI"] == "" and "row 3" in bad["error"]
     out = capsys.readouterr().out
     assert f"{-700 * density:.4f}" in out and "Brent" not in out and "1 of 2 trades failed" in out

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import ROOT, assert_agrees, assert_same
+from support import ROOT, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 from jaxasian._cli.run import run
@@ -68,7 +68,7 @@ def test_a_large_seed_draws_the_same_paths_in_both_precisions(capsys):
         price(capsys, precision, *options, str(seed)).value
         for precision, seed in [("--float32", 2**62), ("--float64", 2**62), ("--float32", 0)]
     )
-    assert narrow == pytest.approx(wide, rel=1e-5) and abs(narrow - other) > 1e-3
+    assert narrow == approx(wide, rel=1e-5) and abs(narrow - other) > 1e-3
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from barrier_oracle import knock_out
-from support import KEY, assert_agrees, assert_same, documented
+from support import KEY, approx, assert_agrees, assert_same, documented
 
 import jaxasian as ja
 
@@ -302,7 +302,7 @@ def test_a_barrier_in_ladders_and_calibration():
     assert_agrees(ladder.profit, truth(95, spot=97, vol=0.25) - truth(95), within=0.03)
     quoted = {"options": [option], "prices": [truth(95)], "method": METHOD, "key": KEY}
     fit = ja.calibrate(lambda vol: ja.BlackScholes(100, vol, rate=0.04), 0.2, **quoted)
-    assert fit.parameters == pytest.approx(0.3, abs=5e-3)
+    assert fit.parameters == approx(0.3, abs=5e-3)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import KEY, SIMULATION, TIMES, assert_agrees, market
+from support import KEY, SIMULATION, TIMES, approx, assert_agrees, market
 
 import jaxasian as ja
 
@@ -61,7 +61,7 @@ def test_traced_ends():
         return ja.price(option, ja.BlackScholes(100, 0.3, rate=0.04), key=KEY).value
 
     slope = jax.jit(jax.grad(value))
-    assert slope(0.25) == pytest.approx(oracle.slope(lambda h: geometric(0.25 + h, 1)), rel=1e-6)
+    assert slope(0.25) == approx(oracle.slope(lambda h: geometric(0.25 + h, 1)), rel=1e-6)
     assert np.isnan(slope(-0.25))
 
 

@@ -7,7 +7,7 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import KEY, SIMULATION, TIMES, assert_agrees, assert_same, basket, market
+from support import KEY, SIMULATION, TIMES, approx, assert_agrees, assert_same, basket, market
 
 import jaxasian as ja
 
@@ -84,7 +84,7 @@ def test_a_settled_contract_is_its_payoff_discounted(method):
     )
     estimate = ja.price(option, market(), method, key=KEY)
     assert estimate.stderr == 0
-    assert estimate.value == pytest.approx(7 * np.exp(-0.015), rel=1e-14)
+    assert estimate.value == approx(7 * np.exp(-0.015), rel=1e-14)
 
 
 @METHODS
@@ -140,7 +140,7 @@ def test_a_path_option_is_differentiable_in_what_it_closes_over():
 
     on = ja.BlackScholes(100, 0.2)
     expected = oracle.slope(lambda h: oracle.black(100 * (1 + h), 100, 0.04))
-    assert float(jax.grad(value)(1.0)) == pytest.approx(expected, rel=1e-3)
+    assert float(jax.grad(value)(1.0)) == approx(expected, rel=1e-3)
 
 
 def number(low, high):

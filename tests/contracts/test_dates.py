@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY
+from support import KEY, approx
 
 import jaxasian as ja
 
@@ -63,9 +63,9 @@ def test_the_time_of_day_can_be_kept():
     times = ja.year_fractions(["2026-03-16 16:00"], "2026-03-16 10:00", intraday=True)
     call = ja.AsianBasket(times, 100, average="geometric")
     price = ja.price(call, ja.BlackScholes(100, 0.2, rate=0.05), key=KEY)
-    assert float(price.value) == pytest.approx(0.210529, abs=1e-6)
+    assert float(price.value) == approx(0.210529, abs=1e-6)
     spring = [pd.Timestamp(f"2026-03-{day} 12:00", tz="Europe/London") for day in (29, 28)]
-    assert ja.year_fractions(*spring, intraday=True) == pytest.approx(23 / 24 / 365)
+    assert ja.year_fractions(*spring, intraday=True) == approx(23 / 24 / 365)
     with pytest.raises(ValueError, match="time zone"):
         ja.year_fractions(spring[0], "2026-03-16 10:00", intraday=True)
 

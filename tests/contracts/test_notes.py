@@ -9,7 +9,7 @@ import note_oracle as plain
 import numpy as np
 import oracle
 import pytest
-from support import KEY, assert_agrees, assert_same, compilations
+from support import KEY, approx, assert_agrees, assert_same, compilations
 
 import jaxasian as ja
 from jaxasian._contracts.smoothness import may_jump
@@ -316,8 +316,8 @@ def test_expected_cash_flows_and_life():
     ends = partial(means, coupon=0.0, knock_in=None)  # Such a note pays 1 when it ends.
     assert_as_in_numpy(found.redemption, ends, 4e-3)
     assert_as_in_numpy(found.life, lambda seed: ends(seed) @ terms["payment_times"], 5e-3)
-    assert found.redemption.value.sum() == pytest.approx(1)
-    assert found.to_frame().index.tolist() == pytest.approx(terms["payment_times"])
+    assert found.redemption.value.sum() == approx(1)
+    assert found.to_frame().index.tolist() == approx(terms["payment_times"])
     assert "chance of redemption" in str(found)
     heights = [[bar.get_height() for bar in axes.patches] for axes in found.plot().axes]
     np.testing.assert_allclose(heights, [found.redemption.value, found.amount.value])
@@ -351,7 +351,7 @@ def test_the_fair_coupon_and_its_derivative():
     slope, _ = plain.mean_and_error(
         lambda seed: (fair_coupon_in_numpy(seed, 0.03) - fair_coupon_in_numpy(seed, -0.03)) / 0.06
     )
-    assert slopes.vol[0] == pytest.approx(slope, rel=0.1)
+    assert slopes.vol[0] == approx(slope, rel=0.1)
 
 
 @slow
@@ -377,7 +377,7 @@ def test_the_fair_participation_and_the_fair_strike():
 
     assert_agrees(participation(0.35), by_black(0.35), 1e-9, within=1e-6)
     slope = oracle.slope(lambda x: by_black(0.35 + x), 1e-4)
-    assert jax.grad(lambda x: participation(x).value)(0.35) == pytest.approx(slope, rel=1e-5)
+    assert jax.grad(lambda x: participation(x).value)(0.35) == approx(slope, rel=1e-5)
     premium = np.exp(-0.084) * oracle.black(np.exp(-0.04), 1.2, 2 * 0.35**2)
     assert_agrees(ja.fair_strike(option, OIL, key=KEY, premium=premium), 1.2, 1e-6, within=1e-6)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 
@@ -41,7 +41,7 @@ def test_a_hit_in_a_period_that_has_been_paid_voids_the_rest():
     assert strip(SPIKED).names == ("2026-11", "2026-12")
     assert_agrees(price(knock_out(strip(SPIKED))), 0, within=1e-9)
     unpaid = ja.Strip(strip(CALM).options)
-    assert price(knock_out(strip(CALM))).value == pytest.approx(price(knock_out(unpaid)).value)
+    assert price(knock_out(strip(CALM))).value == approx(price(knock_out(unpaid)).value)
     assert price(knock_out(unpaid)).value > 5
 
 
@@ -158,4 +158,4 @@ def test_a_ladder_that_moves_the_spot_onto_the_level_hits_it():
         moves = {"spot_moves": [0.05, 0.0499], "vol_moves": [0]}
         profit = ja.ladder([option], market, SMALL, key=KEY, **moves).profit.value.ravel()
         today = price(option, market).value
-    assert today + profit[0] == pytest.approx(0, abs=1e-5) and today + profit[1] > 1
+    assert today + profit[0] == approx(0, abs=1e-5) and today + profit[1] > 1

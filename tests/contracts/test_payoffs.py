@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 from scipy.stats import norm
 from stored.extensions_0_3 import Autocallable
-from support import KEY, TIMES, assert_agrees, assert_same, basket, market
+from support import KEY, TIMES, approx, assert_agrees, assert_same, basket, market
 
 import jaxasian as ja
 from jaxasian.extend import Payment, Payoff, record, static
@@ -60,7 +60,7 @@ def test_it_under_jit_and_grad_and_to_a_tolerance(x64):
         return ja.price(Autocallable([0.5, 1.0], trigger, 4), on, METHOD, key=KEY).value
 
     slopes = jax.jit(jax.grad(price, (0, 1)))(100.0, 105.0)
-    assert slopes[0] == pytest.approx(oracle.slope(lambda h: note(h), 0.1), abs=0.03)
+    assert slopes[0] == approx(oracle.slope(lambda h: note(h), 0.1), abs=0.03)
     assert np.isfinite(slopes[1]) and slopes[1] != 0
     close = ja.price(NOTE, STOCK, key=KEY, atol=0.2)
     assert close.converged and close.interval()[1] - close.value <= 0.2
@@ -135,9 +135,7 @@ def test_sums_in_books_and_calibration():
     assert_agrees(book.total_delta, 3 * delta.value, 1e-9)
     assert_same(jax.tree.map(lambda x: x[2], book.price), ja.price(NOTE, market(), key=KEY))
     quote = ja.price(straddle, market(vol=0.25), key=KEY).value
-    assert ja.implied_volatility(straddle, market(), quote, key=KEY) == pytest.approx(
-        0.25, abs=1e-5
-    )
+    assert ja.implied_volatility(straddle, market(), quote, key=KEY) == approx(0.25, abs=1e-5)
 
 
 @record

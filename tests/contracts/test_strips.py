@@ -7,7 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import KEY, TIMES, assert_agrees, assert_same, basket, compilations, market
+from support import KEY, TIMES, approx, assert_agrees, assert_same, basket, compilations, market
 
 import jaxasian as ja
 
@@ -125,7 +125,7 @@ def test_fair_strikes_and_their_derivatives(x64):
     assert_agrees(ja.fair_strike(collar(0), STOCK, key=KEY), cap(90), close)
     assert_agrees(ja.fair_strike(collar(cap(85)), STOCK, key=KEY, kind="put"), 85, close)
     slope = jax.jit(jax.grad(lambda x: ja.fair_strike(collar(0, x), STOCK, key=KEY).value))(90.0)
-    assert float(slope) == pytest.approx(oracle.slope(lambda h: cap(90 + h), 0.1), 1e-3)
+    assert float(slope) == approx(oracle.slope(lambda h: cap(90 + h), 0.1), 1e-3)
 
     def fair(rate):
         swap = ja.Strip([ja.AsianBasket([t], 0, kind="forward") for t in TIMES], [1, 2, 3])
@@ -134,8 +134,8 @@ def test_fair_strikes_and_their_derivatives(x64):
     def exact(h):
         return 600 / (np.exp(-(0.03 + h) * TIMES) @ [1, 2, 3])
 
-    assert float(fair(0.03)) == pytest.approx(exact(0), 1e-6)
-    assert float(jax.grad(fair)(0.03)) == pytest.approx(oracle.slope(exact), 1e-4)
+    assert float(fair(0.03)) == approx(exact(0), 1e-6)
+    assert float(jax.grad(fair)(0.03)) == approx(oracle.slope(exact), 1e-4)
     with pytest.raises(ValueError, match="premium is 1000: no strike of the calls gives it"):
         ja.fair_strike(collar(0), STOCK, key=KEY, premium=1000)
 
@@ -231,6 +231,6 @@ def test_a_swap_in_ladders_smile_risk_and_calibration():
     ladder = ja.ladder([swap], stock, key=KEY, spot_moves=[0.1], vol_moves=[-0.05, 0.05])
     assert_agrees(ladder.profit, 30, 1e-9)
     risk = ja.smile_risk(swap, stock, key=KEY)
-    assert not risk.errors and risk.price.value == pytest.approx(30) and not risk.vega.value.any()
+    assert not risk.errors and risk.price.value == approx(30) and not risk.vega.value.any()
     fit = ja.calibrate(lambda x: ja.BlackScholes(x, 0.3), 80.0, [swap], [30.0], key=KEY)
-    assert fit.parameters == pytest.approx(100)
+    assert fit.parameters == approx(100)

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, TIMES, assert_agrees, basket
+from support import KEY, TIMES, approx, assert_agrees, basket
 
 import jaxasian as ja
 
@@ -118,7 +118,7 @@ def test_dividends_after_the_last_fixing_can_be_left_out():
         market = ja.BlackScholes(100, 0.3, dividend=make(times, [5] * len(times)))
         return ja.price(ja.AsianBasket([0.5], 100), market, key=KEY).value
 
-    assert price(ja.CashDividends, [1, 2, 3, 4]) == pytest.approx(6.7576, abs=1e-4)
-    assert price(ja.CashDividends.until_expiry, [1, 2, 3, 4]) == pytest.approx(8.4470, abs=1e-4)
+    assert price(ja.CashDividends, [1, 2, 3, 4]) == approx(6.7576, abs=1e-4)
+    assert price(ja.CashDividends.until_expiry, [1, 2, 3, 4]) == approx(8.4470, abs=1e-4)
     # Black's formula on a forward of 95.
-    assert price(ja.CashDividends.until_expiry, [0.5, 2, 3, 4]) == pytest.approx(5.9745, abs=1e-4)
+    assert price(ja.CashDividends.until_expiry, [0.5, 2, 3, 4]) == approx(5.9745, abs=1e-4)

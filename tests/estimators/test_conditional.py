@@ -7,7 +7,7 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose
 from references import three_asset_spread
-from support import KEY, SIMULATION, assert_agrees, basket, compilations, market
+from support import KEY, SIMULATION, approx, assert_agrees, basket, compilations, market
 
 import jaxasian as ja
 
@@ -28,7 +28,7 @@ def test_every_crossing_is_found(kind):
         assert crossings == 5
         estimate = ja.price(ja.AsianBasket([1], 1, weights=weights, kind=kind), on, key=KEY)
         assert_agrees(estimate, expected, within=1e-4)
-        assert estimate.value == pytest.approx(expected, rel=1e-4)
+        assert estimate.value == approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["call", "put", "digital_call"])

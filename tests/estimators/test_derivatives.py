@@ -11,7 +11,7 @@ import oracle
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from support import KEY, SIMULATION, TIMES, assert_agrees, assert_same, basket, market
+from support import KEY, SIMULATION, TIMES, approx, assert_agrees, assert_same, basket, market
 
 import jaxasian as ja
 
@@ -109,7 +109,7 @@ def test_theta_on_curves_satisfies_the_pricing_equation():
     )
     g = ja.greeks(ja.AsianBasket(TIMES, 100, average="geometric"), on, key=KEY)
     expected = 0.06 * (g.price.value - 100 * g.delta.value[0]) - 50**2 / 2 * g.gamma.value[0, 0]
-    assert float(g.theta.value) == pytest.approx(float(expected), rel=1e-10)
+    assert float(g.theta.value) == approx(float(expected), rel=1e-10)
 
 
 @pytest.mark.slow
@@ -162,7 +162,7 @@ def test_the_gradient_and_hessian_in_every_number():
     assert_allclose(hessian, hessian.T, atol=1e-9)
     for a, b in np.random.default_rng(0).normal(size=(6, 2, len(x))):
         expected = oracle.slope(lambda h, a=a, b=b: oracle.slope(lambda k: dense(h * a + k * b)))
-        assert a @ hessian @ b == pytest.approx(expected, rel=1e-3, abs=0.02)
+        assert a @ hessian @ b == approx(expected, rel=1e-3, abs=0.02)
 
 
 @pytest.mark.slow
@@ -200,7 +200,7 @@ def test_gradients_are_right_at_repeated_eigenvalues(construction):
 
         result = gradient(ja.BlackScholes([100] * 3, vol, rho))
         assert np.isfinite(ravel_pytree(result)[0]).all()
-        assert result.correlation == pytest.approx(oracle.slope(dense), rel=5e-3)
+        assert result.correlation == approx(oracle.slope(dense), rel=5e-3)
 
 
 @pytest.mark.parametrize("kind", ["call", "digital_call"])

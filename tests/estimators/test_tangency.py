@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 
@@ -35,7 +35,7 @@ def test_greeks_agree_with_quadrature_for_every_key(name):
     vol, correlation, weights, strike = CASES[name]
     option = ja.AsianBasket([1.0], strike, weights=weights, kind="digital_call")
     market, expected = ja.BlackScholes([100, 100], vol, correlation), by_quadrature(*CASES[name])
-    assert name != "spread" or expected["gamma"][0, 0] == pytest.approx(-0.004234, abs=1e-6)
+    assert name != "spread" or expected["gamma"][0, 0] == approx(-0.004234, abs=1e-6)
     for seed in range(4):
         result = ja.greeks(option, market, key=jax.random.key(seed))
         for field, value in expected.items():

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from quote_files import assert_flat, both_sides, price, read
+from support import approx
 
 STRIKES, VOL, RATE = np.arange(75.0, 126, 5), 0.25, 0.045
 HEADER = "expiry,strike,type,price"
@@ -79,7 +80,7 @@ def test_a_put_that_would_be_exercised_today_has_no_volatility():
     rows = [(2.0, 100.0, "P", chain(lives=[2.0])[11][3]), (2.0, 150.0, "P", 50.0001)]
     with pytest.warns(UserWarning, match="skipped 1 of 2"):
         quotes = read(HEADER, rows, spot=100, carry=RATE, american=True, warns=True)
-    assert quotes.implied_vols == pytest.approx([VOL], abs=5e-4)
+    assert quotes.implied_vols == approx([VOL], abs=5e-4)
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])

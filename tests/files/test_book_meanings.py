@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from barrier_oracle import knock_out
 from click.testing import CliRunner
-from support import KEY, ROOT, assert_agrees, blocks
+from support import KEY, ROOT, approx, assert_agrees, blocks
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -58,8 +58,8 @@ def volumes(trades):
 )
 def test_a_volume_is_for_the_time_that_the_book_says(row, expected):
     trades = book(SWAP | row)
-    assert volumes(trades) == pytest.approx(expected)
-    assert trades.summaries[0].total_volume == pytest.approx(sum(expected))
+    assert volumes(trades) == approx(expected)
+    assert trades.summaries[0].total_volume == approx(sum(expected))
 
 
 def test_a_years_swap_is_worth_its_twelve_months():

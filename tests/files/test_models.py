@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT
+from support import ROOT, approx
 
 import jaxasian as ja
 
@@ -214,7 +214,7 @@ def test_the_average_so_far_is_that_of_the_basket(average, saved):
     keys = {"times": '{ start = -1, end = 0, frequency = "continuous" }', "strike": 90}
     keys |= {"average_so_far": 97, "weights": [0.4, 0.6], "average": f'"{average}"'}
     price = ja.price(*trade(saved, keys), key=jax.random.key(0))
-    assert float(price.value) == pytest.approx(7, rel=1e-12)
+    assert float(price.value) == approx(7, rel=1e-12)
 
 
 def test_business_252_and_a_calendar_for_each_leg(saved):

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from quote_files import STRIKES, assert_flat, both_sides, out_of_the_money, price, read, write
 from smile_cases import ssvi_vol
+from support import approx
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -185,9 +186,9 @@ def test_the_time_of_expiry():
     table = "instrument_name,mark_iv,underlying_price", [("BTC-12MAR26-60000-C", "50%", 60000)]
     now = {"valuation_date": "2026-03-11 20:00+00:00"}
     with pytest.warns(UserWarning, match="their time of day matters.* give expiry_time"):
-        assert read(*table, warns=True, **now).expiries * 365 == pytest.approx(1)
+        assert read(*table, warns=True, **now).expiries * 365 == approx(1)
     for time in "08:00 UTC", "09:00+01:00", "3:00 AM EST", datetime.time(8):
-        assert read(*table, expiry_time=time, **now).expiries * 365 == pytest.approx(0.5)
+        assert read(*table, expiry_time=time, **now).expiries * 365 == approx(0.5)
 
 
 def test_deltas_are_forward_deltas_and_say_so():
@@ -286,7 +287,7 @@ def test_a_matrix_with_tenors_dates_and_forwards_on_three_sheets():
 )
 def test_the_order_of_dates_is_the_one_that_makes_sense(today, expiry, given, days):
     quotes = read("date,expiry,strike,iv", [(today, expiry, 200, 0.25)], spot=200, **given)
-    assert quotes.expiries * 365 == pytest.approx(days)
+    assert quotes.expiries * 365 == approx(days)
 
 
 def test_units_in_headings_are_used():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import KEY, ROOT
+from support import KEY, ROOT, approx
 
 import jaxasian as ja
 
@@ -52,7 +52,7 @@ def test_a_table_with_a_list_for_each_asset_is_not_transposed(trade):
     vol = 'vol = { times = [0.5, 1], implied_vols = { A = ["20%", "20%"], B = ["40%", "40%"] } }\n'
     dividend = "dividend = { times = [0.5, 1], values = { B = [0.1, 0.2] } }\n"
     found = trade(PAIR + vol + dividend + CALL + 'weights = { A = 1 }\naverage = "geometric"')
-    assert value(found) == pytest.approx(7.965567, abs=1e-6)
+    assert value(found) == approx(7.965567, abs=1e-6)
     assert_array_equal(found.market.dividend.values, [[0, 0.1], [0, 0.2]])
     terms = "[contract]\ntimes = [0.5, 1]\nstrike = 900\nweights = { A = [1, 2], B = [3, 4] }"
     assert_array_equal(trade(PAIR + "vol = 0.2\n" + terms).option.weights, [[1, 3], [2, 4]])
@@ -63,7 +63,7 @@ def test_the_front_contract_goes_by_dates(trade, x64, expiry, fixing, front):
     curve = OIL.replace("0.5, 1", f"2026-04-{expiry}, 2026-05-20")  # The 21st is a holiday.
     terms = f"[contract]\ntimes = [2026-04-{fixing}]\nstrike = 0"
     found = trade(curve + terms, BRAZIL + "valuation_date = 2026-03-16\n")
-    assert value(found) == pytest.approx(front, rel=1e-5)
+    assert value(found) == approx(front, rel=1e-5)
 
 
 @pytest.mark.parametrize(("day", "forward"), [(16, 95), (15, 95), (14, 100)])
@@ -71,12 +71,12 @@ def test_a_dividend_is_paid_by_its_date(trade, day, forward):
     cash = f"cash_dividends = {{ times = [2026-03-{day}], amounts = [5] }}\n"
     terms = "[contract]\ntimes = [2026-06-01]\nstrike = 0"
     saturday = BRAZIL + "valuation_date = 2026-03-14\n"
-    assert value(trade(PLAIN + cash + terms, saturday)) == pytest.approx(forward)
+    assert value(trade(PLAIN + cash + terms, saturday)) == approx(forward)
 
 
 def test_dividends_until_expiry(trade):
     cash = "cash_dividends = { times = [2], amounts = [5], until_expiry = true }\n"
-    assert value(trade(PLAIN + cash + CALL)) == pytest.approx(7.965567, abs=1e-6)
+    assert value(trade(PLAIN + cash + CALL)) == approx(7.965567, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 from jaxasian._cli.commands import commands
@@ -238,9 +238,7 @@ def test_details_reach_the_results_and_group_the_totals():
         list(csv.DictReader(Path(x).read_text("utf-8-sig").splitlines()))
         for x in ("results.csv", "totals.csv")
     )
-    assert results[1]["Trader"] == "Bo" and float(totals[1]["price"]) == pytest.approx(
-        -5000 * 3 * 5
-    )
+    assert results[1]["Trader"] == "Bo" and float(totals[1]["price"]) == approx(-5000 * 3 * 5)
     with pytest.raises(ValueError, match="--group-by is 'desk'"):
         run("book", "book.csv", "--market", "market.toml", "--group-by", "desk")
 
@@ -249,6 +247,4 @@ def test_a_strip_by_period():
     trade('times = "Q2-27"\nstrike = 75\nkind = "swap"\nweights = [1, 0]')
     assert "2027-05 delta Brent" in run("price", "trade.toml", "--by-period")
     found = json.loads(run("price", "trade.toml", "--by-period", "--json"))
-    assert found["periods"]["names"][0] == "2027-04" and found["price"]["value"] == pytest.approx(
-        15
-    )
+    assert found["periods"]["names"][0] == "2027-04" and found["price"]["value"] == approx(15)

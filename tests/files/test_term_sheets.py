@@ -7,7 +7,7 @@ import re
 import numpy as np
 import openpyxl
 import pytest
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 from jaxasian._cli.run import run
@@ -294,9 +294,7 @@ def test_the_note_command(read, folder, capsys):
     assert run([*arguments, "--par", "98%", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     discounts = np.exp(-0.03 * np.array(found["cash_flow"]["names"], float))
-    assert discounts @ found["cash_flow"]["value"] == pytest.approx(
-        found["price"]["value"], abs=2e-3
-    )
+    assert discounts @ found["cash_flow"]["value"] == approx(found["price"]["value"], abs=2e-3)
     assert found["redemption"]["value"][:2] == [0, 0] and 0.2 < found["life"]["value"] < 0.5
 
     at_par = dataclasses.replace(note, coupon=found["fair_coupon"]["value"])
@@ -312,9 +310,9 @@ def test_the_note_command_on_an_option(read, folder, capsys):
     read('product = "performance"\nassets = "Alder"\ninitial = 100\ntimes = [1]\nnotional = 100')
     assert run(["note", str(folder / "trade.toml"), "--protection", "90%", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["price"]["value"] == pytest.approx(11.348477)  # By Black's formula.
+    assert found["price"]["value"] == approx(11.348477)  # By Black's formula.
     expected = (1 - 0.9 * np.exp(-0.03)) / 0.11348477
-    assert found["fair_participation"]["value"] == pytest.approx(expected)
+    assert found["fair_participation"]["value"] == approx(expected)
     assert run(["note", str(folder / "trade.toml"), "--par", "98"]) == 2
     assert "give a share such as 98%" in capsys.readouterr().err
 

@@ -7,7 +7,7 @@ import oracle
 import pytest
 from heston_oracle import MONTHLY
 from scipy import optimize
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 from jaxasian._base.compilation import UNOPTIMIZED, _known
@@ -38,7 +38,7 @@ def vols():
 
 
 def assert_found(found, expected, share=2e-3):
-    assert {x: float(found[x]) for x in expected} == pytest.approx(expected, rel=share, abs=1e-4)
+    assert {x: float(found[x]) for x in expected} == approx(expected, rel=share, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -84,7 +84,7 @@ def test_one_gradient_gives_the_vega_to_every_quote(vols):
 
     # A larger move would change which quotes are set aside.
     expected = oracle.slope(lambda h: value(noisy + h * direction), 1e-6)
-    assert jax.grad(value)(noisy) @ direction == pytest.approx(float(expected), rel=1e-3)
+    assert jax.grad(value)(noisy) @ direction == approx(float(expected), rel=1e-3)
 
 
 def test_a_file_of_quotes_is_fitted_stored_and_read_back(vols, tmp_path, monkeypatch, capsys):
@@ -130,7 +130,7 @@ def test_the_slopes_of_the_smile_do_not_depend_on_how_the_compiler_rounds():
     differences = [(values(point + h) - values(point - h)) / 2e-5 for h in 1e-5 * np.eye(5)]
     with jax.enable_x64(False):
         slopes = jax.jit(jax.jacfwd(smile), compiler_options=_known(UNOPTIMIZED))(point)
-    assert slopes == pytest.approx(np.stack(differences, axis=-1), abs=1e-3)
+    assert slopes == approx(np.stack(differences, axis=-1), abs=1e-3)
 
 
 def test_a_fit_warns_if_it_is_poor_or_leaves_parameters_open(recwarn):

@@ -8,7 +8,7 @@ import pytest
 from heston_oracle import HARD, MONTHLY
 from scipy import integrate, stats
 from smile_cases import MONTHS
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -94,7 +94,7 @@ def test_every_greek_and_the_gradient_of_a_european():
     gradient = jax.grad(lambda x: ja.price(option, x, key=KEY).value)(market)
     for name, value in MONTHLY.items():
         slope = oracle.slope(lambda h, name=name, value=value: put(**{name: value + h}))
-        assert getattr(gradient, name) == pytest.approx(slope, rel=1e-5)
+        assert getattr(gradient, name) == approx(slope, rel=1e-5)
 
 
 @slow

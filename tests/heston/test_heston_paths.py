@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from heston_oracle import HARD, MONTHLY
 from smile_cases import MONTHS
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -181,7 +181,7 @@ def test_a_ladder_and_a_calibration():
     fit = ja.calibrate(
         lambda x: ja.Heston(100, **MONTHLY | {"v0": x}), 0.1, [put], [before], key=KEY
     )
-    assert fit.converged and fit.parameters == pytest.approx(0.05, abs=1e-6)
+    assert fit.converged and fit.parameters == approx(0.05, abs=1e-6)
 
 
 @slow

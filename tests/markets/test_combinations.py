@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from support import KEY, assert_agrees, assert_same, documented
+from support import KEY, approx, assert_agrees, assert_same, documented
 
 import jaxasian as ja
 from jaxasian._base import devices
@@ -154,12 +154,10 @@ def test_own_dynamics_in_books_ladders_calibration_and_gradients():
     assert_agrees(profit, sabr_call(100, 100, vol=0.35)[0] - sabr_call(100, 100)[0], 0.02)
     wing = ja.AsianBasket([1.0], 130, weights=[1, 0])
     slope = jax.grad(lambda nu: ja.price(wing, on(nu), METHOD, key=KEY).value)(0.6)
-    assert slope == pytest.approx(
-        oracle.slope(lambda h: sabr_call(100, 130, nu=0.6 + h)[0]), abs=0.1
-    )
+    assert slope == approx(oracle.slope(lambda h: sabr_call(100, 130, nu=0.6 + h)[0]), abs=0.1)
     quote = ja.price(wing, on(0.2), METHOD, key=KEY).value
     fit = ja.calibrate(on, 0.3, [wing], [quote], key=KEY, method=METHOD)
-    assert fit.parameters == pytest.approx(0.2, abs=1e-3)
+    assert fit.parameters == approx(0.2, abs=1e-3)
 
 
 @record

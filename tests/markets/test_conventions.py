@@ -10,7 +10,7 @@ import oracle
 import pde_oracle
 import pytest
 from smile_cases import ssvi_vol
-from support import KEY, assert_agrees
+from support import KEY, approx, assert_agrees
 
 import jaxasian as ja
 from jaxasian.extend import Diffusion, DiffusionMarket, record
@@ -198,8 +198,8 @@ def test_a_contracts_whole_smile_moves_with_vega_and_stays_as_time_passes(smilin
     found = ja.greeks(ja.AsianBasket([0.5], strike, kind="put"), market, key=KEY)
     today = put(smiling, strike)
     assert_agrees(found.price, today, 1e-9, within=1e-5)
-    assert found.vega.value == pytest.approx((put(smiling, strike, h) - today) / h, rel=0.01)
-    assert found.theta.value == pytest.approx((put(smiling, strike, 0, h) - today) / h, rel=0.01)
+    assert found.vega.value == approx((put(smiling, strike, h) - today) / h, rel=0.01)
+    assert found.theta.value == approx((put(smiling, strike, 0, h) - today) / h, rel=0.01)
 
 
 @slow

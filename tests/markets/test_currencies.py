@@ -5,7 +5,7 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose
 from smile_cases import MONTHS
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -196,4 +196,4 @@ def test_quoted_forwards_are_those_of_the_assets_own_currency(convention, forwar
     rates = {"USD": ja.ExchangeRate(1, 0, 0.05)}
     abroad = ja.MultiCurrency(local, rates, ["USD"], [0], convention=convention)
     price = ja.price(ja.AsianBasket([1.0], 0, average="geometric"), abroad, key=KEY)
-    assert price.value * np.exp(0.01) == pytest.approx(forward, abs=1e-4)
+    assert price.value * np.exp(0.01) == approx(forward, abs=1e-4)

@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -108,7 +108,7 @@ def test_greeks_are_by_contract():
     by_pair = slope(lambda h: price(correlation=0.2 + h))
     assert_agrees(greeks.correlation, by_pair * (1 - np.eye(2)), 1e-4, within=1e-2)
     bend = (price(0.1 * np.eye(5)[4]) + price(-0.1 * np.eye(5)[4]) - 2 * price()) / 0.01
-    assert greeks.gamma.value[4, 4] == pytest.approx(bend, rel=1e-3)
+    assert greeks.gamma.value[4, 4] == approx(bend, rel=1e-3)
     assert greeks.vega.labels(0) == ("crude 0", "crude 1", "crude 2", "fuel") and "fuel 1" in str(
         greeks
     )

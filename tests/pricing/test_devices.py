@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from support import KEY, basket, market
+from support import KEY, approx, basket, market
 
 import jaxasian as ja
 
@@ -74,7 +74,7 @@ def test_a_serialized_export_runs_in_a_fresh_process_without_the_package(tmp_pat
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert float(done.stdout) == pytest.approx(float(value(spot)), rel=1e-12)
+    assert float(done.stdout) == approx(float(value(spot)), rel=1e-12)
 
 
 def test_markets_and_results_survive_serialization():

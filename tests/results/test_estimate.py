@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from support import approx
 
 import jaxasian as ja
 
@@ -35,7 +36,7 @@ def test_estimates_print_when_unconverged_batched_or_traced():
 
 def test_the_interval_is_students():
     low, high = ja.Estimate(1.0, 1.0, samples=np.zeros(10)).interval()
-    assert (low, high) == pytest.approx((1 - 2.262157, 1 + 2.262157))
+    assert (low, high) == approx((1 - 2.262157, 1 + 2.262157))
 
 
 def test_a_table_lines_up_and_leaves_out_unused_assets():

@@ -10,7 +10,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy.special import ndtri
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -121,11 +121,11 @@ def test_every_method_contract_and_greek():
 
     found = ja.greeks(PUT, market, key=KEY)
     assert found.vega.axis_names(0) == list(NAMES) and not found.delta.value[:3].any()
-    assert found.delta.value[3] == pytest.approx(oracle.slope(moved, 0.1), 1e-4)
+    assert found.delta.value[3] == approx(oracle.slope(moved, 0.1), 1e-4)
     # Eight terms can follow a parallel move of the quotes only roughly.
-    assert found.vega.value[3] == pytest.approx((quoted(0.01) - quoted(-0.01)) / 0.02, 0.02)
+    assert found.vega.value[3] == approx((quoted(0.01) - quoted(-0.01)) / 0.02, 0.02)
     ladder = ja.ladder([PUT], market, key=KEY, spot_moves=[0], vol_moves=[-0.1, 1e-3])
-    assert ladder.profit.value[0, 1] == pytest.approx(1e-3 * float(found.vega.value.sum()), 5e-3)
+    assert ladder.profit.value[0, 1] == approx(1e-3 * float(found.vega.value.sum()), 5e-3)
     assert ja.ladder([PUT], market, key=KEY, spot_moves=[0], vol_moves=[-0.5]).errors
 
 
@@ -186,7 +186,7 @@ def test_one_gradient_gives_the_vega_to_every_quote(x64):
     vegas = np.asarray(jax.jit(jax.grad(value))(jnp.asarray(vols)))
     assert abs(vegas[contracts < 3]).sum() < 0.02 * vegas.sum()
     for move in np.ones_like(vols), (contracts == 3) * np.log(strikes / 78):
-        assert vegas @ move == pytest.approx(
+        assert vegas @ move == approx(
             oracle.slope(lambda h, x=move: float(value(vols + h * x)), 3e-3), 1e-2
         )
 
@@ -281,7 +281,7 @@ def test_smile_risk_is_the_change_under_a_desks_moves(kind):
     assert list(risk.errors) == [1] and "curvature" in str(risk)
     for name, move in zip(("vega", "skew", "curvature"), 2e-3 * np.eye(3), strict=True):
         up, down = (float(ja.price(put, market(x), key=KEY).value) for x in (move, -move))
-        assert frame[name] == pytest.approx(
+        assert frame[name] == approx(
             -2 * (up - down) / 4e-3, rel=0.03, abs=0.02 * abs(frame["vega"])
         )
 
@@ -291,6 +291,4 @@ def test_it_is_exported_for_accelerators():
     market = ja.Futures(fitted().curve)
     price = jax.jit(lambda market: ja.price(PUT, market, key=KEY).value)
     exported = jax.export.export(price, platforms=("cpu", "cuda", "tpu"))(market)
-    assert jax.export.deserialize(exported.serialize()).call(market) == pytest.approx(
-        float(price(market))
-    )
+    assert jax.export.deserialize(exported.serialize()).call(market) == approx(float(price(market)))

@@ -8,7 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from smile_cases import MONTHS, cases, cev_call, power_law, ssvi_vol
-from support import KEY, assert_agrees, assert_same, compilations
+from support import KEY, approx, assert_agrees, assert_same, compilations
 
 import jaxasian as ja
 
@@ -173,7 +173,7 @@ def test_gamma_and_a_digitals_delta_across_the_peak_of_hestons_density():
     density = np.array([1, -2, 1]) @ puts / 0.05**2
     gammas, within = density * (strikes / 100) ** 2, 0.06 * density.max()
     calls = [ja.AsianBasket([1, 1], x) for x in strikes]
-    assert gammas[1] == pytest.approx(0.0300, abs=1e-4)
+    assert gammas[1] == approx(0.0300, abs=1e-4)
     assert_agrees(ja.greeks(calls[1], market, key=KEY).gamma, gammas[1], within=0.05 * gammas[1])
     found = ja.price_book(calls, market, key=KEY, greeks=True).greeks.gamma
     assert_agrees(row(found, np.s_[:, 0, 0]), gammas, within=within)

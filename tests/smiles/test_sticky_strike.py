@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from smile_cases import cev_call, power_law, ssvi_vol
-from support import KEY, assert_agrees, assert_same
+from support import KEY, approx, assert_agrees, assert_same
 
 import jaxasian as ja
 
@@ -126,7 +126,7 @@ def test_any_contract_has_the_delta_of_a_refit(name):
     option, method = CONTRACTS[name], ja.Simulation(ja.KPA(), ja.Sobol(), 2**15, 16)
     down, up = (ja.price(option, refitted(x), method, key=KEY).value for x in (98.0, 102.0))
     sticky, usual = (ja.delta(option, refitted(100.0), key=KEY, sticky=x) for x in ("strike", None))
-    assert sticky.value[0] == pytest.approx((up - down) / 4, rel=0.01)
+    assert sticky.value[0] == approx(float(up - down) / 4, rel=0.01)
     assert abs(usual.value[0] / sticky.value[0] - 1) > 0.1
 
 
