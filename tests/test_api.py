@@ -87,7 +87,7 @@ def test_every_public_name_has_an_example_that_runs_by_itself(name):
 
 
 def test_only_markets_file_readers_and_the_fits_that_make_one_name_a_market_class():
-    makers = "__init__.py", "correlation_fit.py", "leverage_fit.py"
+    makers = "__init__.py", "correlation_fit.py", "leverage_fit.py", "fitting.py"
     items = {name: getattr(ja, name) for name in ja.__all__}
     classes = {
         n for n, x in items.items() if inspect.isclass(x) and issubclass(x, ja.extend.Market)

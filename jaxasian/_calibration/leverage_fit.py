@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -98,7 +99,8 @@ def fit_leverage(
             local volatility again.
         paths: The paths of the fit, as a power of 2. Four times as many halve its noise.
         refinement: The factor on the fit's 64 time steps. By default it grows with the horizon and
-            with `xi`, or is doubled if `jit` hides the parameters.
+            with `xi`, or is doubled if `jit` hides the parameters. Prices on the market then take
+            as many times their usual steps.
         progress: Whether to show each step on standard error. By default they are shown on a
             terminal.
 
@@ -112,11 +114,12 @@ def fit_leverage(
     """
     require_local_volatility(market, StochasticLocalVolatility)
     (sweep_seed, fresh_seeds), paths = seeds_of(key), read_paths(paths)
-    dates, parameters = _read_horizon(horizon) * _EXPIRIES, _read_heston(heston, mixing, market)
+    with jax.ensure_compile_time_eval():  # What is known under `jit` is to stay known.
+        dates, parameters = _read_horizon(horizon) * _EXPIRIES, _read_heston(heston, mixing, market)
+        steps = _read_refinement(refinement, parameters, dates)
     check_market(market, dates)
-    market, steps = _pinned(market, dates[-1]), _read_refinement(refinement, parameters, dates)
+    market, dates = _pinned(market, dates[-1]), as_array("horizon", dates)
     plain = without_names(market)
-    dates = as_array("horizon", dates)
     with expecting_non_finite(), progress_line(progress) as show:
         show("fitting the leverage")
         inputs = plain, parameters, dates, sweep_seed
@@ -124,7 +127,7 @@ def fit_leverage(
         show("measuring the residuals")
         options, fields = _options(*lax.stop_gradient((plain, dates, tables["times"])))
         fitted = StochasticLocalVolatility.on(plain, **tables)
-        vols, errors, missed = measure(fitted, options, fresh_seeds, _FRESH_PATHS * paths, steps)
+        vols, errors, missed = measure(fitted, options, fresh_seeds, _FRESH_PATHS * paths, 1)
     fields |= {"residuals": vols - options.vols, "stderr": errors}
     if market.assets > 1:
         fields["assets"] = market.names or tuple(range(market.assets))

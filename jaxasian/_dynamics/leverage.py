@@ -31,6 +31,8 @@ from jaxasian._smiles.spline_table import Splines, SplineTable
 _OWN_NOISE = 0.05
 """In the Gaussian path, what drives a variance alone has this share of its price's variance. That
 only ranks the two for a construction."""
+_STEPS = 64
+"""The usual number of a fit's steps, each of which is a period of its table."""
 _PAST_HORIZON = 1.05
 """A trade may last this many times the horizon before the leverage is too old for it."""
 
@@ -52,6 +54,7 @@ class Leveraged(Smiles):
     def problem(
         self, terms: Terms, forwards: Carry, view: View, slide: Slide | None = None
     ) -> Stepped:
+        view = self._refined(view)
         problem = super().problem(terms, forwards, view, slide)
         smiles, (starts, ends) = problem.simulator, problem.simulator.periods()
         assert isinstance(smiles.scheme, LogScheme)
@@ -84,7 +87,7 @@ class Leveraged(Smiles):
     def outside_covariances(
         self, terms: Terms, forwards: Carry, view: View, integral: Integral
     ) -> Array:
-        own = super().outside_covariances(terms, forwards, view, integral)
+        own = super().outside_covariances(terms, forwards, self._refined(view), integral)
         return jnp.pad(own, ((0, 0), (0, forwards.assets), (0, 0)))
 
     def checks(
@@ -112,6 +115,10 @@ class Leveraged(Smiles):
     @property
     def _heston(self) -> StochasticVariance:
         return StochasticVariance(self.parameters, self.correlation)
+
+    def _refined(self, view: View) -> View:
+        """A leverage whose fit needed more than the usual steps needs them for prices too."""
+        return view._replace(refinement=view.refinement * max(1, len(self.table.times) // _STEPS))
 
     def _in_view(self, view: View) -> SplineTable:
         if view.assets is None:

@@ -16,6 +16,7 @@ from jaxasian._base.notices import warn
 from jaxasian._base.pytree import assemble, is_traced, record, set_tags, tags_of
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve, as_curve
+from jaxasian._curves.piecewise import Piecewise
 from jaxasian._dynamics.correlation_scheme import Blend, mean_correlation
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._dynamics.joint_mixture import JointMixture
@@ -27,6 +28,8 @@ from jaxasian._smiles.mapping import map_smiles
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_table import SplineTable
 
+_PERIODS = 32
+"""The correlation at the forward is checked in so many periods."""
 _INSTANT = 1e-3
 """A local variance is read over this share of the time up to it."""
 
@@ -138,6 +141,18 @@ class LocalCorrelation(FittedMarket):
         """
         t, k = jnp.broadcast_arrays(as_array("t", t), as_array("k", k))
         return _share(without_names(self), t, k)
+
+    def at_forward(self) -> Curve:
+        """The correlation while the index is at its forward."""
+        with jax.ensure_compile_time_eval():
+            return _at_forward(without_names(self))
+
+
+@jax.jit
+def _at_forward(market: LocalCorrelation) -> Curve:
+    edges = market.times[-1] * jnp.linspace(0, 1, _PERIODS + 1)
+    pairs = market.dynamics.correlations(edges, market.assets, View())
+    return assemble(Piecewise, times=edges[1:], values=pairs)
 
 
 @jax.jit

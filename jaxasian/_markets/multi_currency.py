@@ -28,6 +28,7 @@ from jaxasian._forwards.carry import rate_behind_forwards
 from jaxasian._markets import currency_inputs
 from jaxasian._markets.composed import Composed
 from jaxasian._markets.exchange_rate import ExchangeRate
+from jaxasian._markets.fitted import LocalCorrelation
 from jaxasian._markets.market import Market
 from jaxasian._problems.exchange_rates import ExchangeRates, quanto_drift
 from jaxasian._problems.problem import Problem
@@ -119,7 +120,11 @@ class MultiCurrency(Market, Replaceable):
     def checks(self, horizon: Array | None = None) -> Iterator[Check]:
         for part in (self.market, *self.exchange_rates):
             yield from part.checks(horizon)
-        parts = getattr(self.market, "correlation", None), self.correlation, self.rate_correlation
+        own = getattr(self.market, "correlation", None)
+        simulated = self.convention == "composite" or self.observe_rates
+        if simulated and isinstance(self.market, LocalCorrelation):
+            own = self.market.at_forward()  # That is where the exchange rates are joined on.
+        parts = own, self.correlation, self.rate_correlation
         yield from currency_inputs.joint_checks(
             *parts, len(self.quoted_in), len(self.currencies), horizon
         )

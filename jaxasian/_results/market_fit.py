@@ -50,6 +50,22 @@ class MarketFit(QuoteFit):
         """For each quote, whether the fit kept it and yet misses it by far more than the noise."""
         return self.reason_codes == Reason.UNREACHABLE
 
+    def to_frame(self) -> Any:
+        """Make a pandas frame with a row for each option, its miss and the error of that.
+
+        Examples:
+            >>> import jax, jaxasian as ja
+            >>> market = ja.LocalVolatility(100, ja.SSVI(0.2, -0.5, 0.8))
+            >>> heston = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "xi": 0.5, "rho": -0.5}
+            >>> ja.fit_leverage(market, heston, 1.0, key=jax.random.key(0)).to_frame().shape
+            (54, 8)
+        """
+        frame = super().to_frame()
+        frame.insert(frame.columns.get_loc("residual") + 1, "stderr", np.asarray(self.stderr))
+        if self.assets is not None:
+            frame.insert(0, "asset", [self.assets[i] for i in self._owners()])
+        return frame
+
     def parts(self) -> list[str | Table]:
         first, *rest = super().parts()
         if np.ndim(self.converged) or not (kept := self._codes() == Reason.KEPT).any():
@@ -61,8 +77,12 @@ class MarketFit(QuoteFit):
         names, which = super()._groups()
         if self.assets is None:
             return names, which
-        asset = np.arange(len(which)) * len(self.assets) // len(which)
-        return [f"{x} of {y}" for y in self.assets for x in names], which + len(names) * asset
+        groups = [f"{x} of {y}" for y in self.assets for x in names]
+        return groups, which + len(names) * self._owners()
+
+    def _owners(self) -> np.ndarray:
+        """The place of each option's asset."""
+        return np.arange(len(self.stderr)) * len(self.assets or ()) // len(self.stderr)
 
     def _fitted(self, quotes: np.ndarray, strikes: np.ndarray) -> Any:
         """Join the volatilities that were measured. Nothing was measured beyond them."""

@@ -110,7 +110,7 @@ def test_several_assets_each_keep_their_own_smile():
     assert (
         fit.converged
         and fit.market.names == ("A", "B")
-        and "0.5 of B" in set(fit.to_frame().expiry)
+        and list(fit.to_frame().asset[53:55]) == ["A", "B"]
     )
     assert_allclose(fit.market.xi, [0.6, 0.3])
     assert len(fit.plot().axes) == 12

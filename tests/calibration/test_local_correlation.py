@@ -236,6 +236,13 @@ FAULTS = {
     "expiries is traced": lambda: jax.jit(
         lambda t: ja.fit_local_correlation(pair(), [1, 1], t, K + 1, SKEW, key=KEY)
     )(TIMES),
+    "the correlation of the assets and exchange rates": lambda: ja.MultiCurrency(
+        constant(0.9)[0],
+        {"USD": ja.ExchangeRate(1, 0.1)},
+        "USD",
+        [[-0.5], [0.5]],
+        convention="composite",
+    ),
     "the sum of weights": lambda: dataclasses.replace(constant(0.5)[0], weights=[[1, 1]]),
     "give a row of each": lambda: dataclasses.replace(constant(0.5)[0], times=[1, 2]),
 }
