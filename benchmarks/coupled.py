@@ -25,12 +25,13 @@ def leverage() -> None:
 
     market = cases.asset()
 
-    def ours() -> Any:
-        return ja.fit_leverage(market, cases.HESTON, 1.0, key=KEY).market
+    def ours(**options: Any) -> Any:
+        return ja.fit_leverage(market, cases.HESTON, 1.0, key=KEY, **options).market
 
     local = peer.surface(market.smile.local_vol, cases.RATE)
     fits = {
         "`fit_leverage`, with its own check on fresh paths": ours,
+        "The same with 4,096 paths": lambda: ours(paths=2**12),
         "`HestonSLVMCModel`, 32,768 paths and daily steps": lambda: peer.by_particles(
             local, cases.HESTON, cases.RATE, 2**15, 365
         ),
@@ -47,7 +48,7 @@ def leverage() -> None:
     seconds, rows = warm(*fits.values(), repeats=3), []
     for (name, fit), took in zip(fits.items(), seconds, strict=True):
         found = fit()
-        if fit is ours:
+        if isinstance(found, ja.StochasticLocalVolatility):
             found = peer.surface(lambda t, k, x=found: x.leverage(t, k)[..., 0], cases.RATE)
         vols = peer.implied_vols(found, cases.HESTON, cases.RATE, cases.EXPIRIES, cases.STRIKES)
         miss = abs(vols - cases.ASSET_VOLS).mean()

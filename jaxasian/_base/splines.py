@@ -1,5 +1,7 @@
 """B-splines of degree 1 or 3 on even cells, and a map that spreads cells over the whole line."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -53,6 +55,13 @@ def nearby(degree: int, tables: Array, place: Array) -> tuple[Array, Array]:
     axes, sizes = lax.GatherDimensionNumbers((2,), (0,), (0,)), (1, windows.shape[2])
     found = lax.gather(lax.collapse(windows, 0, 2), rows, axes, sizes, mode="promise_in_bounds")
     return found, share
+
+
+def by_powers(coefficients: Any) -> Any:
+    """Turn coefficients along the last axis into each cell's cubic, by powers of its share."""
+    a, b, c, d = (coefficients[..., i : i - 3 or None] for i in range(4))
+    powers = (a + 4 * b + c) / 6, (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+    return coefficients.__array_namespace__().stack(powers, axis=-1)
 
 
 def coefficients(values: Array) -> Array:

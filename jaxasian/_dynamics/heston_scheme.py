@@ -196,6 +196,4 @@ def _shapes() -> np.ndarray:
         spreads = np.sqrt((squares / means[:, None] - 1) ** 2 @ chances) * np.sign(found)
         angles, stride = angles + stride * np.sign(ratios - spreads)[:, None], stride / 2
     values = np.array([np.cos(found) / means**0.5 - 1, np.sin(found) / means**0.5]) / t
-    windows = np.lib.stride_tricks.sliding_window_view(splines.coefficients(values), 4, axis=1)
-    powers = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-    return np.hstack(list(windows @ powers))
+    return np.hstack(list(splines.by_powers(splines.coefficients(values))))

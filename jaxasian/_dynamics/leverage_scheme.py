@@ -28,8 +28,27 @@ _FAR = 1e4
 """One more part, to this multiple of the outermost node, lets it be inverted at every node."""
 
 
+class Tabulated(NamedTuple):
+    """A function for each of `M` assets, kept as a share of `hypot(x, width)` to stay bounded.
+
+    Attributes:
+        cubics: The `by_powers` of a spline in `x / hypot(x, width)`, of shape `(M, cells, 4)`.
+        widths: The widths, `(M, 1)`.
+    """
+
+    cubics: Array
+    widths: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Evaluate each asset's function at its row of `x`."""
+        root = only_once(jnp.sqrt(x**2 + self.widths**2))
+        found, share = splines.nearby(0, self.cubics, self.cubics.shape[1] / 2 * (1 + x / root))
+        a, b, c, d = (found[..., i] for i in range(4))
+        return only_once(root * (a + share * (b + share * (c + share * d))), root)
+
+
 class Lamperti(NamedTuple):
-    """Three functions for each of `M` assets, as splines that `_grown` turns into their values.
+    """The maps between the two coordinates, and the drift of `y`.
 
     Attributes:
         there: `y - x`, given `x`.
@@ -37,9 +56,9 @@ class Lamperti(NamedTuple):
         potential: `x - y + log(L)`, given `y`. Its slope is `L + L' - 1`.
     """
 
-    there: Splines
-    back: Splines
-    potential: Splines
+    there: Tabulated
+    back: Tabulated
+    potential: Tabulated
 
     @classmethod
     def of(cls, local: Splines, table: Splines, offsets: Splines | None = None) -> "Lamperti":
@@ -52,8 +71,9 @@ class Lamperti(NamedTuple):
         def log_leverage(x: Array) -> Array:
             return (local(x) - table(x if offsets is None else x + offsets(x))) / 2
 
-        def tabulated(values: Array) -> Splines:
-            return Splines(splines.coefficients(values / jnp.hypot(nodes, widths)), local.widths)
+        def tabulated(values: Array) -> Tabulated:
+            shares = splines.coefficients(values / jnp.hypot(nodes, widths))
+            return Tabulated(splines.by_powers(shares), widths)
 
         inner = np.linspace(2 / cells - 1, 1 - 2 / cells, _PARTS * (cells - 2) + 1)
         inner /= np.sqrt(1 - inner**2)
@@ -70,21 +90,12 @@ class Lamperti(NamedTuple):
 
     def advance(self, x: Array, noise: Array, clock: Array) -> Array:
         """Move log prices `(M, P)`, given the integrals of `sqrt(v) dW` and of `v dt`."""
-        y = x + _grown(self.there, x)
+        y = x + self.there(x)
         # A Brownian bridge spends its time with the mean and the variance of this interval.
         middle, reach = junction(y + noise / 2, only_once(jnp.sqrt(noise**2 / 4 + clock / 2)))
-        slope = _rise(self.potential, middle - reach, middle + reach) / (2 * reach)
+        slope = (self.potential(middle + reach) - self.potential(middle - reach)) / (2 * reach)
         (move,) = junction(only_once(noise - clock * (1 + slope) / 2))
-        return x + move + _rise(self.back, y, y + move)
-
-
-def _grown(spline: Splines, x: Array) -> Array:
-    """Evaluate a function that is kept as a share of `hypot(x, width)`, which stays bounded."""
-    return only_once(spline(x) * jnp.sqrt(x**2 + spline.widths[:, None] ** 2))
-
-
-def _rise(spline: Splines, start: Array, end: Array) -> Array:
-    return _grown(spline, end) - _grown(spline, start)
+        return x + move + (self.back(y + move) - self.back(y))
 
 
 class Row(NamedTuple):
