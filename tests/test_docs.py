@@ -27,7 +27,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
-SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md", "notes.md")
+SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md", "notes.md", "fitted-markets.md")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -186,3 +186,12 @@ def test_heston_and_a_local_volatility_differ_most_on_barriers(tmp_path):
     )
     assert european < 0.02 and european < asian < barrier
     assert (tmp_path / "heston_and_smile.png").exists()
+
+
+@pytest.mark.slow
+def test_a_local_correlation_makes_index_puts_dearer_and_worst_of_puts_cheaper(tmp_path):
+    found = example("index_smile.py")
+    assert found["fit"].converged and abs(found["fit"].residuals).mean() < 5e-4
+    local, flat, worst_local, worst_flat = (x[:3] for x in found["prices"].values())
+    assert (local > 1.05 * flat).all() and (worst_local < worst_flat).all()
+    assert (tmp_path / "index_smile.png").exists()

@@ -1,6 +1,5 @@
 """Fitting the leverage that gives Heston's dynamics the smiles of a local volatility."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -27,7 +26,7 @@ from jaxasian._base.labels import matching_order
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import normal_cdf, running_sum
 from jaxasian._base.progress import progress_line
-from jaxasian._base.pytree import evolve, is_traced, record, set_tags, tags_of
+from jaxasian._base.pytree import is_traced, record
 from jaxasian._calibration import particles
 from jaxasian._calibration.fresh_paths import Europeans, measure
 from jaxasian._calibration.market_fit import PATHS, judged, read_paths, read_refinement, seeds_of
@@ -37,7 +36,7 @@ from jaxasian._dynamics.driven import require_per_asset
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._dynamics.leverage import heston_checks
 from jaxasian._dynamics.leverage_scheme import Lamperti, LeverageScheme, Row
-from jaxasian._markets.fitted import StochasticLocalVolatility, require_local_volatility
+from jaxasian._markets.fitted import StochasticLocalVolatility, pinned, require_local_volatility
 from jaxasian._pricing.arguments import check_market
 from jaxasian._problems.view import View
 from jaxasian._results.market_fit import MarketFit
@@ -45,7 +44,6 @@ from jaxasian._results.verdicts import Failure
 from jaxasian._smiles import black
 from jaxasian._smiles.europeans import TimeValues
 from jaxasian._smiles.mapping import map_smiles
-from jaxasian._smiles.pinned import Pinned
 from jaxasian._smiles.smile import Smile
 from jaxasian._smiles.spline_table import Splines
 
@@ -59,8 +57,6 @@ _USUAL_SPEED = 8.0
 """The usual steps serve while `xi^2` times the horizon is about this multiple of the variance."""
 _MOST_BY_DEFAULT = 8
 """Only a user asks for more than this many times the usual steps."""
-_PINS = np.linspace(0, 1, 129)
-"""A smile of the price itself is tied to the forwards at these shares of the horizon."""
 _LONGEST = 100.0
 """A longer horizon is taken for one in days."""
 
@@ -118,7 +114,7 @@ def fit_leverage(
         dates, parameters = _read_horizon(horizon) * _EXPIRIES, _read_heston(heston, mixing, market)
         steps = _read_refinement(refinement, parameters, dates)
     check_market(market, dates)
-    market, dates = _pinned(market, dates[-1]), as_array("horizon", dates)
+    market, dates = pinned(market, dates[-1]), as_array("horizon", dates)
     plain = without_names(market)
     with expecting_non_finite(), progress_line(progress) as show:
         show("fitting the leverage")
@@ -154,17 +150,6 @@ def _read_refinement(refinement: int | None, parameters: Parameters, dates: np.n
     v0, _, theta, xi, _ = map(np.asarray, known)
     speed = (2 * xi**2 * dates[-1] / (v0 + theta)).max() / _USUAL_SPEED
     return max(usual, 2 ** round(math.log2(np.clip(speed, 1, _MOST_BY_DEFAULT))))
-
-
-def _pinned(market: Any, horizon: float) -> Any:
-    """Tie any smile of the price itself to today's forwards, since the leverage moves with them."""
-    if market.dynamics.follows_forwards():
-        return market
-    times, smiles = as_array("horizon", horizon * _PINS), market.dynamics.listed
-    forwards = without_names(market).forwards.at(times, View(horizon=times[-1]))
-    each = zip(itertools.cycle(smiles), forwards.T)
-    pinned = tuple(x if x.follows_forward() else Pinned(x, times, own) for x, own in each)
-    return set_tags(evolve(market, smile=pinned), tags_of(market))
 
 
 def _read_heston(heston: Mapping[str, Numbers], mixing: Numbers, market: Any) -> Parameters:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxasian._dynamics.heston_law import Parameters
 from jaxasian._files.document import FORMAT, MAX_MEGABYTES, match_assets, read_document, texts
 from jaxasian._files.text import write_whole
-from jaxasian._markets.fitted import LocalCorrelation, StochasticLocalVolatility
+from jaxasian._markets.fitted import LocalCorrelation, StochasticLocalVolatility, pinned
 from jaxasian._markets.market import Market
 
 _TABLES: Mapping[str, tuple[Any, tuple[str, ...]]] = {
@@ -23,6 +23,8 @@ KEYS = tuple(_TABLES)
 def with_tables(market: Any, key: str, tables: Any) -> Market:
     """Give a `LocalVolatility` the fields of the model under `key`, from a mapping of them."""
     kind, names = _TABLES[key]
+    if kind is StochasticLocalVolatility:
+        market = pinned(market, np.max(np.asarray(tables["times"]), initial=0.0))
     spot = dict(zip(market.asset_labels(), np.asarray(market.spot), strict=True))
     parts = spot, market.smile, market.correlation, market.rate, market.dividend
     return kind(*parts, **{name: tables[name] for name in names})

@@ -1,6 +1,7 @@
 """The markets that are fitted on paths: local correlation, and stochastic local volatility."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -13,7 +14,7 @@ from jaxasian._base.assets import ALL, LAST, without_names
 from jaxasian._base.checks import Check, Numbers, as_array, as_labelled, require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.notices import warn
-from jaxasian._base.pytree import assemble, is_traced, record, set_tags, tags_of
+from jaxasian._base.pytree import assemble, evolve, is_traced, record, set_tags, tags_of
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve, as_curve
 from jaxasian._curves.piecewise import Piecewise
@@ -25,11 +26,14 @@ from jaxasian._dynamics.local_correlation import CorrelatedByIndex
 from jaxasian._markets.local_volatility import LocalVolatility, SmileMarket
 from jaxasian._problems.view import View
 from jaxasian._smiles.mapping import map_smiles
+from jaxasian._smiles.pinned import Pinned
 from jaxasian._smiles.smile import Smile, Steps
 from jaxasian._smiles.spline_table import SplineTable
 
 _PERIODS = 32
 """The correlation at the forward is checked in so many periods."""
+_PINS = np.linspace(0, 1, 129)
+"""A smile of the price itself is tied to the forwards at these shares of a leverage's horizon."""
 _INSTANT = 1e-3
 """A local variance is read over this share of the time up to it."""
 
@@ -70,6 +74,17 @@ def require_local_volatility(market: Any, fitted: type[FittedMarket]) -> None:
     wanted = "a LocalVolatility, and add any currencies to the market that is fitted"
     require_type("market", market, LocalVolatility | fitted, wanted)
     _require_smiles(market.smile)
+
+
+def pinned(market: Any, horizon: float) -> Any:
+    """Tie any smile of the price itself to today's forwards, since a leverage moves with them."""
+    if market.dynamics.follows_forwards():
+        return market
+    times, smiles = as_array("horizon", horizon * _PINS), market.dynamics.listed
+    forwards = without_names(market).forwards.at(times, View(horizon=times[-1]))
+    each = zip(itertools.cycle(smiles), forwards.T)
+    tied = tuple(x if x.follows_forward() else Pinned(x, times, own) for x, own in each)
+    return set_tags(evolve(market, smile=tied), tags_of(market))
 
 
 def _require_smiles(smile: Any) -> None:
