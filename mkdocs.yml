@@ -61,6 +61,7 @@ nav:
       - markets.md
       - smiles.md
       - heston.md
+      - fitted-markets.md
       - futures.md
       - methods.md
       - greeks.md

@@ -126,7 +126,7 @@ def noise() -> None:
     }
     rows = []
     for name, (fit, contracts) in fits.items():
-        markets = [fit(key=jax.random.key(100 + i)).market for i in range(8)]
+        markets = [fit(key=jax.random.key(100 + i)).market for i in range(16)]
         finer = fit(key=KEY, paths=2**17, refinement=4).market
         for contract, (option, truth, _) in contracts.items():
             values = np.array([ja.price(option, x, key=KEY).value for x in markets])

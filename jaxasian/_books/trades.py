@@ -65,17 +65,18 @@ class Sorter:
             entry = Entry(stages[0].padded(terms, market), assets, aim if tolerant else None)
             leaves, structure = jax.tree.flatten((place, number, entry))
             kind = id(stages), structure, *[getattr(x, "shape", ()) for x in leaves]
+            own = None if assets is None else assets.tobytes()
             if isinstance(stages[0], CommonStage):
-                kind += common_horizon(terms.times[-1]), *assets
+                kind += common_horizon(terms.times[-1]), own
             elif isinstance(stages[0], TimelineStage):
-                kind += terms.times.tobytes(), None if assets is None else assets.tobytes()
+                kind += terms.times.tobytes(), own
             self._groups.setdefault(kind, (stages, structure, []))[-1].append(leaves)
 
     def batches(self) -> list[Booked]:
         """Stack the payments of each shape. Shapes take turns, so that several compile at once."""
         turns = defaultdict(list)
         for stages, structure, rows in self._groups.values():
-            size = room_for(stages[0], jax.tree.unflatten(structure, rows[0])[2])
+            size = room_for(stages[0], jax.tree.unflatten(structure, rows[0])[2], self._market)
             for turn, start in enumerate(range(0, len(rows), size)):
                 columns = map(np.array, zip(*rows[start : start + size], strict=True))
                 places, numbers, entries = jax.tree.unflatten(structure, columns)

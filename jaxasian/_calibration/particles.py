@@ -64,7 +64,7 @@ class Projection(abc.ABC):
         """About how far the splines' `values` at the `nodes` should rise, times the paths there."""
 
     def owing(self, debt: Array) -> Self:
-        """The condition once it also asks for the `debt` that the step before has left."""
+        """The condition once it also asks for any `debt` that the step before has left."""
         return self
 
     def debt(self, row: Any, values: Array, counts: Array, *sums: Array) -> Array:

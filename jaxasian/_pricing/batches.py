@@ -76,7 +76,7 @@ def price_batch(setting: Setting, batch: Batch, mesh: Mesh | None = None) -> Any
         return _run(setting, stage, _Work(entries, marks, earlier), mesh)
 
     def in_rooms(stage: Stage, needed: np.ndarray, earlier: Attempt | None) -> Attempt:
-        (chosen,), room, found = np.nonzero(needed), room_for(stage, entries), []
+        (chosen,), room, found = np.nonzero(needed), room_for(stage, entries, setting.market), []
         for part in np.split(chosen, range(room, len(chosen), room)):
             rows, before = _take((entries, earlier), part[np.arange(room) % len(part)])
             work = _Work(rows, np.arange(room) < len(part), before, np.int32(len(part)))
@@ -90,9 +90,9 @@ def price_batch(setting: Setting, batch: Batch, mesh: Mesh | None = None) -> Any
     return run_stages(in_rooms if batch.in_book else whole, batch.stages, needed)
 
 
-def room_for(stage: Stage, entries: Entry) -> int:
+def room_for(stage: Stage, entries: Entry, market: Market) -> int:
     """The number of such payments of a book that a stage's program takes at once."""
-    return stage.room(0 if entries.assets is None else entries.assets.shape[-1])
+    return stage.room(market.assets if entries.assets is None else entries.assets.shape[-1])
 
 
 class _Work(NamedTuple):

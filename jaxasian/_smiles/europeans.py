@@ -23,14 +23,14 @@ _LARGEST_VARIANCE = 1e6
 """A step with this variance is as good as an infinite one, which might overflow."""
 
 
-def strikes_for(deviation: Array, least: Array | float = jnp.inf) -> Strikes:
+def strikes_for(deviation: Array, finest: Array | None = None) -> Strikes:
     """The grid for options whose last expiry has this standard deviation at the forward.
 
-    It also resolves an earlier expiry with the `least` deviation.
+    It is even within `finest` of the forward, by default a small share of that.
     """
     scale = jnp.where(deviation > 0, deviation, 1.0)
     reach = jnp.minimum(_REACH * scale, _RAREST + scale * (4 + scale / 2))
-    return Strikes.spanning(jnp.minimum(_FINEST * scale, least), reach)
+    return Strikes.spanning(_FINEST * scale if finest is None else finest, reach)
 
 
 def usable_variances(smile: Smile, steps: Steps, k: Array) -> Array:

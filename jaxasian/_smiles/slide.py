@@ -38,6 +38,7 @@ class Slide(NamedTuple):
         """Slide one asset's smile, given the deviation of its log price after each step."""
         edges, deviations = lax.stop_gradient((steps.edges, deviations))
         first = jnp.minimum((edges[1:] < self.first).sum(), len(deviations) - 1)
+        # A finer grid would only magnify the rounding of float32 in the second differences.
         strikes = europeans.strikes_for(deviations[-1], deviations[first])
         surface = _Implied.of(smile, steps._replace(edges=edges), strikes, deviations)
         # Both ends of the ratio are read alike, so that it is exactly 1 at rest.

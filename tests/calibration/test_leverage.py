@@ -116,7 +116,7 @@ def test_several_assets_each_keep_their_own_smile():
     assert len(fit.plot().axes) == 12
     for weights, shape in zip(np.eye(2), shapes.values(), strict=True):
         assert_keeps_the_smile(fit.market, 5e-4, 0.5, weights, shape)
-    trades = [ja.AsianBasket([1.0], 100, weights={"B": 1}), ja.AsianBasket(MONTHS, 100)]
+    trades = [ja.AsianBasket([1.0], 100, weights=[0, 1]), ja.AsianBasket(MONTHS, 100)]
     book = ja.price_book(trades, fit.market, key=KEY)
     assert book.price.value[0] == approx(oracle.black(100, 100, 0.35**2), abs=0.05)
     assert_allclose(book.delta.value[1], ja.delta(trades[1], fit.market, key=KEY).value, atol=3e-3)
@@ -153,7 +153,7 @@ def test_a_smile_of_the_price_itself_is_tied_to_the_forwards():
 @slow
 @essential
 def test_vegas_through_both_fits_are_those_of_a_refit():
-    method = ja.Simulation(ja.KPA(), ja.Sobol(), 2048, 8)
+    method = ja.Simulation(ja.BrownianBridge(), ja.Sobol(), 2048, 8)  # It ignores the market.
 
     def value(vols, mixing):
         market = fitted(cases.asset(vols), mixing=mixing).market

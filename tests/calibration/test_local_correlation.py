@@ -76,7 +76,7 @@ def test_the_residuals_are_what_price_finds():
 @essential
 def test_vegas_to_the_quotes_of_the_index_and_of_a_member_are_those_of_a_refit():
     own = ssvi_vol(TIMES, 1.3 * K, 0.25, -0.4, 0.5)
-    method = ja.Simulation(ja.KPA(), ja.Sobol(), 2048, 8)
+    method = ja.Simulation(ja.BrownianBridge(), ja.Sobol(), 2048, 8)  # It ignores the market.
     option = ja.AsianBasket([0.5, 1.0], 0, weights=[1, -1])
 
     def value(quotes):
@@ -103,7 +103,7 @@ MARKETS = {
     "cash dividends": lambda: pair(dividend=CASH, rate=0.03),
     "yields that differ": lambda: pair(dividend=[0.0, 0.12], rate=0.05),
     "a shifted smile": lambda: pair(smiles=[SHIFTED, ja.SSVI(0.28, -0.5, 0.6)]),
-    "a smile of the price": lambda: pair(smiles=ja.FunctionSmile(power_law, [0.28, -0.8])),
+    "a smile of the price": lambda: pair(smiles=ja.FunctionSmile(power_law, [0.29, -1.2])),
 }
 
 

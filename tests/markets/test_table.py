@@ -21,6 +21,7 @@ SPOTS, TIMES, CASH = [100, 90], [0.4, 0.9], ja.CashDividends([0.5], [1])
 CURVE = ja.FuturesCurve([0.5, 1.0], [100, 99], short_vol=0.4, implied_vols=[0.4, 0.3])
 SMILE = ja.SplineSmile([0.5, 1], [0.5, 0.7], np.log([[0.4, 0.3, 0.2, 0.2], [0.3] * 4]))
 HESTON = 0.04, 1, 0.04, 0.5, -0.5
+LEVERAGE = dict(zip(("v0", "kappa", "theta", "xi", "rho"), HESTON, strict=True))
 
 
 def abroad(market):
@@ -43,6 +44,12 @@ MARKETS = {
     "LocalVolatility": lambda **x: ja.LocalVolatility(100, SMILE, **x),
     "LocalVolatility.from_mixture of several assets": lambda **x: ja.LocalVolatility.from_mixture(
         mixture(**x)
+    ),
+    "LocalCorrelation": lambda **x: ja.LocalCorrelation(
+        SPOTS, SMILE, 0.3, times=[1], widths=[1], lifts=[[0.1] * 4], weights=[[0.5, 0.5]], **x
+    ),
+    "StochasticLocalVolatility": lambda **x: ja.StochasticLocalVolatility(
+        100, SMILE, **LEVERAGE, times=[1], widths=[[1]], variances=np.zeros((1, 4, 1)), **x
     ),
     "Heston of one asset": lambda **x: ja.Heston(100, *HESTON, **x),
     "Heston of several": lambda **x: ja.Heston(SPOTS, *HESTON, 0.4, **x),

@@ -61,7 +61,7 @@ SMILES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[essential] * (x == "SSVI")) for x in SMILES]
 )
-def test_a_european_has_blacks_delta_and_gamma(name):
+def test_a_european_has_blacks_delta_and_gamma(name, x64):
     smile, vol = SMILES[name]()
     market = ja.LocalVolatility(100, smile, rate=RATE)
     for strike in 85, 100, 115:
@@ -133,7 +133,7 @@ def test_any_contract_has_the_delta_of_a_refit(name):
 @slow
 def test_a_book_and_a_quanto_get_it_too():
     market, days = refitted(100.0), np.arange(1, 70) / 250
-    trades = [CONTRACTS["average"], ja.AsianBasket(days, 100, weights={"A": 1})]
+    trades = [CONTRACTS["average"], ja.AsianBasket(days, 100, weights=[1, 0])]
     book = ja.price_book(trades, market, **STICKY)
     for row, trade in enumerate(trades):
         assert_same(
