@@ -1,6 +1,6 @@
 """Fitting a leverage and a local correlation, and pricing on the markets that they give.
 
-Name any of `leverage`, `index`, `prices`, `noise` and `calibrate`. By default all are run.
+Name any of `leverage`, `index`, `prices`, `noise`, `coverage` and `calibrate`, or none for all.
 """
 
 import sys
@@ -139,6 +139,33 @@ def noise() -> None:
     )
 
 
+def coverage() -> None:
+    """Each default price against the same market's with three times the steps and more paths."""
+    wild = cases.HESTON | {"kappa": 1.0, "theta": 0.04, "xi": 1.0, "rho": -0.7}
+    averages = {x: cases.ON_ASSET[x] for x in ["Asian put"]}
+    markets = {
+        "local correlation": (cases.index_fit().market, cases.ON_INDEX, 2**15),
+        "leverage": (cases.leverage_fit().market, cases.ON_ASSET, 2**17),
+        "leverage with `xi` at 1": (
+            ja.fit_leverage(cases.asset(), wild, 1.0, key=KEY).market,
+            averages,
+            2**14,
+        ),
+    }
+    rows = []
+    for name, (market, contracts, points) in markets.items():
+        finer, misses = ja.Simulation(ja.KPA(), ja.Sobol(None), points, 16, refinement=3), []
+        for option, *_ in contracts.values():
+            best = ja.price(option, market, finer, key=KEY)
+            for seed in range(500, 516):
+                found = ja.price(option, market, key=jax.random.key(seed))
+                misses.append(abs(found.value - best.value) / np.hypot(found.stderr, best.stderr))
+        rows.append(
+            [name, len(misses), f"{np.mean(np.less(misses, 2.13)):.0%}", f"{max(misses):.1f}"]
+        )
+    print_table(["market", "prices", "within the 95% interval", "largest miss in errors"], rows)
+
+
 def _basket(correlation: Any) -> ja.LocalVolatility:
     smiles = [ja.SSVI(x, -0.6, 0.8) for x in (0.2, 0.3, 0.4)]
     return ja.LocalVolatility([100.0] * 3, smiles, correlation, 0.04)
@@ -214,6 +241,6 @@ def calibrate() -> None:
 
 
 if __name__ == "__main__":
-    studies = {x.__name__: x for x in (leverage, index, prices, noise, calibrate)}
+    studies = {x.__name__: x for x in (leverage, index, prices, noise, coverage, calibrate)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

@@ -42,7 +42,8 @@ contracts = {
 
 figure, (left, *panels) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
 levels = np.linspace(70, 125)
-left.plot(levels, 0.3 + 0.7 * fit.market.share(0.6, np.log(levels / 100) - 0.03 * 0.6))
+shares = fit.market.share(0.6, np.log(levels / 100) - 0.03 * 0.6)
+left.plot(levels, 0.3 + np.where(shares > 0, 0.7, 0.3) * shares)  # The base is 0.3.
 left.axhline(correlation, color="C1")
 left.set(title="correlation after seven months", xlabel="index")
 prices = {}
