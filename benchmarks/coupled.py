@@ -145,11 +145,11 @@ def coverage() -> None:
     averages = {x: cases.ON_ASSET[x] for x in ["Asian put"]}
     markets = {
         "local correlation": (cases.index_fit().market, cases.ON_INDEX, 2**15),
-        "leverage": (cases.leverage_fit().market, cases.ON_ASSET, 2**17),
+        "leverage": (cases.leverage_fit().market, cases.ON_ASSET, 2**16),
         "leverage with `xi` at 1": (
             ja.fit_leverage(cases.asset(), wild, 1.0, key=KEY).market,
             averages,
-            2**14,
+            2**13,
         ),
     }
     rows = []
