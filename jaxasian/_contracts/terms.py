@@ -25,7 +25,8 @@ class Terms:
         sign: 1 for a call and -1 for a put.
         payment_time: When the payoff is paid, in years from today.
         digital: Whether the payoff is 1 rather than the amount by which it is in the money.
-        continuous: Whether the times are the middles of equal cells of a continuous average.
+        continuous: Whether the times are the middles of equal cells of a continuous average. On a
+            bare timeline it means that prices may be read at any time.
         linear: Whether it is a forward, which pays the underlying less the strike of either sign.
 
     Examples:

@@ -23,6 +23,9 @@ from jaxasian._smiles.slide import Slide
 _SPACING_POWER = 1 / 7
 """The three moves of a spot are the precision to this power apart, in deviations at the first
 fixing. Closer ones would drown in rounding."""
+_EARLY = 12
+"""Where fixings may come at any time, they count from two in so many of the steps. Those are the
+shortest, and end too early to matter to any average."""
 _LEAST_SPACING = 0.03
 """Closer ones than this would only see how the surface is interpolated."""
 
@@ -38,6 +41,8 @@ class StickyStrikes(Dynamics):
     def problem(self, terms: Terms, forwards: Carry, view: View) -> Stepped:
         grid, resting = TimeGrid.of(terms, view, Cubic.order), view.without_spot_shift()
         first = jnp.where(grid.fixings > grid.edges[0], grid.fixings, jnp.inf).min()
+        if terms.continuous:
+            first = jnp.minimum(first, grid.edges[2 * (len(grid.edges) // _EARLY)])
         cells = Tabulation(self.smiles, forwards, resting).cells(grid)
         variances = matmul((cells.edges[1:] <= first).astype(float), cells.variances)
         share = max(epsilon() ** _SPACING_POWER, _LEAST_SPACING)

@@ -127,12 +127,9 @@ def _weighted_rows(shares: Array, table: Array) -> Array:
 
 
 def spanning(refinement: float) -> np.ndarray:
-    """The dates that pin the last seven eighths of a grid, as shares of its horizon.
-
-    One more comes too early to matter to any average, and stands for their first fixings.
-    """
+    """The dates that pin the last seven eighths of a grid, as shares of its horizon."""
     steps = round(_STEPS * refinement)
-    return (np.append(steps // 6, np.arange(steps // 2, steps + 1)) / steps) ** 3
+    return (np.arange(steps // 2, steps + 1) / steps) ** 3
 
 
 def common_horizon(last: Any) -> float:

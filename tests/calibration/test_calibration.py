@@ -169,3 +169,11 @@ def test_implied_correlation(quotes):
         0.4,
         atol=1e-5,
     )
+
+
+@pytest.mark.slow
+def test_an_implied_volatility_shows_its_progress(capsys):
+    call, market = ja.AsianBasket([1.0], 100, average="geometric"), ja.BlackScholes(100, 0.5)
+    found = ja.implied_volatility(call, market, 7.9656, key=KEY, progress=True)
+    shown = capsys.readouterr().err
+    assert abs(found - 0.2) < 1e-5 and "scanning 17 values" in shown and "step 1: rms" in shown

@@ -50,6 +50,15 @@ def test_the_known_index_is_recovered_from_its_quotes():
 
 
 @slow
+def test_one_correlation_misses_by_what_the_manual_says():
+    call = european(1.0, 100 * np.exp(RATE), WEIGHTS)
+    quote = ja.price(call, cases.index_fit().market, key=KEY).value
+    flat = cases.members(ja.implied_correlation(call, cases.members(), quote, key=KEY))
+    ratios = [ja.price(x, flat, key=KEY).value / value for x, value, _ in cases.ON_INDEX.values()]
+    assert_allclose(ratios[:2], [0.91, 1.08], atol=0.006)
+
+
+@slow
 @pytest.mark.parametrize("strike", [70, 100, 135])
 def test_each_asset_keeps_its_europeans(strike):
     forward, market = 100 * np.exp(RATE), cases.index_fit().market

@@ -75,7 +75,8 @@ def _leader(pool: Pool) -> Job:
         # A payment may end after half of the steps, so there are twice as many.
         method = job.method.resized(refinement=2 * job.method.refinement)
         dates = as_floats(pool.horizon) * spanning(method.refinement)
-        return job._replace(terms=bare_timeline(dates), method=method)
+        # The averages may fix at any time, and not only on these dates.
+        return job._replace(terms=evolve(bare_timeline(dates), continuous=True), method=method)
     if len(terms.times) == 1:
         return job._replace(terms=jax.tree.map(lambda x: x[0], terms))
     # The payments of one trade each begin and end on the grid.
