@@ -291,9 +291,8 @@ def _tabulate(
 
     def relative(logs: Array) -> Array:
         logs = jnp.pad(clipped(logs, valid_range.low, valid_range.high), ((0, 0), (1, 0)))
-        centre, others = jnp.split(_shifted(smile, steps, vol, logs), [1], axis=1)
-        if slid is not None:
-            others = _shifted(smile, steps, vol, logs[:, 1:], slid.factors(logs[:, 1:]))
+        factors = 1.0 if slid is None else slid.factors(logs).at[:, 0].set(1.0)  # The centre stays.
+        centre, others = jnp.split(_shifted(smile, steps, vol, logs, factors), [1], axis=1)
         return jnp.where(centre > 0, safe_divide(others, centre), 1.0)
 
     tables = build(Sampled(relative, variances, valid_range.deviations, cells, stride, slid))

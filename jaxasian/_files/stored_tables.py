@@ -43,11 +43,11 @@ def read_tables(
         order = np.array(match_assets(listed, assets, complete=True))
 
     def read(name: str, value: Any) -> np.ndarray:
+        numbers = section.numbers(value)
         try:
-            table = np.array(section.numbers(value), float)
-        except ValueError as error:
-            ragged = "inhomogeneous" in str(error)
-            raise ValueError("its rows differ in length") if ragged else error from None
+            table = np.array(numbers, float)
+        except ValueError:
+            raise ValueError("its rows differ in length") from None
         if name not in kind.asset_axes or not table.ndim:
             return table
         if table.shape[-1] != len(listed):

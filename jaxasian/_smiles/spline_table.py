@@ -10,11 +10,9 @@ from jax import Array
 from jaxasian._base import splines
 from jaxasian._base.checks import Check, finite, inspectable
 from jaxasian._base.numerics import einsum, matmul, safe_divide
-from jaxasian._base.pytree import record
 
 
-@record
-class Splines:
+class Splines(NamedTuple):
     """`N` cubic splines in `k / sqrt(k^2 + width^2)`, on even cells from -1 to 1.
 
     Attributes:
