@@ -1,16 +1,20 @@
 """Times, true errors and memory on whatever device JAX finds, beside the same machine's CPU.
 
 It needs no peer and no extra, and runs from a clone that is not installed. Each measurement has a
-fresh process with no cache. This process never imports JAX, which would take the device's memory.
+fresh process with no cache. Several make their first calls side by side, and then each is timed
+warm with the machine to itself. This process never imports JAX, which would hold the device.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
 import sys
+import tempfile
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,12 +28,17 @@ ROWS = {
     "smiles": "3 assets under SSVI",
     "heston": "Heston",
     "barrier": "a barrier's `greeks`",
+    "note": "an autocallable under SSVI",
+    "note-wide": "the same on 2^20 paths",
+    "note-greeks": "its `greeks`",
     "book": "200 trades under SSVI",
-    "fit": "a fit to 100 quotes",
+    "fit": "`fit_smile` on 100 quotes",
+    "correlation-fit": "`fit_local_correlation`, 4 assets",
+    "leverage-fit": "`fit_leverage`",
 }
 PRECISIONS = "float32", "float64"
 FIGURES = "first", "warm", "true error", "memory"
-NO_FLOAT64 = "no float64"
+SETTINGS = {"JAX_ENABLE_COMPILATION_CACHE": "false", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 class Platform(NamedTuple):
@@ -39,22 +48,50 @@ class Platform(NamedTuple):
     environment: dict[str, str]
     schedule: str = "native"
 
-    def ask(self, *arguments: str, seconds: float) -> dict[str, Any]:
-        """Run `accelerator_work.py`, and return what it printed last or why it failed."""
-        if seconds <= 0:
-            return {"failure": "out of time"}
+
+class Worker:
+    """A process of `accelerator_work.py`, and the `figures` that it has printed."""
+
+    def __init__(self, on: Platform, arguments: list[str], deadline: float) -> None:
         path = os.pathsep.join(filter(None, [str(HERE.parent), os.environ.get("PYTHONPATH")]))
-        own = {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"} | self.environment
-        command = [sys.executable, str(HERE / "accelerator_work.py"), *arguments]
-        try:
-            done = subprocess.run(
-                command, env=os.environ | own, capture_output=True, text=True, timeout=seconds
-            )
-        except subprocess.TimeoutExpired:
-            return {"failure": "out of time"}
-        if done.returncode:
-            return {"failure": f"exit status {done.returncode}", "log": done.stderr}
-        return json.loads(done.stdout.splitlines()[-1])
+        self.figures: dict[str, Any] = {}
+        self._deadline, self._log = deadline, tempfile.TemporaryFile("w+")  # noqa: SIM115
+        self._process = subprocess.Popen(
+            [sys.executable, str(HERE / "accelerator_work.py"), *arguments],
+            env=os.environ | SETTINGS | {"PYTHONPATH": path} | on.environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            text=True,
+        )
+        timer = threading.Timer(deadline - time.monotonic(), self._process.kill)
+        timer.daemon = True
+        timer.start()
+
+    def read(self) -> dict[str, Any]:
+        """Wait for its next figures, or for the reason why there are none."""
+        if line := self._process.stdout.readline():
+            self.figures |= json.loads(line)
+        elif time.monotonic() >= self._deadline:
+            self.figures = {"failure": "out of time"}
+        else:
+            self._log.seek(0)
+            failure = f"exit status {self._process.wait()}"
+            self.figures = {"failure": failure, "log": self._log.read()}
+        return self.figures
+
+    def finish(self) -> dict[str, Any]:
+        """Let it make its warm calls."""
+        if "failure" not in self.figures:
+            with contextlib.suppress(BrokenPipeError):  # `read` then says why.
+                print(file=self._process.stdin, flush=True)
+            self.read()
+        self.wait()
+        return self.figures
+
+    def wait(self) -> None:
+        """Wait until it has let go of the device."""
+        self._process.wait()
 
 
 def cells(found: dict[str, Any]) -> list[str]:
@@ -81,7 +118,7 @@ def read_options() -> argparse.Namespace:
         help="The file that each row is appended to as it comes, as a line of JSON.",
     )
     parser.add_argument(
-        "--minutes", type=float, default=7.8, help="Rows that are not done by then are given up."
+        "--minutes", type=float, default=15, help="Rows that are not done by then are given up."
     )
     parser.add_argument(
         "--accelerator-schedule",
@@ -91,56 +128,59 @@ def read_options() -> argparse.Namespace:
     return parser.parse_args()
 
 
+def measured(
+    cases: list[tuple[str, str]], platforms: list[Platform], at_once: int, deadline: float
+) -> Iterator[dict[str, dict[str, Any]]]:
+    """Yield the figures of each row and precision on each platform."""
+    for start in range(0, len(cases), at_once):
+        workers = [
+            {on.name: Worker(on, [*case, on.schedule], deadline) for on in platforms}
+            for case in cases[start : start + at_once]
+        ]
+        for worker in (x for case in workers for x in case.values()):
+            worker.read()
+        for case in workers:
+            yield {name: worker.finish() for name, worker in case.items()}
+
+
 def main() -> int:
     options = read_options()
     options.output.touch()  # A file that cannot be written stops it before the work.
     deadline = time.monotonic() + 60 * options.minutes
     device = Platform("device", {}, "accelerator" if options.accelerator_schedule else "native")
-    if "failure" in (machine := device.ask(seconds=60 * options.minutes)):
+    probe = Worker(device, [], deadline)
+    if "failure" in (machine := probe.read()):
         sys.exit(machine.get("log") or machine["failure"])
+    probe.wait()
     print(", ".join(f"{name}: {value}" for name, value in machine.items()), end="\n\n")
 
-    on_cpu = machine["platform"] == "cpu"
     platforms = [Platform("CPU", {"JAX_PLATFORMS": "cpu"})]
-    if options.accelerator_schedule or not on_cpu:
+    if options.accelerator_schedule or machine["platform"] != "cpu":
         platforms.insert(0, device)
     compared = len(platforms) > 1
     header = ["work", "precision", *(f"{x.name}: {name}" for x in platforms for name in FIGURES)]
     print_row(*header, *["times faster, warm"] * compared)
     print_row(*["---"] * (len(header) + compared))
 
-    def measure(row: str, precision: str, on: Platform) -> dict[str, Any]:
-        if precision == "float64" and on is device and not machine["float64"]:
-            return {"failure": NO_FLOAT64}
-        return on.ask(row, precision, on.schedule, seconds=deadline - time.monotonic())
-
-    # Two measurements run at once, which on an accelerator's machine are one on each platform.
-    shared = ThreadPoolExecutor(2)
-    pools = {x.name: shared if on_cpu else ThreadPoolExecutor(1) for x in platforms}
-    running = {
-        (row, precision): {
-            x.name: pools[x.name].submit(measure, row, precision, x) for x in platforms
-        }
-        for row in options.rows
-        for precision in options.precisions
-    }
-    failures = set()
-    try:
-        for (row, precision), futures in running.items():
-            results = {name: future.result() for name, future in futures.items()}
-            record = {"row": row, "precision": precision, "schedule": device.schedule, **machine}
-            with options.output.open("a") as file:
-                print(json.dumps(record | {"results": results}), file=file)
-            found = list(results.values())
-            complete = all("warm" in x for x in found)
-            ratio = f"{found[-1]['warm'] / found[0]['warm']:.3g}" if complete else ""
-            figures = (cell for x in found for cell in cells(x))
-            print_row(ROWS[row], precision, *figures, *[ratio] * compared)
-            failures |= {x["failure"] for x in found if "failure" in x}
-    finally:
-        for pool in pools.values():
-            pool.shutdown(cancel_futures=True)
-    return int(bool(failures - {NO_FLOAT64}))
+    precisions = [x for x in options.precisions if x == "float32" or machine["float64"]]
+    cases = [(row, precision) for row in options.rows for precision in precisions]
+    # There is a process for every two cores, but only one can have a TPU.
+    processes = max(2, machine["CPU cores"] // 2)
+    at_once = 1 if machine["platform"] == "tpu" else processes // len(platforms)
+    failed = False
+    for (row, precision), results in zip(
+        cases, measured(cases, platforms, at_once, deadline), strict=True
+    ):
+        record = {"row": row, "precision": precision, "schedule": device.schedule, **machine}
+        with options.output.open("a") as file:
+            print(json.dumps(record | {"results": results}), file=file)
+        found = list(results.values())
+        complete = all("warm" in x for x in found)
+        ratio = f"{found[-1]['warm'] / found[0]['warm']:.3g}" if complete else ""
+        figures = (cell for x in found for cell in cells(x))
+        print_row(ROWS[row], precision, *figures, *[ratio] * compared)
+        failed |= not complete
+    return int(failed)
 
 
 if __name__ == "__main__":

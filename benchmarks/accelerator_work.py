@@ -7,7 +7,6 @@ import json
 import os
 import platform
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,6 +20,7 @@ import jaxasian as ja
 from jaxasian._base import devices
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import coupled_cases
 import oracle
 import smile_cases
 from barrier_oracle import knock_out
@@ -28,10 +28,8 @@ from heston_oracle import MONTHLY
 from references import PAPER
 
 Work = tuple[Callable[[], Any], Callable[[Any], Any]]
-WARM_SECONDS = 1.0
+WARM_SECONDS = 0.5
 """Warm calls are repeated for this long, and their median counts."""
-LONG_SECONDS = 3.0
-"""A first call that runs for longer than this is not repeated."""
 
 
 def price(option: Any, market: Any, truth: float, method: Any = None) -> Work:
@@ -80,6 +78,30 @@ def fit() -> Work:
     return partial(ja.fit_smile, *quotes, 100), lambda x: np.asarray(x.residuals)
 
 
+def note(method: Any = None) -> Work:
+    return price(*smile_cases.notes()["note"][:3], method)
+
+
+def note_greeks() -> Work:
+    """All Greeks of that autocallable, with the error of the price that comes with them."""
+    option, market, truth, _ = smile_cases.notes()["note"]
+    return partial(ja.greeks, option, market, key=KEY), lambda x: float(x.price.value) - truth
+
+
+def correlation_fit() -> Work:
+    """Quotes on an index of four assets, with the fit's misses on fresh paths."""
+    cases = coupled_cases
+    quotes = cases.WEIGHTS, cases.EXPIRIES, cases.STRIKES, cases.INDEX_VOLS
+    call = partial(ja.fit_local_correlation, cases.members(), *quotes, key=KEY)
+    return call, lambda x: np.asarray(x.residuals)
+
+
+def leverage_fit() -> Work:
+    market = ja.LocalVolatility(100, ja.SSVI(0.2, -0.5, 0.8))
+    call = partial(ja.fit_leverage, market, coupled_cases.HESTON, 1.0, key=KEY)
+    return call, lambda x: np.asarray(x.residuals)
+
+
 WORK: dict[str, Callable[[], Work]] = {
     "conditional": paper_price,
     "conditional-wide": lambda: paper_price(ja.Conditional(2**20, 2)),
@@ -91,29 +113,34 @@ WORK: dict[str, Callable[[], Work]] = {
         ja.AsianBasket(smile_cases.MONTHS, 100), ja.Heston(100, **MONTHLY, rate=0.03), 6.1829725
     ),
     "barrier": barrier,
+    "note": note,
+    "note-wide": lambda: note(ja.Simulation(ja.KPA(), ja.Sobol(None), 2**16, 16)),
+    "note-greeks": note_greeks,
     "book": book,
     "fit": fit,
+    "correlation-fit": correlation_fit,
+    "leverage-fit": leverage_fit,
 }
 
 
-def measure(row: str, precision: str, schedule: str) -> dict[str, float]:
+def measure(row: str, precision: str, schedule: str) -> None:
+    """Print the first call's time, and the other figures once a line of input says to go on."""
     jax.config.update("jax_enable_x64", precision == "float64")
     with devices.schedule(None if schedule == "native" else schedule):
         call, errors = WORK[row]()
-        # A call returns once it is compiled and under way, so the wait that follows is its run.
-        start = time.perf_counter()
-        result = call()
-        running = timed(lambda: result)[1]
-        first, seconds = time.perf_counter() - start, [running] * (running > LONG_SECONDS)
+        result, first = timed(call)
+        print(json.dumps({"first": first}), flush=True)
+        input()
+        seconds: list[float] = []
         while sum(seconds) < WARM_SECONDS:
             seconds.append(timed(call)[1])
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    return {
-        "first": first,
+    figures = {
         "warm": float(np.median(seconds)),
         "true error": float(np.max(np.abs(errors(result)))),
         "memory": on_device / 1e9 if on_device else peak_memory(),
     }
+    print(json.dumps(figures), flush=True)
 
 
 def describe() -> dict[str, Any]:
@@ -128,4 +155,7 @@ def describe() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:]) if sys.argv[1:] else describe()))
+    if sys.argv[1:]:
+        measure(*sys.argv[1:])
+    else:
+        print(json.dumps(describe()))

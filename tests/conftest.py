@@ -17,7 +17,6 @@ XLA_FLAGS = [
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 os.environ["MPLBACKEND"] = "Agg"
@@ -26,8 +25,11 @@ gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_configure(config):
-    """The checks of an accelerator are one file, which would otherwise go to one worker."""
-    if config.option.markexpr == "accelerator" and config.option.dist == "loadfile":
+    """The checks of an accelerator get the compiler that users get, and are one file, which would
+    otherwise go to one worker."""
+    if config.option.markexpr != "accelerator":
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
+    elif config.option.dist == "loadfile":
         config.option.dist = "load"
 
 

@@ -7,11 +7,12 @@ the leverage `1.1 exp(-0.3 tanh(x / 0.4))`. Each tolerance allows half a percent
 
 import functools
 
+import jax
 import numpy as np
-from support import KEY
 
 import jaxasian as ja
 
+KEY = jax.random.key(0)  # The benchmarks import this without pytest, which `support` needs.
 RATE, WEIGHTS, VOLS = 0.03, np.full(4, 0.25), (0.24, 0.28, 0.32, 0.36)
 HESTON = {"v0": 0.04, "kappa": 1.5, "theta": 0.05, "xi": 0.6, "rho": -0.5}
 MONTHS = np.arange(1, 13) / 12

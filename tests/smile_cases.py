@@ -58,3 +58,14 @@ def cev_call(spot, strike, expiry, rate=0.0, vol=0.25, power=-0.5):
     discounted = strike * np.exp(-rate * expiry)
     a, c = (x ** (-2 * power) / (power**2 * variance) for x in (discounted, spot))
     return spot * stats.ncx2.sf(a, 2 - 1 / power, c) - discounted * stats.ncx2.cdf(c, -1 / power, a)
+
+
+def notes():
+    """Contracts on three skewed assets, their prices by extrapolated Euler steps in NumPy, and the
+    standard errors of those."""
+    smiles = [ja.SSVI(vol, -0.6, 0.8) for vol in (0.2, 0.3, 0.4)]
+    market = ja.LocalVolatility(np.full(3, 100.0), smiles, 0.4, 0.04)
+    terms = {"coupon": 0.02, "memory": True, "knock_in": 0.7}
+    note = ja.Autocallable(np.arange(91, 729, 91) / 365, 100, 1.0, **terms)
+    barrier = ja.Barrier(ja.AsianBasket(np.arange(30, 361, 30) / 365, 100), 125, "up-and-out")
+    return {"note": (note, market, 0.81785, 1.6e-4), "barrier": (barrier, market, 1.901, 3e-3)}

@@ -29,10 +29,10 @@ def basket(strike=95, weights=(0.6, 0.4), times=TIMES, time_weights=(1 / 3,) * 3
     return ja.AsianBasket(times, strike, weights=weights, **options)
 
 
-def approx(expected, **tolerances):
+def approx(expected, rel=None, **tolerances):
     """`pytest.approx`, which since version 9.2 fails on a JAX array."""
     plain = np.asarray(expected) if isinstance(expected, jax.Array) else expected
-    return pytest.approx(plain, **tolerances)
+    return pytest.approx(plain, rel, **tolerances)
 
 
 def assert_agrees(estimate, expected, tolerance=0.0, *, within=None):

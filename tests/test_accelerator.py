@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 
+import coupled_cases
 import jax
 import numpy as np
 import oracle
@@ -18,7 +19,7 @@ from heston_oracle import MONTHLY
 from numpy.testing import assert_allclose
 from references import PAPER, paper, published
 from scipy.stats import norm
-from support import KEY, ROOT, assert_agrees
+from support import KEY, ROOT, assert_agrees, compilations
 
 import jaxasian as ja
 from jaxasian._base import devices
@@ -106,6 +107,53 @@ def test_a_book_on_shared_paths_gives_back_the_smile(float32):
 def test_an_average_under_heston(float32):
     option, market = ja.AsianBasket(smile_cases.MONTHS, 100), ja.Heston(100, **MONTHLY, rate=0.03)
     assert_agrees(ja.price(option, market, key=KEY), 6.1829725, 2e-4, within=1e-3)
+
+
+@pytest.mark.parametrize("name", ["note", "barrier"])
+def test_a_contract_with_conditions_under_smiles(name, float32):
+    option, market, value, error = smile_cases.notes()[name]
+    assert_agrees(ja.price(option, market, key=KEY), value, 3 * error, within=0.01 * value)
+
+
+def test_a_notes_greeks_against_blacks_formula(x64):
+    """With one date and no knock-in, it is a bond and a digital call."""
+    note = ja.Autocallable([1.0], 100, 1.0, coupon=0.1)
+    found = ja.greeks(note, ja.BlackScholes(100, 0.3), key=KEY)
+    density = 0.1 * norm.pdf(0.15)
+    expected = {"price": 1 + 0.1 * norm.cdf(-0.15), "delta": density / 30}
+    expected |= {"gamma": -density * 0.15 / 900, "vega": -density / 2}
+    for name, value in expected.items():
+        assert_agrees(getattr(found, name), value, within=0.2 * abs(value))
+
+
+@pytest.mark.parametrize("name", ["local correlation", "leverage"])
+def test_a_fitted_market_prices_an_average_as_the_model_behind_its_quotes(name, float32):
+    fit, contracts = {
+        "local correlation": (coupled_cases.index_fit, coupled_cases.ON_INDEX),
+        "leverage": (coupled_cases.leverage_fit, coupled_cases.ON_ASSET),
+    }[name]
+    found, (option, value, tolerance) = fit.__wrapped__(), contracts["Asian put"]
+    assert found.converged and np.abs(found.residuals).mean() < 1e-3
+    assert_agrees(ja.price(option, found.market, key=KEY), value, tolerance, within=tolerance / 3)
+
+
+@pytest.mark.parametrize("case", ["note", "average"])
+def test_a_key_gives_the_same_samples_each_time(case, float32):
+    inputs = smile_cases.notes()["note"] if case == "note" else smile_cases.cases()["ssvi"]
+    first, *later = (ja.price(*inputs[:2], key=KEY).samples for _ in range(5))
+    assert all(np.array_equal(x, first) for x in later)
+
+
+@pytest.mark.skipif("not devices.has_float64()")
+def test_the_machines_cpu_draws_the_same_paths_in_its_own_small_programs():
+    """The normals are rotated in float32, whose rounding depends on the shape of the product."""
+    note, market, *_ = smile_cases.notes()["note"]
+    on_device = ja.price(note, market, key=KEY)
+    with jax.default_device(cpu := jax.devices("cpu")[0]), devices.schedule(None):
+        with compilations() as names:
+            on_cpu = ja.price(note, market, key=KEY)
+        assert on_cpu.value.devices() == {cpu} and "jit(_simulate)" in names
+    assert_allclose(on_cpu.samples, on_device.samples, rtol=1e-5)
 
 
 def test_a_fit_gives_back_its_quotes(x64):

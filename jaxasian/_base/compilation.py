@@ -10,7 +10,13 @@ import jax
 import numpy as np
 
 from jaxasian._base import cache, host, mappings
-from jaxasian._base.devices import is_staging, on_default_backend, schedule, surely_on_cpu
+from jaxasian._base.devices import (
+    is_staging,
+    is_untransformed,
+    on_one_device,
+    platform_of,
+    schedule,
+)
 from jaxasian._base.pytree import is_traced
 
 Function = Callable[..., Any]
@@ -25,6 +31,8 @@ UNOPTIMIZED = (
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
 """This compiles in a third of the time, but the code then runs several times slower."""
+ON_A_GPU = (("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False))
+"""Trying many kernels for each matrix product would take most of a first call, for little gain."""
 _REHEARSED = 256
 """So many signatures of a function are remembered to have been compiled ahead."""
 _tracing = threading.Lock()
@@ -34,8 +42,8 @@ class Compiled:
     """A jitted function that has the static keyword argument `method`.
 
     The method brings options for the CPU compiler. JAX accepts options only on the outermost `jit`,
-    so under a transformation there are none. A call that can only run on a CPU traces no code for
-    accelerators. After `use_cache`, the traces of plain calls are kept on disk.
+    so under a transformation there are none. A call whose platform is known traces no code for the
+    others. After `use_cache`, the traces of plain calls are kept on disk.
     """
 
     def __init__(
@@ -73,11 +81,13 @@ class Compiled:
     @contextlib.contextmanager
     def _program(self, args: Any, kwargs: dict[str, Any]) -> Iterator[tuple[Any, Any, Any]]:
         """Enter the call's schedule, and yield the jitted function with its arguments."""
-        cpu_only, plain = surely_on_cpu(), host.is_untransformed()
-        options = (self._options or kwargs["method"].cpu_options) if plain and cpu_only else ()
-        with schedule(schedule.value or ("cpu" if cpu_only else None)):
-            stored = None
-            if plain and cache.keeps_traces() and on_default_backend(args):
+        platform, plain = platform_of((args, kwargs)), is_untransformed()
+        options: Options = ON_A_GPU if platform == "gpu" else ()
+        if plain and platform == "cpu":
+            options = self._options or kwargs["method"].cpu_options
+        with schedule(schedule.value or {None: None, "cpu": "cpu"}.get(platform, "accelerator")):
+            stored, usual = None, plain and platform == jax.default_backend()
+            if usual and cache.keeps_traces() and on_one_device(args):
                 leaves, structure = jax.tree.flatten(args)
                 types = tuple(
                     jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves)
@@ -127,7 +137,7 @@ def _strongly_typed(leaf: Any) -> Any:
 
 
 def quick_jit(function: Function, options: Options = LIGHTLY_OPTIMIZED) -> Function:
-    """`jax.jit`, which is `Compiled` with these options for concrete arguments on the CPU."""
+    """`jax.jit`, which is `Compiled` for concrete arguments, with these options on a CPU."""
     plain = jax.jit(function)
 
     def bare(*args: Any, method: None) -> Any:
@@ -138,7 +148,7 @@ def quick_jit(function: Function, options: Options = LIGHTLY_OPTIMIZED) -> Funct
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if is_traced(args) or not surely_on_cpu():
+        if is_traced(args) or is_staging():
             return plain(*args)
         with jax.core.eval_context():
             return quick(*args, method=None)

@@ -8,6 +8,7 @@ import jax
 import jax.extend.backend
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxasian._base.pytree import is_traced
@@ -15,11 +16,15 @@ from jaxasian._base.pytree import is_traced
 _ASSUMED_MEMORY = 16 * 2**30
 """The bytes of an accelerator that does not report them, or that an export is made for."""
 
+with jax.core.eval_context():  # The package may be imported inside a function being transformed.
+    _UNTRANSFORMED = get_opaque_trace_state()
+
 schedule = jax.make_user_context(None)
 """The context `schedule("cpu")` or `schedule("accelerator")` traces code for that platform alone.
 
-Outside it both are traced, and the choice is made when the code is compiled. JAX keeps the programs
-of each context apart. Either schedule runs on any device, so a CPU can test an accelerator's.
+A call whose platform is known enters its schedule. Elsewhere both are traced, and the choice is
+made when the code is compiled. JAX keeps the programs of each context apart. Either schedule runs
+on any device, so a CPU can test an accelerator's.
 """
 
 
@@ -28,12 +33,27 @@ def is_staging() -> bool:
     return is_traced(_identity(np.float32(0)))
 
 
-def surely_on_cpu() -> bool:
-    """Whether a function called now can only run on a CPU.
+def is_untransformed() -> bool:
+    """Whether no transformation is running. A user's function can close over its tracers."""
+    return get_opaque_trace_state() == _UNTRANSFORMED
 
-    Under an outer `jit` nobody can tell, since the same trace may be exported for any platform.
+
+def platform_of(arguments: Any) -> str | None:
+    """Where a function that is called now will run, such as "cpu" or "gpu", or None if unknown.
+
+    The trace of an outer `jit` may be exported for any platform, and a tracer hides its device.
     """
-    return list(jax.extend.backend.backends()) == ["cpu"] and not is_staging()
+    if list(jax.extend.backend.backends()) == ["cpu"]:
+        return None if is_staging() else "cpu"
+    if not is_untransformed():
+        return None
+    for leaf in jax.tree.leaves((arguments, jax.sharding.get_mesh())):
+        if isinstance(leaf, Mesh) and not leaf.empty:
+            return leaf.devices.flat[0].platform
+        if isinstance(leaf, Array) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device)
 
 
 @cache
@@ -47,13 +67,10 @@ def has_float64() -> bool:
     return jax.default_backend() in ("cpu", "gpu")
 
 
-def on_default_backend(arguments: Any) -> bool:
-    """Whether a call on concrete `arguments` runs on one device, of the kind that JAX prefers."""
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
-    if not _mesh_in_use(arguments).empty or any(len(array.devices()) > 1 for array in arrays):
-        return False
-    devices = {jax.config.values["jax_default_device"], *(array.device for array in arrays)}
-    return {getattr(x, "platform", x) for x in devices} <= {None, jax.default_backend()}
+def on_one_device(arguments: Any) -> bool:
+    """Whether a call on concrete `arguments` is not shared among the devices of a mesh."""
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array))
+    return _mesh_in_use(arguments).empty and all(len(x.devices()) == 1 for x in arrays)
 
 
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:

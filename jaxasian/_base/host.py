@@ -12,15 +12,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from jaxasian._base import devices
+from jaxasian._base.devices import is_untransformed
 from jaxasian._base.modes import standard_modes
 
 T = TypeVar("T")
-
-with jax.core.eval_context():  # The package may be imported inside a function being transformed.
-    _UNTRANSFORMED = get_opaque_trace_state()
 
 _running = contextvars.ContextVar("running", default=False)
 _compiling: contextvars.ContextVar[list[Future[Any]] | None] = contextvars.ContextVar(
@@ -35,16 +32,12 @@ _SETTINGS = (
 )
 
 
-def is_untransformed() -> bool:
-    """Whether no transformation is running. A user's function can close over its tracers."""
-    return get_opaque_trace_state() == _UNTRANSFORMED
-
-
 def can_run(arguments: Any) -> bool:
     """Whether a computation on these arguments can be run from Python, program by program."""
     plain = is_untransformed() and not jax.config.values["jax_disable_jit"]
-    on_cpu = plain and devices.surely_on_cpu() and devices.schedule.value != "accelerator"
-    return on_cpu and devices.on_default_backend(arguments)
+    # A program that is given none of the arguments runs on the default device.
+    on_cpu = plain and devices.platform_of(arguments) == devices.platform_of(()) == "cpu"
+    return on_cpu and devices.schedule.value != "accelerator" and devices.on_one_device(arguments)
 
 
 def run(computation: Callable[[], T]) -> T:

@@ -85,7 +85,7 @@ def small_inverse(matrices: Array) -> Array:
         line = jnp.where(own, -1.0, row)
         return jnp.where(own | own[:, None], 0.0, table) - line.mT * line / row[..., k, None]
 
-    return -loops.fori_loop(0, size, sweep, matrices)
+    return -loops.fori_loop(0, size, sweep, matrices, unroll=4)
 
 
 @small_inverse.defjvp
@@ -111,4 +111,4 @@ def ridge_regression(designs: Array, targets: Array, ridge: Array | np.ndarray) 
         overlaps = (column * table).sum(axis=1, keepdims=True)
         return table - column * overlaps / overlaps[..., k, None]
 
-    return -loops.fori_loop(0, size, project_out, table)[:, -size:, -1] / ridge
+    return -loops.fori_loop(0, size, project_out, table, unroll=4)[:, -size:, -1] / ridge

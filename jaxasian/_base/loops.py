@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasian._base import devices
+
 State = TypeVar("State")
 
 
@@ -23,13 +25,22 @@ def while_loop(
     return lax.while_loop(going, lambda state: _vary(step(state), axes), _vary(start, axes))
 
 
-def fori_loop(first: Any, stop: Any, step: Callable[[Any, State], State], start: State) -> State:
-    """Apply `step` for each index from `first` to just below `stop`, like `lax.fori_loop`."""
+def fori_loop(
+    first: Any, stop: Any, step: Callable[[Any, State], State], start: State, *, unroll: int = 1
+) -> State:
+    """Apply `step` for each index from `first` to just below `stop`, like `lax.fori_loop`.
+
+    Only an accelerator's loop is unrolled, as in `scan`.
+    """
     axes = _varying_axes(lambda: (first, stop, step(jnp.asarray(first), start)))
     if axes and not (isinstance(first, int) and isinstance(stop, int)):
         first, stop = _vary((first, stop), axes)
     return lax.fori_loop(
-        first, stop, lambda index, state: _vary(step(index, state), axes), _vary(start, axes)
+        first,
+        stop,
+        lambda index, state: _vary(step(index, state), axes),
+        _vary(start, axes),
+        unroll=_unrolled(unroll),
     )
 
 
@@ -39,10 +50,21 @@ def scan(
     rows: Any = None,
     length: int | None = None,
     reverse: bool = False,
+    *,
+    unroll: int = 1,
 ) -> tuple[State, Any]:
-    """Apply `step` to each of `rows` in turn and stack its second results, like `lax.scan`."""
+    """Apply `step` to each of `rows` in turn and stack its second results, like `lax.scan`.
+
+    An accelerator takes `unroll` steps in each turn. It launches kernels to count each turn and to
+    copy the state, which for a short step take longer than the step does.
+    """
     axes = _varying_axes(lambda: step(start, jax.tree.map(lambda x: x[0], rows)))
-    return lax.scan(lambda *x: _vary(step(*x), axes), _vary(start, axes), rows, length, reverse)
+    start, unroll = _vary(start, axes), _unrolled(unroll)
+    return lax.scan(lambda *x: _vary(step(*x), axes), start, rows, length, reverse, unroll)
+
+
+def _unrolled(steps: int) -> int:
+    return steps if devices.schedule.value == "accelerator" else 1
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Any]], *operands: Any) -> Any:

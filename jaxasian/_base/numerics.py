@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxasian._base import devices
+
 _CHUNK = 25
 """A long running sum is cut into chunks of about this many rows."""
 _SMALLEST_CHUNK = 8
@@ -54,6 +56,23 @@ def block_product(blocks: Array, tables: Array) -> Array:
     return jnp.asarray(
         sum(blocks[..., i, None] * tables[:, i, None] for i in range(blocks.shape[2]))
     )
+
+
+@partial(jax.jit, static_argnames="count", inline=True)
+def sum_by_owner(rows: Array, owners: Array, count: int) -> Array:
+    """Add up the rows that belong to each of `count` owners, which are in ascending order.
+
+    A GPU would add them in another order each time. In float32 that is enough to turn the principal
+    components of a covariance, so that one key would give other paths. Its products are repeatable.
+    """
+
+    def scattered(rows: Array) -> Array:
+        return jax.ops.segment_sum(rows, owners, count, indices_are_sorted=True)
+
+    def multiplied(rows: Array) -> Array:
+        return einsum("ok,k...->o...", jax.nn.one_hot(owners, count, dtype=rows.dtype).T, rows)
+
+    return devices.by_platform(scattered, multiplied, rows)
 
 
 def normal_cdf(x: Array) -> Array:

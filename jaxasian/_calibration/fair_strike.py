@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxasian._base.assets import align_to_market, without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, require_one_of, validity
+from jaxasian._base.compilation import QUICK_COMPILER, compiled
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.numerics import epsilon, safe_divide
 from jaxasian._base.pytree import evolve, is_traced
@@ -71,7 +72,7 @@ def fair_strike(
     fixed = lax.stop_gradient(inputs[:2]), key, lax.stop_gradient(premium)
 
     def step(state: State) -> State:
-        found, slope = _miss_and_slope(state.point, *fixed[0], *fixed[1:], kind, method)
+        found, slope = _miss_and_slope(state.point, *fixed[0], *fixed[1:], kind=kind, method=method)
         move = safe_divide(-found.value, slope)
         done = abs(move) <= epsilon() ** 0.6 * abs(state.point) + found.stderr / abs(slope) / 100
         stuck = ~(jnp.isfinite(move) & (slope != 0))
@@ -82,7 +83,7 @@ def fair_strike(
     leg = lax.stop_gradient(next(leg for leg in legs if leg.kind == kind))
     origin = jnp.zeros(())
     found, slope = _miss_and_slope(
-        origin, evolve(leg, kind="forward"), fixed[0][1], key, origin, "forward", None
+        origin, evolve(leg, kind="forward"), fixed[0][1], key, origin, kind="forward", method=None
     )
     no = jnp.zeros((), bool)
     first = step(State(-found.value / slope, jnp.zeros((), int), no, no, None))
@@ -117,10 +118,12 @@ def _miss(
     return evolve(found, value=found.value - premium, samples=found.samples - premium)
 
 
-@jax.jit(static_argnums=(5, 6))
-def _miss_and_slope(strike: Array, *inputs: Any) -> tuple[Estimate, Array]:
+@compiled("kind", options=QUICK_COMPILER)
+def _miss_and_slope(
+    strike: Array, *inputs: Any, kind: str, method: Method | None
+) -> tuple[Estimate, Array]:
     def miss(strike: Array) -> tuple[Array, Estimate]:
-        return (found := _miss(strike, *inputs)).value, found
+        return (found := _miss(strike, *inputs, kind, method)).value, found
 
     slope, found = jax.grad(miss, has_aux=True)(strike)
     return found, slope

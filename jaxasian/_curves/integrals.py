@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxasian._base.numerics import at_least, constant, mean_decay
+from jaxasian._base.numerics import at_least, constant, mean_decay, sum_by_owner
 from jaxasian._curves.curve import Curve, Term
 
 # Quadrature cells are split at these fractions of the horizon, geometrically near 0, where
@@ -63,7 +63,7 @@ def integrate(factors: Sequence[Factor], start: Array, ends: Array, *, rough: bo
         cells = _quadrature(factors, left, width, LOBATTO if rough else GAUSS)
     if len(cells) == len(ends):
         return cells
-    return jax.ops.segment_sum(cells, period, len(ends), indices_are_sorted=True)
+    return sum_by_owner(cells, period, len(ends))
 
 
 def sample_times(horizon: Any) -> Array:

@@ -3,12 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import matmul, safe_divide
+from jaxasian._base.numerics import matmul, safe_divide, sum_by_owner
 from jaxasian._base.pytree import record, static
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
@@ -68,7 +67,7 @@ class TimeGrid(NamedTuple):
         if self.rows is None:
             return _weighted_rows(_shares_before(self.edges, self.fixings), increments)
         period = jnp.searchsorted(self.rows, np.arange(1, len(self.edges)), method="compare_all")
-        return jnp.zeros((len(self.rows), *increments.shape[1:])).at[period].add(increments)
+        return sum_by_owner(increments, period, len(self.rows))
 
 
 @record
@@ -102,7 +101,7 @@ class Cells:
 
     def by_step(self, values: Array) -> Array:
         """Add up the cells of each step."""
-        return jax.ops.segment_sum(values, self.owners, self.steps, indices_are_sorted=True)
+        return sum_by_owner(values, self.owners, self.steps)
 
     def before(self, fixings: Array) -> Array:
         """The share of each cell that lies in the period before each fixing, of shape `(K, N)`."""

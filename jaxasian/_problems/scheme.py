@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasian._base.numerics import sum_by_owner
 from jaxasian._base.pytree import record, static
 
 RICHARDSON = {
@@ -81,4 +82,4 @@ def strides(order: float) -> Any:
 
 def merge_steps(increments: Array, stride: Array) -> Array:
     """Add up each `stride` rows, and fill the rest with zeros, to match `TimeGrid.kept`."""
-    return jnp.zeros_like(increments).at[np.arange(len(increments)) // stride].add(increments)
+    return sum_by_owner(increments, jnp.arange(len(increments)) // stride, len(increments))

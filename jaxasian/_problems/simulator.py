@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base import loops
+from jaxasian._base import devices, loops
 from jaxasian._base.numerics import running_sum
 from jaxasian._base.pytree import evolve, record
 from jaxasian._problems.scheme import RICHARDSON, Scheme, strides
@@ -103,7 +103,8 @@ def take_steps(
     """Stack the state after each Gaussian step of the `noise`. Only `lasting` steps count.
 
     Those that `restarts` marks begin a new grid, and so are taken from the `start`. Without such
-    marks there is one grid, whose many steps of padding are worth a branch that skips them.
+    marks there is one grid, whose many steps of padding a CPU skips. An accelerator takes longer
+    over the branch than over the step.
     """
 
     # Without this inner checkpoint, all that a step's derivative needs would pass between branches.
@@ -111,15 +112,17 @@ def take_steps(
 
     def period(state: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         row, noise, lasts, restart = inputs
-        if restart is None:
+        before = state
+        if restart is not None:
+            before = jax.tree.map(partial(jnp.where, restart), start, state)
+        if restart is None and devices.schedule.value != "accelerator":
             later = loops.switch(lasts, [lambda state, *_: state, one_step], state, row, noise)
         else:
-            before = jax.tree.map(partial(jnp.where, restart), start, state)
             later = jax.tree.map(partial(jnp.where, lasts), scheme.step(before, row, noise), before)
         return later, state  # A loop that put out its new state would compute it twice.
 
     inputs = rows, noise, lasting, restarts
-    last, earlier = loops.scan(jax.checkpoint(period, prevent_cse=False), start, inputs)
+    last, earlier = loops.scan(jax.checkpoint(period, prevent_cse=False), start, inputs, unroll=2)
     return jax.tree.map(lambda x, y: jnp.concatenate([x[1:], y[None]]), earlier, last)
 
 

@@ -90,7 +90,7 @@ def _cyclic_reduction(z: Array, below: Array, above: Array) -> Solver:
         zeros = jnp.zeros(right.shape, z.dtype)
         system = tuple(zeros + x for x in (z, right, below[:, None], above[:, None]))
         reaches = 2 ** jnp.arange((len(right) - 1).bit_length())
-        rest, right, *_ = loops.scan(reduce, system, reaches)[0]
+        rest, right, *_ = loops.scan(reduce, system, reaches, unroll=len(reaches))[0]
         return right / rest
 
     return solver

@@ -12,7 +12,8 @@ import pytest
 from support import ROOT, basket, market
 
 import jaxasian as ja
-from jaxasian._base import cache, devices, sources
+from jaxasian._base import cache, sources
+from jaxasian._base.compilation import compiled
 from jaxasian._contracts import knock_out, payoff
 
 TRADE = """format = 1
@@ -185,11 +186,15 @@ def test_the_cache_follows_settings_and_keys_and_keeps_the_users_threshold(tmp_p
 
 
 def test_nothing_is_stored_for_another_platform(monkeypatch):
-    assert devices.on_default_backend([jax.numpy.ones(1)])
+    """An export is made for the default backend, which need not be where a call runs."""
+    asked = []
+    monkeypatch.setattr(cache, "keeps_traces", lambda: True)
+    monkeypatch.setattr(cache, "stored_trace", lambda *x: asked.append(x))
+    compiled()(lambda x, *, method: x)(1.0, method=ja.Conditional())
+    assert len(asked) == 1
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert devices.on_default_backend([]) and not devices.on_default_backend([jax.numpy.ones(1)])
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert not devices.on_default_backend([])
+    compiled()(lambda x, *, method: x)(1.0, method=ja.Conditional())
+    assert len(asked) == 1
 
 
 MENDING = """

@@ -10,7 +10,9 @@ from sequential_steps import sequential_steps
 from support import KEY, assert_agrees, basket, market
 
 import jaxasian as ja
-from jaxasian._base import devices
+from jaxasian._base import devices, host
+from jaxasian._base.compilation import compiled
+from jaxasian._base.numerics import sum_by_owner
 from jaxasian._pricing import batches
 
 slow = pytest.mark.slow
@@ -185,3 +187,37 @@ def test_an_export_gets_the_schedule_of_its_own_platform():
     function = jax.jit(lambda *inputs: ja.price(*inputs, PLAIN, key=KEY))
     together = "<7x3x2x64x"  # The normals of all replications at once.
     assert together in text("cuda") and together not in text("cpu")
+
+
+@pytest.fixture
+def beside_a_gpu(monkeypatch):
+    """JAX is told that its default backend is a GPU, though everything runs on the CPU."""
+    monkeypatch.setattr(jax.extend.backend, "backends", lambda: {"cpu": None, "cuda": None})
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def test_a_call_is_traced_for_its_own_platform_where_that_is_known(beside_a_gpu):
+    def schedule_of(call):
+        found = []
+        call(compiled()(lambda x, *, method: found.append(devices.schedule.value) or x))
+        return found[0]
+
+    def plain(function, x=1.0):
+        return function(x, method=PLAIN)
+
+    cpu = jax.devices("cpu")[0]
+    assert schedule_of(plain) == "accelerator" and not host.can_run(())
+    assert schedule_of(lambda f: plain(f, jax.device_put(1.0, cpu))) == "cpu"
+    assert schedule_of(lambda f: jax.grad(lambda x: plain(f, x))(1.0)) is None
+    assert schedule_of(lambda f: jax.jit(lambda: plain(f))()) is None
+    with jax.set_mesh(jax.make_mesh((1,), ("devices",), devices=[cpu])):
+        assert schedule_of(plain) == "cpu"
+    with jax.default_device(cpu):
+        assert schedule_of(plain) == "cpu" and host.can_run(())
+
+
+def test_both_schedules_add_up_rows_by_their_owners():
+    rows, owners = np.random.default_rng(0).normal(size=(6, 2, 3)), np.array([0, 0, 0, 2, 3, 3])
+    expected = [rows[owners == i].sum(axis=0) for i in range(5)]
+    for found in on_both_schedules(lambda: sum_by_owner(rows, owners, 5)):
+        assert_allclose(found, expected, atol=1e-14)
