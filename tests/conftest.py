@@ -12,6 +12,7 @@ import pytest
 from jaxasian._base import mappings
 
 # These trade a little speed in running for much in compiling, which is most of the suite's time.
+# They are for the CPU alone: with the first, XLA has given a wrong gradient on a GPU.
 XLA_FLAGS = [
     "--xla_backend_optimization_level=1",
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
@@ -25,12 +26,13 @@ gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_configure(config):
-    """The checks of an accelerator get the compiler that users get, and are one file, which would
-    otherwise go to one worker."""
+    """Only the checks of an accelerator leave the CPU, unless `JAX_PLATFORMS` says otherwise."""
     if config.option.markexpr != "accelerator":
-        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
-    elif config.option.dist == "loadfile":
+        jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
+    elif config.option.dist == "loadfile":  # They are one file, which would go to one worker.
         config.option.dist = "load"
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -16,6 +16,7 @@ import pytest
 import smile_cases
 from barrier_oracle import knock_out
 from heston_oracle import MONTHLY
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from references import PAPER, paper, published
 from scipy.stats import norm
@@ -124,6 +125,20 @@ def test_a_notes_greeks_against_blacks_formula(x64):
     expected |= {"gamma": -density * 0.15 / 900, "vega": -density / 2}
     for name, value in expected.items():
         assert_agrees(getattr(found, name), value, within=0.2 * abs(value))
+
+
+@pytest.mark.skipif("not devices.has_float64()")
+def test_a_notes_gradient_under_jit_is_that_of_the_cpu():
+    """XLA has been seen to compile this program wrongly, though not with its default flags."""
+    terms = {"coupon": 0.02, "coupon_barrier": 0.8, "memory": True, "knock_in": 0.65}
+    times, spots = np.arange(1, 9) / 4, [100, 48, 21]
+    note = ja.Autocallable(times, spots, 1.0, knock_in_times=times[1::2], **terms)
+    market = ja.BlackScholes(spots, [0.2, 0.3, 0.4], 0.5, 0.03, [0.02, 0, 0.01])
+    method = ja.Simulation(ja.KPA(), ja.Sobol(None), 2048, 16)
+    gradient = jax.jit(jax.grad(lambda x: ja.price(x, market, method, key=KEY).value))
+    found = gradient(note)
+    with jax.default_device(jax.devices("cpu")[0]), devices.schedule(None):
+        assert_allclose(ravel_pytree(found)[0], ravel_pytree(gradient(note))[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["local correlation", "leverage"])
