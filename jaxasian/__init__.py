@@ -53,6 +53,7 @@ from jaxasian._markets.local_volatility import LocalVolatility
 from jaxasian._markets.mixture import Mixture
 from jaxasian._markets.multi_currency import MultiCurrency
 from jaxasian._pricing.cash_flows import cash_flows
+from jaxasian._pricing.convergence import convergence
 from jaxasian._pricing.cross_check import cross_check
 from jaxasian._pricing.dense import covariance, effective_dimension, factor
 from jaxasian._pricing.greeks import greeks
@@ -60,6 +61,7 @@ from jaxasian._pricing.price import delta, price, price_and_delta
 from jaxasian._results.book import Book
 from jaxasian._results.calibration import Calibration
 from jaxasian._results.cash_flows import ExpectedCashFlows
+from jaxasian._results.convergence import Convergence
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.futures_fit import FuturesFit
@@ -93,6 +95,7 @@ __all__ = [
     "CashDividends",
     "Cholesky",
     "Conditional",
+    "Convergence",
     "CrossCheck",
     "Estimate",
     "ExchangeRate",
@@ -137,6 +140,7 @@ __all__ = [
     "business_days",
     "calibrate",
     "cash_flows",
+    "convergence",
     "covariance",
     "cross_check",
     "delta",

@@ -45,7 +45,7 @@ def stack(
     """
     size = len(jax.tree.leaves(rows)[0])
     if host.is_running():
-        return _on_threads(function, rows, size)
+        return _on_threads(function, rows, size, size if count is None else int(count))
 
     def in_turn() -> Any:
         return _map(function, rows, count)
@@ -110,12 +110,14 @@ def total(
     return devices.by_platform(in_turn, together)
 
 
-def _on_threads(function: Callable[..., Any], rows: tuple[Any, ...], size: int) -> Any:
+def _on_threads(function: Callable[..., Any], rows: tuple[Any, ...], size: int, count: int) -> Any:
     def row(index: int) -> Any:
         return jax.device_get(function(*jax.tree.map(lambda x: x[index], rows)))
 
-    results = host.on_threads(row, range(size)) if host.rehearsal() is None else [row(0)] * size
-    return jax.tree.map(lambda *x: np.stack(x), *results)
+    results = host.on_threads(row, range(count)) if host.rehearsal() is None else [row(0)]
+    return jax.tree.map(
+        lambda *x: np.stack([*x, *[np.zeros_like(x[0])] * (size - len(x))]), *results
+    )
 
 
 def _in_runs(term: Callable[[Any], Any], count: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 import jaxasian as ja
 from jaxasian._cli import output
 from jaxasian._cli.books import book, ladder, smile_risk
+from jaxasian._cli.check import check
 from jaxasian._cli.fit import fit
 from jaxasian._cli.note import note
 from jaxasian._cli.options import (
@@ -17,9 +18,7 @@ from jaxasian._cli.options import (
     POSITIVE,
     common,
     given,
-    prepare_plot,
     read_trade,
-    save_plot,
     sized_method,
     sticky_option,
 )
@@ -32,7 +31,6 @@ _CONSTRUCTIONS: dict[str, Any] = {
     "kpa": ja.KPA,
     "bridge": ja.BrownianBridge,
 }
-_CHECK_SIZES = {"points": 1024, "replications": 32}
 _SAMPLERS = {"sobol": ja.Sobol, "lhs": ja.LatinHypercube, "mc": ja.MonteCarlo}
 
 
@@ -124,26 +122,5 @@ def price(
     return 0 if estimates["price"].converged else 1
 
 
-@commands.command()
-@click.argument("trade", type=FILE)
-@click.option("--plot", type=FILE, help="Save a plot of the differences to this image file.")
-@common
-def check(
-    trade: Path, plot: Path | None, key: jax.Array, encoding: str | None, **sizes: Any
-) -> int:
-    """Compare several estimators of a trade's deltas.
-
-    The exit status is 1 if they disagree.
-    """
-    prepare_plot(plot, trade)
-    option, market = read_trade(trade, encoding)
-    simulation = ja.Simulation(ja.LT(), ja.Sobol(), **_CHECK_SIZES | given(**sizes))
-    with located(trade):
-        result = ja.cross_check(option, market, key=key, simulation=simulation)
-    output.show(result)
-    save_plot(result, plot)
-    return 0 if result.agrees else 1
-
-
-for command in (note, book, ladder, smile_risk, fit):
+for command in (note, check, book, ladder, smile_risk, fit):
     commands.add_command(command)

@@ -18,6 +18,7 @@ from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, each
 from jaxasian._estimators.quantities import BUMP_LIMITS, Linearized, Quantity, intrinsic_by_spot
 from jaxasian._estimators.simulation import Simulation
+from jaxasian._estimators.simulation_plan import SimulationPlan
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
@@ -49,11 +50,19 @@ class AllGreeks(Quantity):
 
         def sample(draws: Draw) -> Sample:
             first, price = linearized(draws)
-            estimate = _gamma_by_differences if rough else _gamma_by_weights
-            gamma, floor = estimate(linearized, family, draws)
+            if rough:
+                gamma, floor = _gamma_by_differences(linearized, family, draws)
+            else:
+                plan, problem, floor = linearized.plan, linearized.problem, jnp.zeros(())
+                gamma = gamma_by_weights(method, plan, problem, family, draws)
             return errors.of_greeks(price, _named(first, gamma), gamma=floor)
 
         return sample
+
+
+@choice
+class SmoothedGreeks(AllGreeks):
+    """The same on a timeline, where a kernel smooths conditions that could be smoothed exactly."""
 
 
 @choice
@@ -106,17 +115,17 @@ def _by_autodiff(method: Method, family: Family, draws: Draw) -> Sample:
     )
 
 
-def _gamma_by_weights(at: Linearized, family: Family, draws: Draw) -> tuple[Array, Array]:
-    """Estimate gamma by Malliavin weights, which add no error of their own."""
-    method, outcome = at.method, at.plan.outcome
-    assert isinstance(method, Simulation)
+def gamma_by_weights(
+    method: Simulation, plan: SimulationPlan, problem: Problem, family: Family, draws: Draw
+) -> Array:
+    """Replicate gamma by Malliavin weights, which add no error of their own."""
 
     def run(draw: Draw) -> Array:
-        return method.average(at.plan, draw, lambda *block: malliavin.gammas(*block).sum(axis=-1))
+        return method.average(plan, draw, lambda *block: malliavin.gammas(*block).sum(axis=-1))
 
-    known = jax.hessian(intrinsic_by_spot(at.problem))(0 * family.spots)
-    gamma = outcome.discount * jnp.where(outcome.certain, known, each(run, draws))
-    return gamma / jnp.outer(family.spots, family.spots), jnp.zeros(())
+    known = jax.hessian(intrinsic_by_spot(problem))(0 * family.spots)
+    gamma = plan.outcome.discount * jnp.where(plan.outcome.certain, known, each(run, draws))
+    return gamma / jnp.outer(family.spots, family.spots)
 
 
 def _gamma_by_differences(at: Linearized, family: Family, draws: Draw) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, on_devices
-from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Quantity
+from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._markets.scenarios import Scenarios, gaussian_markets
@@ -39,7 +39,7 @@ def job_of(
         known = market.same_forwards() is not None
         if not isinstance(terms.underlying, Arithmetic):
             known = isinstance(default_method(terms, market, quantity), Conditional)
-        if known and not isinstance(quantity, Malliavin | FiniteDifference):
+        if known and not isinstance(quantity, Malliavin):
             count = method.replications if method else REPLICATIONS
             return Job(quantity, Conditional(replications=count), terms)
         terms = terms.contingent()

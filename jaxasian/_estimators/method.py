@@ -42,6 +42,7 @@ class Draw:
             is singular after all, the floor is infinite.
         value_only: Whether nothing of a sample but its value will be differentiated.
         differentiated: Whether anything may be, which leaves an accelerator less room for paths.
+        in_all: The points of all rounds, if they are drawn at once and can be balanced as one set.
     """
 
     seed: Array
@@ -52,6 +53,7 @@ class Draw:
     regular: bool = static(default=False)
     value_only: bool = static(default=False)
     differentiated: bool = static(default=True)
+    in_all: Array | None = None
 
     @property
     def start(self) -> Array | int:

@@ -12,9 +12,8 @@ from jax import Array
 from jaxasian._base import loops
 from jaxasian._base.autodiff import forbid_derivative, pullback
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, inspectable
-from jaxasian._base.numerics import safe_divide
 from jaxasian._base.pytree import choice, evolve, record
-from jaxasian._contracts.underlyings import Contingent, payoff
+from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators import closed_form, malliavin
 from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
@@ -26,8 +25,6 @@ from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
 
-BUMP = 0.05
-"""A finite difference moves the underlying by this share of its standard deviation."""
 BUMP_LIMITS = 1e-3, 0.05
 """A spot moves by a share between these. Smaller bumps drown in rounding, and larger ones in
 curvature."""
@@ -183,39 +180,6 @@ class Malliavin(Delta):
             return errors.of_greeks(
                 price, {"delta": factor * jnp.where(plan.outcome.certain, known, delta)}
             )
-
-        return sample
-
-
-@choice
-class FiniteDifference(Delta):
-    """Central differences of the plain payoff on common paths, at two steps and extrapolated."""
-
-    def estimator(self, method: Method, family: Family) -> Estimator:
-        assert isinstance(method, Simulation)
-        plan = Unsmoothed(**vars(method)).prepare(problem := family(Shift()))
-        errors = SharedErrors.of(problem, family)
-        step = safe_divide(BUMP * plan.spread, errors.problem.stand_ins()[-1].spot_exposures())
-        step = jnp.clip(step, *BUMP_LIMITS)
-        bumps = jnp.log1p(jnp.array([1, -1, 2, -2])[:, None, None] * jnp.diag(step))
-
-        def changes(weights: Weights, normals: Array) -> Array:
-            paths, returns = weights.paths, weights.paths.returns(normals)
-
-            def payoffs(bump: Array) -> Array:
-                tables = paths.prices(returns, bump[:, None])
-                return jax.vmap(lambda x: payoff(paths, x, problem.digital), -1)(tables)
-
-            up, down, far_up, far_down = jax.vmap(jax.vmap(payoffs))(bumps)
-            return jnp.stack([(up - down) / 2, (far_up - far_down) / 4])
-
-        def sample(draws: Draw) -> Sample:
-            price, sums = _beside_price(method, plan, changes, draws)
-            near, far = jnp.moveaxis(problem.discount * sums / (step * family.spots), 2, 0)
-            truncation = (far - near) / 3
-            rounding = closed_form.rounding(plan.size, 1.0, 0.0, problem.digital)
-            floor = abs(truncation[:, 0].mean(axis=0)) + rounding / (step * family.spots)
-            return errors.of_greeks(price, {"delta": near - truncation}, delta=floor)
 
         return sample
 

@@ -31,7 +31,7 @@ from jaxasian._problems.lognormal import lognormal_like
 from jaxasian._problems.paths import PILOT_PATHS, fixed_normals
 from jaxasian._problems.problem import Problem
 from jaxasian._samplers.hashing import derive, noise
-from jaxasian._samplers.sampler import Sampler, to_normal
+from jaxasian._samplers.sampler import Sampler, as_one_set, to_normal
 
 _BLOCK_BUDGET = 2**18
 """The most normals in one block of paths, so that a block stays in a CPU's cache."""
@@ -162,7 +162,7 @@ class Simulation(Method):
         shape, dtype = plan.paths.blocks.shape[:2], plan.paths.blocks.dtype
         block = block_size(self.points, math.prod(shape), _BLOCK_BUDGET)
         layout = draw.layout(math.prod(shape), self.points, block)
-        stream = self.sampler.stream(derive(draw.seed, 0), layout)
+        stream = self.sampler.stream(derive(draw.seed, 0), as_one_set(layout, draw.in_all))
 
         def one_block(index: Any) -> Any:
             bits = noise(derive(draw.seed, 1), index, (*shape, block))

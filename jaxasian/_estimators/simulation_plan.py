@@ -46,6 +46,7 @@ class SimulationPlan:
         outcome: The discounting, and the exact price if nothing is uncertain.
         digital: Whether the option is a digital.
         takes_steps: Whether the prices come from a scheme.
+        weighted: Whether a call or a put takes its derivatives from weights, as a digital does.
     """
 
     paths: Paths
@@ -60,6 +61,7 @@ class SimulationPlan:
     outcome: KnownOutcome
     digital: bool = static()
     takes_steps: bool = static()
+    weighted: bool = static(default=False)
 
     def blended(
         self, block_sum: Callable[[Weights, Array], Any], bits: Array, normals: Array
@@ -82,12 +84,14 @@ class SimulationPlan:
             return self._contingent(weights, normals)
         paths, exposures = weights.paths, jnp.ones(normals.shape[-1], normals.dtype)
         strikes = jnp.array(STRIKES if self.takes_steps else STRIKES[:1], normals.dtype)[:, None]
-        reduction = None if self.digital else paths.variance_reduction()
+        weighted = self.digital or self.weighted
+        reduction = None if weighted else paths.variance_reduction()
         if reduction is None:
             excess = paths.excess(normals) - self.spread * strikes
             exercised = (excess > 0).astype(excess.dtype)
             totals = (exercised if self.digital else _hinge(excess)).sum(axis=1)
-            totals = _with_jumps(True, totals, weights, normals) if self.digital else totals
+            if weighted:
+                totals = _with_jumps(True, lax.stop_gradient(totals), weights, normals)
             return totals, exercised[0].sum(), exposures.sum(), jnp.zeros(())
 
         hedge, tilt, (known, missed) = reduction.hedge, reduction.tilt, reduction.put_back()

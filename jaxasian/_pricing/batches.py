@@ -36,11 +36,15 @@ _NO_DERIVATIVE = (
 
 
 class Setting(NamedTuple):
-    """What all payments share. The `key` may have been turned into the replications' seeds."""
+    """What all payments share. The `key` may have been turned into the replications' seeds.
+
+    Any `points` are a traced number to draw, in rounds of the method's own.
+    """
 
     market: Market
     quantity: Quantity
     key: Any
+    points: Any = None
 
 
 class Entry(NamedTuple):
@@ -116,6 +120,7 @@ class _Work(NamedTuple):
 def _run(setting: Setting, stage: Stage, work: _Work, mesh: Mesh | None) -> Attempt:
     """Make one attempt, as several programs where that pays, and otherwise as one."""
     in_programs = stage.pooled and mesh is None and not isinstance(setting.quantity, Profits)
+    in_programs &= setting.points is None  # Python's loops would take longer than small rounds.
     if in_programs and host.can_run((setting, work)):
         return host.run(partial(_attempt, setting, stage, work, None))
     if stage.samples_apart and work.count is not None:
@@ -147,6 +152,9 @@ def _estimate(
 
 def _attempt(setting: Setting, stage: Stage, work: _Work, mesh: Mesh | None) -> Attempt:
     draws = Draw(_seeds_of(setting.key, stage.method))
+    if setting.points is not None:
+        rounds = -(-setting.points // stage.method.points)
+        draws = evolve(draws, span=(0 * rounds, rounds), in_all=rounds * stage.method.points)
 
     def one(entry: Entry, needed: Any, earlier: Attempt | None) -> Attempt:
         job: Any = Job(setting.quantity, stage.method, entry.terms, entry.assets)

@@ -1,38 +1,31 @@
-"""Independent estimators of the deltas, side by side."""
+"""Independent estimators of a Greek, side by side."""
 
 import itertools
-import time
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasian._base.checks import require_type
+from jaxasian._base.checks import require_one_of, require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._constructions.lt import LT
+from jaxasian._base.progress import progress_line
 from jaxasian._contracts.payoff import Payoff
-from jaxasian._contracts.smoothness import may_kink
-from jaxasian._contracts.underlyings import CashFlows, Contingent
-from jaxasian._estimators.conditional.estimator import Conditional
-from jaxasian._estimators.fourier import Fourier
-from jaxasian._estimators.markets import job_of
-from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import Delta, FiniteDifference, Malliavin, Pathwise
-from jaxasian._estimators.shared.contract_plan import NO_WEIGHTS
+from jaxasian._estimators.one_greek import FIELDS
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
-from jaxasian._pricing.arguments import checked_payoff
-from jaxasian._pricing.jumps import KINKED
-from jaxasian._pricing.trade import estimate
+from jaxasian._markets.sticky import sticking
+from jaxasian._pricing.estimators import Subject, compile_together, require_concrete, timed
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate, quantile, sampling_error
-from jaxasian._samplers.sobol import Sobol
+from jaxasian._results.greeks import distinct_entries
 
-DeltaFunction = Callable[[Payoff, Market, Array], Estimate]
-DEFAULT_SIMULATION = Simulation(LT(), Sobol(), 1024, 32)
+GreekFunction = Callable[[Payoff, Market, Array], Estimate]
 _FALSE_ALARMS = 1e-3
 """The chance that a check of correct estimators reports a disagreement."""
+_NOT_FINITE = "its result is not finite on this market, whose correlation may be singular"
 
 
 @standard_modes()
@@ -42,18 +35,28 @@ def cross_check(
     *,
     key: Array,
     simulation: Simulation | None = None,
-    estimators: Mapping[str, DeltaFunction] | None = None,
+    estimators: Mapping[str, GreekFunction] | None = None,
+    greek: str = "delta",
+    sticky: str | None = None,
+    progress: bool | None = None,
 ) -> CrossCheck:
-    """Estimate the deltas in every way that applies to the contract, and compare the results.
+    """Compare a Greek that `greeks` reports with every independent estimator that applies.
+
+    These are pathwise derivatives, Malliavin weights with and without localization, finite
+    differences on common paths, and likelihood ratios. The last two serve every contract.
 
     Args:
         option: The contract.
         market: The market.
         key: A JAX random key, which all estimators share.
-        simulation: The method for the Malliavin, pathwise and finite-difference deltas. By default
-            it is `Simulation(LT(), Sobol(), 1024, 32)`.
+        simulation: The method of the independent estimators. By default it is `Simulation(LT(),
+            Sobol(), 1024, 32)`, with up to 8,192 points for a gamma or a payoff that jumps, and
+            with principal components for a contract with conditions.
         estimators: More estimators of your own, by name. Each is a function of `(option, market,
-            key)` that returns an `Estimate` of shape `(M,)`.
+            key)` that returns an `Estimate` of the shape that the Greek has in `greeks`.
+        greek: `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, `"correlation"` or `"dividend"`.
+        sticky: What stays put when a spot moves, as in `delta`.
+        progress: Whether to show a line of progress. By default there is one on a terminal.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -62,50 +65,53 @@ def cross_check(
         >>> ja.cross_check(option, market, key=key).agrees
         True
     """
-    payments = checked_payoff(option, market).payments()
-    terms = [payment.terms(market.assets) for _, payment in payments]
-    simulation = simulation or DEFAULT_SIMULATION
-    require_type("simulation", simulation, Simulation, "a Simulation")
+    require_one_of("greek", greek, tuple(FIELDS))
+    require_type("simulation", simulation, Simulation | None, "a Simulation")
+    require_concrete("cross_check", option, market, key)
+    moving = sticking(market, sticky)
+    subject = Subject.of(greek, option, moving)
+    independent = subject.independent(simulation or subject.default_simulation())
+    calls = {
+        x: partial(y.run, option, moving, key)
+        for x, y in (subject.reported() | independent).items()
+    }
+    estimates, seconds, left_out = {}, {}, subject.left_out()
+    with progress_line(progress) as show:
+        show(f"compiling the estimators of {greek}")
+        compile_together(calls.values())
+        for name, call in calls.items():
+            show(f"estimating {greek}: {name}")
+            estimates[name], seconds[name] = timed(call)
+        reported = next(iter(estimates.values()))
+        for name in independent:
+            if np.isfinite(reported.value).all() and not np.isfinite(estimates[name].value).all():
+                del estimates[name], seconds[name]
+                left_out[name] = _NOT_FINITE
+        for name, function in (estimators or {}).items():
+            show(f"estimating {greek}: {name}")
+            found, seconds[name] = timed(partial(function, option, market, key))
+            estimates[name] = _shaped_like(reported, found, name, greek)
+    z = {
+        (a, b): _z_scores(estimates[a], estimates[b])
+        for a, b in itertools.combinations(estimates, 2)
+    }
+    comparisons = max(1, len(z) * len(distinct_entries(greek, reported)))
+    replications = min(np.shape(x.samples)[-1] for x in estimates.values() if x.samples is not None)
+    threshold = quantile(1 - _FALSE_ALARMS / comparisons, replications)
+    return CrossCheck(estimates, seconds, z, threshold, left_out, greek)
 
-    def by(quantity: Delta, method: Method = simulation) -> DeltaFunction:
-        return lambda *args: estimate(quantity, args[0], args[1], method, args[2], None)["delta"]
 
-    chosen = {}
-    usual = [job_of(Pathwise(), None, x, market).method for x in terms]
-    for name, kind in ("conditional", Conditional), ("Fourier", Fourier):
-        if all(isinstance(method, kind) for method in usual):
-            chosen[name] = by(Pathwise(), kind(replications=simulation.replications))
-    contingent = [isinstance(x.underlying, Contingent) for x in terms]
-    left_out = {}
-    if any(x.digital and not own for own, x in zip(contingent, terms, strict=True)):
-        left_out["pathwise"] = "a digital has no slope on any path"
-    if any(contingent):
-        left_out["Malliavin bare"] = "weights for conditions are always localized"
-    if any(may_kink(x.underlying, len(x.times), market.assets) for x in terms):
-        left_out |= dict.fromkeys(("Malliavin localized", "Malliavin bare"), KINKED)
-    if any(isinstance(x.underlying, CashFlows) for x in terms):
-        left_out |= dict.fromkeys(("Malliavin localized", "Malliavin bare"), NO_WEIGHTS)
-    weighted = {"Malliavin localized": Malliavin(), "Malliavin bare": Malliavin(0.0)}
-    for name, quantity in {"pathwise": Pathwise(), **weighted}.items():
-        if name not in left_out:
-            chosen[name] = by(quantity)
-    chosen["finite differences"] = by(FiniteDifference())
-
-    estimates, seconds, spots = {}, {}, np.size(market.spots)
-    for name, estimator in (chosen | dict(estimators or {})).items():
-        for _ in range(2):  # The first call compiles.
-            start = time.perf_counter()
-            estimates[name] = jax.block_until_ready(estimator(option, market, key))
-            seconds[name] = time.perf_counter() - start
-        if not isinstance(estimates[name], Estimate) or estimates[name].value.size != spots:
-            raise ValueError(
-                f"estimators[{name!r}] must return an Estimate with one delta an asset"
-            )
-    pairs = list(itertools.combinations(estimates, 2))
-    tail = _FALSE_ALARMS / (2 * len(pairs) * spots)
-    threshold = quantile(1 - 2 * tail, simulation.replications)
-    z = {(a, b): _z_scores(estimates[a], estimates[b]) for a, b in pairs}
-    return CrossCheck(estimates, seconds, z, threshold, left_out)
+def _shaped_like(reported: Estimate, found: Any, name: str, greek: str) -> Estimate:
+    """Check the result of a user's estimator, and give it the axes of the reported one."""
+    shape = np.shape(reported.value)
+    if not isinstance(found, Estimate) or np.size(found.value) != np.size(reported.value):
+        raise ValueError(
+            f"estimators[{name!r}] must return an Estimate of shape {shape}, as the {greek} of "
+            "greeks has"
+        )
+    value, stderr = (jnp.asarray(x, float) for x in np.broadcast_arrays(found.value, found.stderr))
+    samples = None if found.samples is None else jnp.reshape(found.samples, (*shape, -1))
+    return Estimate(value.reshape(shape), stderr.reshape(shape), found.converged, samples)
 
 
 def _z_scores(a: Estimate, b: Estimate) -> np.ndarray:

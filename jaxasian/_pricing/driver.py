@@ -89,7 +89,8 @@ def attempt(
     draws = evolve(draws, rounds=stage.rounds, regular=stage.regular)
     summary, options = estimation.summary, {"stage": stage, "method": None}
     if aim is None:
-        return _finish(summary, estimation.draw(draws, needed), None, None, None, **options)
+        drawn = None if draws.span is None else draws.stop
+        return _finish(summary, estimation.draw(draws, needed), None, None, None, drawn, **options)
     if earlier is not None:  # Its points must not be drawn again.
         draws = evolve(draws, seed=draws.seed + np.uint32(1 + 16 * stage.method.refinement))
 
@@ -115,7 +116,7 @@ def attempt(
         shapes = jax.eval_shape(draw_once, state[1])[0]
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         state = loops.while_loop(lambda x: x[1].going.any(), more, (zeros, state[1]))
-    return _finish(summary, *state, aim, earlier, **options)
+    return _finish(summary, *state, aim, earlier, None, **options)
 
 
 class _Progress(NamedTuple):
@@ -221,12 +222,16 @@ def _finish(
     progress: _Progress | None,
     aim: Tolerance | None,
     earlier: Attempt | None,
+    drawn: Array | None,
     *,
     stage: Stage,
     method: None,
 ) -> Attempt:
+    """Summarize the means of the rounds that were `drawn`, or that the `progress` has counted."""
+
     def one(summary: Summary, means: Any, progress: Any, aim: Any, earlier: Any) -> Attempt:
-        rounds = 1 if aim is None else jnp.maximum(progress.rounds, 1)
+        rounds: Any = 1 if drawn is None else drawn
+        rounds = rounds if aim is None else jnp.maximum(progress.rounds, 1)
         results = _summarized(summary, summary.finisher.sample(means, rounds))
         points = rounds * stage.method.points
         if aim is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -14,11 +14,12 @@ from jaxasian._contracts.timeline import on_one_timeline
 from jaxasian._contracts.underlyings import Arithmetic, CashFlows, Contingent, Custom, is_averages
 from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
-from jaxasian._estimators.greeks import AllGreeks, Vegas
+from jaxasian._estimators.greeks import AllGreeks, SmoothedGreeks, Vegas
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import REPLICATIONS, is_one_problem
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.quantities import FiniteDifference, Malliavin, Pathwise, Quantity
+from jaxasian._estimators.one_greek import OneGreek, OnTimelineGreek
+from jaxasian._estimators.quantities import Malliavin, Pathwise, Quantity
 from jaxasian._estimators.reduced import sampling
 from jaxasian._estimators.shared.contract_plan import OnTimeline
 from jaxasian._estimators.simulation import Simulation
@@ -77,6 +78,8 @@ def timelines(
     alone: bool,
 ) -> tuple[list[list[int]], list[int]]:
     """Group the places of a trade's payments that share a timeline, and list those of the rest."""
+    if isinstance(quantity, OnTimelineGreek | SmoothedGreeks):
+        return [list(range(len(payments)))], []
     needs = _needs_timeline(payments, quantity, method, market, alone)
     places = [i for i, terms in enumerate(payments) if needs(terms)]
     groups = [places] if places else []
@@ -92,7 +95,7 @@ def timelines(
 
 def _may_smooth(quantity: Quantity, method: Method | None) -> bool:
     """Some estimators are the paper's own, and vegas to many quotes are quicker in reverse mode."""
-    papers = isinstance(quantity, Malliavin | FiniteDifference | Vegas)
+    papers = isinstance(quantity, Malliavin | OneGreek | Vegas)
     return isinstance(method, Simulation | None) and not papers
 
 
@@ -171,9 +174,31 @@ def stages_for(request: Request, max_points: int | None = None) -> tuple[Stage, 
     return tuple(kind(method, last=kind is kinds[-1]) for kind in kinds)
 
 
+class Size(NamedTuple):
+    """So many `points` in each of some `replications`, as one size of a study.
+
+    All sizes up to the `most` share a program, which draws rounds of the `least`.
+    """
+
+    points: int
+    replications: int
+    least: int
+    most: int
+
+    def stages(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+        """Copy some stages with this size's rounds."""
+        return tuple(map(self._stage, stages))
+
+    def _stage(self, stage: Stage) -> Stage:
+        method = stage.method.resized(points=self.least, replications=self.replications)
+        if isinstance(method, OnTimeline):
+            method = OnTimeline.like(method.resized(for_deltas=1))
+        return dataclasses.replace(stage, method=method, rounds=max(1, self.most // self.least))
+
+
 def regular_first(stages: tuple[Stage, ...], quantity: Quantity) -> tuple[Stage, ...]:
     """Spare concrete Greeks the branch for singular covariances, which few inputs take."""
-    regular = isinstance(quantity, AllGreeks | Vegas)
+    regular = isinstance(quantity, AllGreeks | OneGreek | Vegas)
     return tuple(dataclasses.replace(x, regular=regular and not x.pooled) for x in stages)
 
 

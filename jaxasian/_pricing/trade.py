@@ -24,12 +24,13 @@ from jaxasian._contracts.terms import Terms
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
+from jaxasian._estimators.one_greek import OnTimelineGreek
 from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
 from jaxasian._pricing.batches import Batch, Entry, Setting, price_batch
 from jaxasian._pricing.jumps import warn_of_jumps, warn_of_kinks, watched
-from jaxasian._pricing.routes import regular_first, stages_for, timeline_job, timelines
+from jaxasian._pricing.routes import Size, regular_first, stages_for, timeline_job, timelines
 from jaxasian._pricing.stages import AverageStage, Request, Stage, shares_grids
 from jaxasian._pricing.tolerance import Tolerance
 from jaxasian._results.estimate import Estimate
@@ -75,6 +76,8 @@ def estimate(
     mesh: Mesh | None,
     tolerance: Tolerance | None = None,
     max_points: int | None = None,
+    *,
+    size: Size | None = None,
 ) -> Any:
     """Check the arguments, and estimate a quantity as a pytree of `Estimate`s."""
     option = checked_payoff(option, market, method)
@@ -85,7 +88,9 @@ def estimate(
     payments, plain, doubtful = [], without_names(market), False
     for number, payment in option.payments():
         terms, valid = _checked_terms(payment, market, plain)
-        doubtful |= not isinstance(quantity, Price) and warn_of_jumps(terms, plain)
+        doubtful |= not isinstance(quantity, Price | OnTimelineGreek) and warn_of_jumps(
+            terms, plain
+        )
         doubtful |= warn_of_kinks(quantity, terms, plain)
         terms, plain = watched(terms, plain)
         payments.append(_Payment(number, terms, valid))
@@ -94,6 +99,7 @@ def estimate(
         request = Request(job, market, method is None, tolerance is not None, alone=True)
         traced = is_traced((job.terms, market, tolerance, key)) or devices.is_staging()
         found = stages_for(request, max_points)
+        found = found if size is None else size.stages(found)
         return found if traced else regular_first(found, quantity)
 
     groups, rest = timelines([x.terms for x in payments], quantity, method, market, alone=True)
@@ -105,7 +111,8 @@ def estimate(
     for own in (payments[i] for i in rest):
         job = job_of(quantity, method, own.terms, plain, summed=not lone)
         jobs.append((stages(job), own._replace(terms=job.terms)))
-    setting, parts = Setting(plain, quantity, key), _parts(jobs, market)
+    setting = Setting(plain, quantity, key, None if size is None else np.int32(size.points))
+    parts = _parts(jobs, market)
 
     def total(aim: Tolerance | None) -> Any:
         share = aim if lone else aim and aim.shared_by([x.number for _, x in jobs])

@@ -149,11 +149,11 @@ def _graded(
 ) -> tuple[Array, Array]:
     """Cut time into `steps * parts` steps, and return their edges and the edge of each date.
 
-    Every period of any length gets at least `parts` steps. Which period gets how many is held
-    constant under differentiation.
+    Every period of any length gets at least `parts` steps. Which period gets how many does not
+    change as the `start` moves, so that a small move keeps its paths, nor under differentiation.
     """
     ends = jnp.append(start, dates)
-    lives = lax.stop_gradient(ends - start)
+    lives = lax.stop_gradient(jnp.where(ends > start, ends, 0.0))
     clock = (jnp.cbrt if graded else jnp.asarray)(safe_divide(lives, lives[-1]))
     lengths, used = jnp.diff(clock), jnp.diff(lives) > 0
     wanted = jnp.cumsum(jnp.maximum(steps * lengths - 1, 1e-3 * lengths).at[-1].add(1e-9))

@@ -1,4 +1,4 @@
-"""Deltas by several estimators, side by side."""
+"""A Greek by several estimators, side by side."""
 
 import dataclasses
 from itertools import compress
@@ -9,20 +9,22 @@ import numpy as np
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.greeks import distinct_entries
 from jaxasian._results.tables import Report, Table, in_use
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CrossCheck(Report):
-    """Deltas by several estimators and how far apart they are, as `cross_check` returns them.
+    """A Greek by several estimators and how far apart they are, as `cross_check` returns them.
 
     Attributes:
-        estimates: The deltas, by the name of the estimator.
+        estimates: The Greek, by the name of the estimator. The first is what `greeks` reports.
         seconds: The time that each estimator takes once it is compiled.
-        z: For each pair of names, each asset's difference divided by its own standard error.
+        z: For each pair of names, each entry's difference divided by its own standard error.
         threshold: The size of `z` that correct estimators exceed in at most one check of a
-            thousand, over all pairs and assets together.
+            thousand, over all pairs and entries together.
         left_out: The reason for each estimator that does not apply to the contract, by name.
+        greek: The name of the Greek.
 
     Examples:
         >>> import jax, jaxasian as ja
@@ -38,14 +40,24 @@ class CrossCheck(Report):
     z: dict[tuple[str, str], np.ndarray]
     threshold: float
     left_out: dict[str, str] | None = None
+    greek: str = "delta"
 
     @property
     def agrees(self) -> bool:
         """Whether every difference is within the threshold."""
         return all(bool((abs(z) <= self.threshold).all()) for z in self.z.values())
 
+    @property
+    def resolution(self) -> float:
+        """The share of the Greek's largest entry from which a bias in it is likely to be caught."""
+        first, *others = map(self._flat, self.estimates.values())
+        largest = abs(first.value).argmax()
+        error = min((np.hypot(first.stderr, x.stderr)[largest] for x in others), default=np.inf)
+        size = abs(first.value[largest])
+        return float(self.threshold * error / size) if size else np.inf
+
     def to_frame(self) -> Any:
-        """Make a pandas frame with a row for each estimator and asset. It needs the `pandas` extra.
+        """Make a pandas frame with a row for each estimator and entry. It needs the `pandas` extra.
 
         Examples:
             >>> import jax, jaxasian as ja
@@ -58,14 +70,14 @@ class CrossCheck(Report):
         z = self.z | {(b, a): -z for (a, b), z in self.z.items()}
         frames = {
             name: pandas.DataFrame(
-                {"value": np.asarray(result.value), "stderr": np.asarray(result.stderr)}
+                {"value": self._listed(result.value), "stderr": self._listed(result.stderr)}
                 | {"seconds": self.seconds[name]}
-                | {f"z vs {other}": z.get((name, other), 0.0) for other in self.estimates},
-                index=self._assets(),
+                | {f"z vs {x}": self._listed(z.get((name, x), 0.0)) for x in self.estimates},
+                index=list(self._entries().values()),
             )
             for name, result in self.estimates.items()
         }
-        return pandas.concat(frames, names=["estimator", "asset"])
+        return pandas.concat(frames, names=["estimator", self._kind()])
 
     @standard_modes()
     def plot(self, axes: Any = None) -> Any:
@@ -83,16 +95,22 @@ class CrossCheck(Report):
         if axes is None:
             pyplot = extras.require("matplotlib.pyplot", "plot")
             axes = pyplot.figure(figsize=(8, 4.5), layout="constrained").add_subplot()
-        best = min(self.estimates, key=lambda name: float(np.mean(self.estimates[name].stderr)))
-        centre = np.asarray(self.estimates[best].value)
-        assets = np.arange(len(centre))
-        offsets = np.linspace(-0.3, 0.3, len(self.estimates))
+        flat, shown = {x: self._flat(y) for x, y in self.estimates.items()}, self._shown()
+        best = min(flat, key=lambda name: float(np.mean(flat[name].stderr)))
+        places, offsets = np.arange(shown.sum()), np.linspace(-0.3, 0.3, len(flat))
         for offset, (name, result) in zip(offsets, self.estimates.items(), strict=True):
-            half_width = result.interval()[1] - result.value
-            axes.errorbar(assets + offset, result.value - centre, half_width, fmt=".", label=name)
+            gaps, half_widths = (
+                flat[name].value - flat[best].value,
+                result.interval()[1] - result.value,
+            )
+            axes.errorbar(
+                places + offset, gaps[shown], self._listed(half_widths)[shown], fmt=".", label=name
+            )
         axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
-        axes.set(xticks=assets, xlabel="asset", ylabel=f"delta less the {best} one")
-        axes.set_xticklabels(self._first().axis_names(0), parse_math=False)
+        axes.set(xticks=places, xlim=(-0.5, len(places) - 0.5), xlabel=self._kind())
+        axes.set_ylabel(f"{self.greek} less that by {best}")
+        labels = list(map(str, compress(self._entries().values(), shown)))
+        axes.set_xticklabels(labels, parse_math=False, rotation=90 * (len(labels) > 8))
         axes.set_title(f"95% intervals: the estimators {'agree' if self.agrees else 'DISAGREE'}")
         legend = axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         for text in (axes.yaxis.label, *legend.get_texts()):  # A name may hold dollar signs.
@@ -102,27 +120,54 @@ class CrossCheck(Report):
     def _first(self) -> Estimate:
         return next(iter(self.estimates.values()))
 
-    def _assets(self) -> list[Any] | None:
-        """The names of the assets, if the market had any."""
-        names = self._first().labels(0)
-        return None if names is None else list(names)
+    def _entries(self) -> dict[tuple[int, ...], Any]:
+        return distinct_entries(self.greek, self._first())
+
+    def _kind(self) -> str:
+        """What each entry belongs to."""
+        return ("greek", "asset", "pair")[np.ndim(self._first().value)]
+
+    def _listed(self, table: Any) -> np.ndarray:
+        table = np.broadcast_to(table, np.shape(self._first().value))
+        return np.array([table[place] for place in self._entries()])
+
+    def _flat(self, estimate: Estimate) -> Estimate:
+        return Estimate(*map(self._listed, (estimate.value, estimate.stderr)))  # type: ignore[arg-type]
+
+    def _shown(self) -> np.ndarray:
+        """Mark the entries that are in use, or that any estimators disagree on."""
+        apart = [~(abs(self._listed(z)) <= self.threshold) for z in self.z.values()]
+        return np.any([in_use(*map(self._flat, self.estimates.values())), *apart], axis=0)
 
     def parts(self) -> list[str | Table]:
         names, rows = list(self.estimates), []
-        numbered = [f"asset {number}" for number in self._first().axis_names(0)]
         cells = {name: result.cells() for name, result in self.estimates.items()}
-        shown = in_use(*self.estimates.values())
-        for asset, name_of_asset in compress(enumerate(self._assets() or numbered), shown):
+        numbered = np.ndim(self._first().value) and self._first().labels(0) is None
+        for place, entry in compress(self._entries().items(), self._shown()):
+            label = f"{self._kind()} {entry}" if numbered else str(entry)
             for row, name in enumerate(names):
-                label = str(name_of_asset)
-                scores = [f"{-self.z[other, name][asset]:+.1f}" for other in names[:row]]
+                scores = [f"{-self.z[other, name][place]:+.1f}" for other in names[:row]]
                 title = f"{label if row == 0 else '':{len(label)}}  {row + 1} {name}"
-                rows.append([title, cells[name][asset], *scores, *[""] * (len(names) - 1 - row)])
-        (a, b), z = max(self.z.items(), key=lambda x: np.nan_to_num(abs(x[1]), nan=np.inf).max())
+                rows.append([title, cells[name][place], *scores, *[""] * (len(names) - 1 - row)])
         return [
-            Table(["", "delta", *(f"z vs {i}" for i in range(1, len(names)))], rows),
+            Table(["", self.greek, *(f"z vs {i}" for i in range(1, len(names)))], rows),
             Table(["estimator", "seconds"], [[n, f"{s:.3f}"] for n, s in self.seconds.items()]),
             *(f"Left out: {name}, since {why}." for name, why in (self.left_out or {}).items()),
-            f"The estimators {'agree' if self.agrees else 'DISAGREE'}: the largest |z| is "
-            f"{abs(z).max():.1f} ({a} against {b}) and the limit is {self.threshold:.1f}.",
+            self._verdict(),
         ]
+
+    def _verdict(self) -> str:
+        if not self.z:
+            return "There is nothing to compare."
+        (a, b), z = max(self.z.items(), key=lambda x: np.nan_to_num(abs(x[1]), nan=np.inf).max())
+        verdict = (
+            f"The estimators {'agree' if self.agrees else 'DISAGREE'}: the largest |z| is "
+            f"{abs(z).max():.1f} ({a} against {b}) and the limit is {self.threshold:.1f}."
+        )
+        if not self.agrees or self.resolution == np.inf:
+            return verdict
+        if self.resolution > 1:
+            return f"{verdict}\nTheir errors exceed the {self.greek} itself, so that says little."
+        return (
+            f"{verdict}\nThe check resolves about {100 * self.resolution:.2g}% of the {self.greek}."
+        )

@@ -30,6 +30,20 @@ def greek_axes(name: str, by_input: Shift) -> list[Any]:
     return [getattr(by_input, field) for field in _AXES.get(name, ())]
 
 
+def distinct_entries(name: str, estimate: Estimate) -> dict[tuple[int, ...], Any]:
+    """Label the places of a Greek's entries. A pair is listed once, and a correlation needs two."""
+    if not (rank := len(_AXES.get(name, ()))):
+        return {(): name}
+    axis = np.ndim(estimate.value) - 1
+    labels = list(estimate.labels(axis) or range(np.shape(estimate.value)[axis]))
+    if rank == 1:
+        return {(i,): label for i, label in enumerate(labels)}
+    rows, columns = np.triu_indices(len(labels), int(name == "correlation" and len(labels) > 1))
+    return {
+        (int(i), int(k)): f"{labels[i]}, {labels[k]}" for i, k in zip(rows, columns, strict=True)
+    }
+
+
 @record
 class Greeks(Report):
     """The price and its derivatives, as `greeks` returns them. Each field is an `Estimate`.

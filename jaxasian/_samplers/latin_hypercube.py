@@ -1,5 +1,7 @@
 """Latin hypercubes from keyed bijections, so that no permutation is ever stored."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,6 +36,8 @@ class LatinHypercube(Sampler):
                 (random_bits(seeds, ~jnp.arange(2 * _SHUFFLES + 1, dtype=jnp.uint32)), seeds)
             )
             stratum, jitter = _permute(index % n, n, keys), random_bits(seeds, index % n)
+            if isinstance(n, Array):
+                return stratum << (32 - _bits(n)) | jitter >> _bits(n)
             if n == 1:
                 return jitter
             width, left_over = divmod(2**32, n)
@@ -45,18 +49,24 @@ class LatinHypercube(Sampler):
         return points
 
 
-def _permute(index: Array, n: int, keys: Array) -> Array:
+def _bits(n: Any) -> Any:
+    """The bits that the numbers below `n` need. A traced `n` is a power of two, and at least 2."""
+    return lax.population_count(n - 1) if isinstance(n, Array) else max(1, (n - 1).bit_length())
+
+
+def _permute(index: Array, n: Any, keys: Array) -> Array:
     """A different bijection of `range(n)` for each row of `keys`."""
-    bits = max(1, (n - 1).bit_length())
+    bits = _bits(n)
 
     def shuffle(x: Array) -> Array:
         for k in range(_SHUFFLES):
-            x = (x * (keys[:, 2 * k, None] | 1) + keys[:, 2 * k + 1, None]) & (2**bits - 1)
+            x = (x * (keys[:, 2 * k, None] | 1) + keys[:, 2 * k + 1, None]) & ((1 << bits) - 1)
             x ^= x >> ((bits + 1) // 2)
         return x
 
     x = shuffle(index)
-    if n != 2**bits:  # Walking each cycle until it comes back in range keeps it a bijection.
+    # Walking each cycle until it comes back in range keeps it a bijection.
+    if not isinstance(n, Array) and n != 2**bits:
         x = loops.while_loop(lambda x: (x >= n).any(), lambda x: jnp.where(x < n, x, shuffle(x)), x)
     # A random rotation makes every point exactly uniform, however good the shuffle is.
     return (x + keys[:, -1, None] % n) % n

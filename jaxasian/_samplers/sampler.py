@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ class Layout(NamedTuple):
 
     Attributes:
         dimensions: The number of coordinates of each point.
-        points: The size of one round. Each round should be balanced by itself.
+        points: The size of one round. Each round should be balanced by itself. In `convergence` it
+            is a power of two that is traced, so that all sizes share one program.
         block: The number of points that are read at a time, which divides `points`.
         limit: The most points that will ever be read.
 
@@ -43,6 +44,11 @@ class Layout(NamedTuple):
     def indices(self, block: Array | int) -> Array:
         """The numbers of the points in a block."""
         return (block * self.block + jnp.arange(self.block)).astype(jnp.uint32)
+
+
+def as_one_set(layout: Layout, points: Any) -> Layout:
+    """Copy a layout with rounds of a traced number of `points`, unless that is None."""
+    return layout if points is None else layout._replace(points=points.astype(jnp.uint32))
 
 
 class Sampler(abc.ABC):

@@ -28,6 +28,13 @@ from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Price, Quantity
 from jaxasian._estimators.shared.contract_summary import ContractSummary
 from jaxasian._estimators.shared.contract_sums import Trade, block_sums
+from jaxasian._estimators.shared.differences import (
+    Differences,
+    DifferencesPlan,
+    moved_market,
+    plan_bumps,
+)
+from jaxasian._estimators.shared.likelihood_ratio import LikelihoodRatio
 from jaxasian._estimators.shared.pool import (
     PathPlan,
     Plan,
@@ -37,14 +44,14 @@ from jaxasian._estimators.shared.pool import (
     evaluated,
     is_still,
 )
-from jaxasian._estimators.shared.smoothing import ForReverseMode, Smoothed, TwiceSmoothed
+from jaxasian._estimators.shared.smoothing import Exact, ForReverseMode, Smoothed, TwiceSmoothed
 from jaxasian._estimators.shared.timeline_model import Scales, Stored, TimelineModel
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._problems.paths import PILOT_PATHS
 from jaxasian._problems.view import Shift
-from jaxasian._samplers.hashing import derive
-from jaxasian._samplers.sampler import Layout, to_normal
+from jaxasian._samplers.hashing import derive, noise
+from jaxasian._samplers.sampler import Layout, as_one_set, to_normal
 
 NO_WEIGHTS = "a contract that steps over its dates has no Malliavin weights"
 _BLOCK_BUDGET = 2**11
@@ -78,18 +85,21 @@ class OnTimeline(Simulation):
         stacked = jax.tree.map(lambda x: x[None], flows)
 
         def plan_at(shift: Shift) -> ContractPlan:
-            model, scales, errors = TimelineModel.of(quantity, self, family, shift)
-            trades, summaries = _trades_on(quantity, self, family, stacked, scales, errors)
+            model, scales, errors = TimelineModel.of(_of_paths(quantity), self, family, shift)
+            trades, summaries = _trades_on(
+                _of_paths(quantity), self, family, stacked, scales, errors
+            )
             return ContractPlan(summaries.quantity, self, model, trades, summaries)
 
-        plan = _plan(quantity, lambda: family, plan_at)
+        plan = _plan(quantity, lambda: family, plan_at, lambda work, *x: work(family, *x))
         return lambda draws: jax.tree.map(lambda x: x[0], plan.sample(draws))
 
 
 def plan_contracts(market: Market, pool: Pool) -> Plan:
     """Prepare the paths of a pool of contracts, all of which have the same dates."""
     job: Any = pool.job
-    timeline, method = _Timeline(market, job.quantity, job.terms.times[0], job.assets), job.method
+    quantity, method = _of_paths(job.quantity), job.method
+    timeline = _Timeline(market, quantity, job.terms.times[0], job.assets)
     unmoved = _model(timeline, Shift(), method=method)
     errors = evaluated(unmoved[2])
 
@@ -98,17 +108,40 @@ def plan_contracts(market: Market, pool: Pool) -> Plan:
         trades, summaries = _trades(timeline, job.terms.underlying, scales, errors, method=method)
         return ContractPlan(summaries.quantity, method, model, trades, summaries)
 
-    return _plan(job.quantity, partial(timeline.family, method), plan_at)
+    def on_family(work: Callable[..., Any], *inputs: Any) -> Any:
+        return _on_family(timeline, *inputs, method=method, work=work)
+
+    return _plan(job.quantity, partial(timeline.family, method), plan_at, on_family)
+
+
+def _of_paths(quantity: Quantity) -> Quantity:
+    """What the paths are asked for. Differences need only prices of them."""
+    return Price() if isinstance(quantity, Differences) else quantity
 
 
 def _plan(
-    quantity: Quantity, family: Callable[[], Family], plan_at: Callable[[Shift], Plan]
+    quantity: Quantity,
+    family: Callable[[], Family],
+    plan_at: Callable[[Shift], "ContractPlan"],
+    on_family: Callable[..., Any],
 ) -> Plan:
+    """Plan a quantity. `on_family(work, *inputs)` calls `work(family, *inputs)` in a program."""
     if isinstance(quantity, Malliavin):
         raise ValueError(f"{NO_WEIGHTS}: use the default estimator")
     if isinstance(quantity, Profits):
         return ProfitsPlan(quantity, family(), plan_at)
-    return plan_at(Shift())
+    unmoved = plan_at(Shift())
+    if not isinstance(quantity, Differences):
+        return unmoved
+
+    def moved(shift: Shift) -> Plan:
+        paths, discounts = on_family(moved_market, shift, unmoved.trades.flows.paid_at)
+        trades = unmoved.trades._replace(discounts=discounts)
+        fields = {"model": evolve(unmoved.model, paths=paths), "trades": trades}
+        return ExactPlan(**vars(unmoved) | fields)
+
+    summaries, bumps = on_family(plan_bumps, quantity, unmoved.summaries)
+    return DifferencesPlan(summaries, bumps, moved)
 
 
 class _Timeline(NamedTuple):
@@ -127,6 +160,11 @@ class _Timeline(NamedTuple):
 @compiled(options=UNOPTIMIZED)
 def _model(timeline: _Timeline, shift: Shift, *, method: Simulation) -> Any:
     return TimelineModel.of(timeline.quantity, method, timeline.family(method), shift)
+
+
+@compiled("work", options=UNOPTIMIZED)
+def _on_family(timeline: _Timeline, *inputs: Any, method: Method, work: Any) -> Any:
+    return work(timeline.family(method), *inputs)
 
 
 @compiled(options=UNOPTIMIZED)
@@ -148,8 +186,8 @@ def _trades_on(
     def discounts(shift: Shift) -> Array:
         return jnp.vectorize(partial(family.discount, shift))(flows.paid_at)
 
-    if scales.directions is not None and scales.directions.rate is not None:
-        moves = Shift(rate=scales.directions.rate, time=scales.directions.time)
+    directions = scales.directions or Shift()
+    if not is_still(moves := Shift(rate=directions.rate, time=directions.time)):
         origin = jax.tree.map(lambda x: 0 * x[0], moves)
         changes = along_each(discounts, origin, moves)[1].swapaxes(0, 1)
     error = jnp.zeros(()) if errors is None else (errors() * scales.per_deviation).max()
@@ -182,6 +220,8 @@ class ContractPlan(PathPlan):
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
         if isinstance(self.quantity, AllGreeks):
             return self._all_greeks(wanted, draw)
+        if isinstance(self.quantity, LikelihoodRatio):
+            return self._with_any_singular_part(wanted, draw)
         if host.is_running() or not self.derivatives:
             return self.path_means(wanted, draw)
         smoothing = TwiceSmoothed if self.derivatives == 2 else ForReverseMode
@@ -204,12 +244,16 @@ class ContractPlan(PathPlan):
         layout = draw.layout(steps * components, method.points, PILOT_PATHS * units)
         # The kernel narrows as paths are added, so that its bias falls as fast as the noise does.
         width = _WIDTH * (1.0 * method.replications * method.points * draw.stop) ** (-1 / 7)
+        kinds = {
+            "curved": smoothing is TwiceSmoothed,
+            "blurred": isinstance(self.quantity, LikelihoodRatio),
+        }
         simulate = partial(
-            _simulate, method=method, layout=layout, curved=smoothing is TwiceSmoothed
+            _simulate, model, draw.seed, draw.in_all, method=method, layout=layout, **kinds
         )
         evaluate = partial(_evaluate, self.quantity, model, method=method, smoothing=smoothing)
         return draw.average(
-            lambda index: evaluate(simulate(model, draw.seed, index), self.trades, wanted, width),
+            lambda index: evaluate(simulate(index), self.trades, wanted, width),
             layout,
         )
 
@@ -245,23 +289,42 @@ class ContractPlan(PathPlan):
         return side_by_side.total(one_pass, 1 + 2 * needed, 1)
 
 
+@record
+class ExactPlan(ContractPlan):
+    """The same for prices whose conditions are not smoothed."""
+
+    @property
+    def derivatives(self) -> int:
+        return 0
+
+    def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
+        return self.path_means(wanted, draw, Exact)
+
+
 @compiled(options=UNOPTIMIZED)
 def _probed(model: TimelineModel, index: Array, *, method: None) -> TimelineModel:
     return model.probed(jnp.array([0.0, 1.0, -1.0])[index])
 
 
-@compiled("layout", "curved")
+@compiled("layout", "curved", "blurred")
 def _simulate(
     model: TimelineModel,
     seed: Array,
+    in_all: Array | None,
     index: Array,
     *,
     method: Simulation,
     layout: Layout,
     curved: bool,
+    blurred: bool,
 ) -> Stored:
-    normals = to_normal(method.sampler.stream(derive(seed, 0), layout)(index))
-    return model.simulate(normals, curved=curved)
+    normals = to_normal(method.sampler.stream(derive(seed, 0), as_one_set(layout, in_all))(index))
+    stored = model.simulate(normals, curved=curved)
+    if not blurred:
+        return stored
+    prices = jax.eval_shape(model.prices, stored.paths)
+    bits = noise(derive(seed, 1), index, (*prices.shape[:2], layout.block))
+    return stored._replace(blur=to_normal(bits).astype(prices.dtype))
 
 
 @compiled("smoothing")

@@ -11,16 +11,18 @@ from jaxasian._base.pytree import record
 from jaxasian._estimators.errors import UNSOUND, with_greeks
 from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.method import Sample
-from jaxasian._estimators.quantities import FiniteDifference, Quantity
+from jaxasian._estimators.one_greek import FIELDS
+from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, PRICE_WIDTH, WIDTHS
 from jaxasian._estimators.shared.kernels import SIGNIFICANT, at_best_width
+from jaxasian._estimators.shared.likelihood_ratio import BLURS, LikelihoodRatio
 from jaxasian._estimators.shared.timeline_model import Scales
 from jaxasian._estimators.simulation import UNSEEN_PATHS
 
 _DIGITAL_ERRORS = 4.0
 """If Europeans are off by some share of a deviation, a digital is off by about this many times that
 share of its own payoff's deviation. No payoff is more sensitive."""
-_ROUNDINGS = 32
+ROUNDINGS = 32
 """The units of rounding in the flows, which may be small differences of large prices."""
 
 
@@ -60,11 +62,11 @@ class ContractSummary:
         bias = jnp.maximum(bias, abs(gap) - SIGNIFICANT * checks[:, 0].std(ddof=1) / count**0.5)
         unseen = UNSEEN_PATHS * rare / (count * self.method.points * rounds)
         floor = unseen + _DIGITAL_ERRORS * self.european_error * jnp.sqrt(variance)
-        floor = jnp.full(count, floor + _ROUNDINGS * epsilon() * size)
+        floor = jnp.full(count, floor + ROUNDINGS * epsilon() * size)
         steps = (prices[:, :1] - prices[:, 1:]) if len(scales.rules) > 1 else None
         unsound = jnp.full(count, 1.0 * (self.european_error > UNSOUND))
         price = Sample(prices[:, 0], floor, steps, unsound, jnp.full(count, unseen + bias))
-        if "slopes" not in means:
+        if isinstance(self.quantity, Price):
             return price._replace(floor=floor + bias)
 
         greeks, biases = {}, {}
@@ -78,26 +80,24 @@ class ContractSummary:
     def _greeks(self, means: dict[str, Array]) -> dict[str, tuple[Array, np.ndarray]]:
         """Each Greek by replication, extrapolation and kernel, with the widths of those."""
         directions: Any = self.scales.directions
-        spots, slopes = self.scales.spots, means["slopes"]
+        quantity, spots = self.quantity, self.scales.spots
 
-        def along(field: Array | None) -> tuple[Array, np.ndarray]:
+        def along(field: Array | None) -> Array:
             if field is None:  # One asset has no correlation.
-                return 0 * slopes[..., :1, None], WIDTHS
-            return einsum("reqk,k...->req...", slopes[..., -len(field) :], field), WIDTHS
+                return 0 * means["slopes"][..., :1, None]
+            return einsum("reqk,k...->req...", means["slopes"][..., -len(field) :], field)
 
-        if isinstance(self.quantity, Vegas):
-            return {"quotes": along(directions.vol)}
-        widths = BUMP_SIZES if isinstance(self.quantity, FiniteDifference) else WIDTHS
-        greeks = {"delta": (slopes[..., : len(spots)] / spots, widths)}
-        if not isinstance(self.quantity, AllGreeks):
-            return greeks
-        gamma = means["gamma"] / jnp.outer(spots, spots)
-        fields = {
-            "vega": "vol",
-            "correlation": "correlation",
-            "rho": "rate",
-            "theta": "time",
-            "dividend": "dividend",
-        }
-        greeks |= {name: along(getattr(directions, field)) for name, field in fields.items()}
-        return greeks | {"gamma": ((gamma + gamma.mT) / 2, BUMP_SIZES)}
+        def table(greek: str) -> Array:
+            if greek == "delta":
+                return means["slopes"][..., : len(spots)] / spots
+            if greek == "gamma":
+                gamma = means["gamma"] / jnp.outer(spots, spots)
+                return (gamma + gamma.mT) / 2
+            return along(getattr(directions, FIELDS[greek]))
+
+        if isinstance(quantity, Vegas):
+            return {"quotes": (along(directions.vol), WIDTHS)}
+        if isinstance(quantity, LikelihoodRatio):
+            return {quantity.greek: (table(quantity.greek), BLURS[:-1] ** 2)}
+        greeks = FIELDS if isinstance(quantity, AllGreeks) else ["delta"]
+        return {x: (table(x), BUMP_SIZES if x == "gamma" else WIDTHS) for x in greeks}

@@ -18,7 +18,8 @@ from jaxasian._base.numerics import constant, matmul
 from jaxasian._contracts.conditions import Conditions
 from jaxasian._contracts.underlyings import CashFlows
 from jaxasian._estimators.greeks import AllGreeks
-from jaxasian._estimators.quantities import FiniteDifference, Pathwise, Quantity
+from jaxasian._estimators.quantities import Pathwise, Quantity
+from jaxasian._estimators.shared.likelihood_ratio import LikelihoodRatio, Payoffs, weighted_payoffs
 from jaxasian._estimators.shared.smoothing import BUMPS, Smoothed, Undecided
 from jaxasian._estimators.shared.timeline_model import Stored, TimelineModel
 from jaxasian._problems.paths import PILOT_PATHS
@@ -58,7 +59,8 @@ def block_sums(
     Prices and Greeks have a first axis for the grids, and a second for the kernels.
     """
     prices, changes = model.prices(stored.paths), []
-    if isinstance(quantity, Pathwise | AllGreeks):
+    greek = quantity.greek if isinstance(quantity, LikelihoodRatio) else None
+    if isinstance(quantity, Pathwise | AllGreeks) or greek == "delta":
         changes.append(_spot_changes(model, stored.paths, jnp.zeros(model.paths.spots))[1])
     changes += model.price_changes(stored)
     # With the directions beside the paths, a weighted sum of the prices is one matrix product.
@@ -67,12 +69,18 @@ def block_sums(
     def sums(trade: Trade) -> dict[str, Array]:
         found = {}
 
-        def values(prices: Array, discounts: Array | None = None) -> Array:
+        def smoothed(prices: Array, discounts: Array | None) -> Array:
             widths = width * constant(WIDTHS)
             return jax.vmap(lambda x: trade.values(prices, smoothing(x), discounts))(widths)
 
+        values: Payoffs = smoothed
+        if stored.blur is not None:
+            normals = jnp.tile(stored.blur, model.grids)
+            values = weighted_payoffs(
+                lambda x, y: trade.values(x, Conditions(), y), prices, normals
+            )
         if directions is None:
-            paid = values(prices)
+            paid = values(prices, None)
         else:
             discounts = moves = None
             if trade.discount_changes is not None:
@@ -82,10 +90,9 @@ def block_sums(
             paid, slopes = jax.vmap(derivative, ((2, 0),), (None, 0))((directions, moves))
             found["slopes"] = _by_grid(model, slopes).swapaxes(1, 2)
         if isinstance(quantity, AllGreeks):
-            deltas = partial(_deltas, model, stored.paths, trade, width)
-            found["gamma"] = _differences(model, deltas)
-        if isinstance(quantity, FiniteDifference):
-            found["slopes"] = _differences(model, partial(_exact_sums, model, stored.paths, trade))
+            found["gamma"] = _differences_of_deltas(model, stored.paths, trade, width)
+        if greek == "gamma":
+            found["gamma"] = _second_derivatives(model, stored.paths, values)
         few = lax.stop_gradient((trade, prices[..., :PILOT_PATHS], paid[PRICE_WIDTH, :PILOT_PATHS]))
         checks = _checks(*few) * (paid.shape[-1] // model.grids)
         return found | {"price": _by_grid(model, paid), "checks": checks}
@@ -105,10 +112,15 @@ def _spot_changes(model: TimelineModel, paths: Array, moves: Array) -> tuple[Arr
     return along_each(partial(model.prices, paths), moves, jnp.diag(jnp.exp(-moves)))
 
 
-def _exact_sums(
-    model: TimelineModel, paths: Array, trade: Trade, moves: Array, size: Array
-) -> Array:
-    return _by_grid(model, trade.values(model.prices(paths, moves), Conditions()))
+def _second_derivatives(model: TimelineModel, paths: Array, values: Payoffs) -> Array:
+    """Each grid's sum of the second derivatives in the spots' factors, one row at a time."""
+
+    def sums(shares: Array) -> Array:
+        return _by_grid(model, values(model.prices(paths, jnp.log1p(shares)), None))
+
+    units = jnp.eye(model.paths.spots)
+    rows = lax.map(lambda x: jax.jvp(jax.jacfwd(sums), (0 * x,), (x,))[1], units)
+    return jnp.moveaxis(rows, 0, -1)
 
 
 def _checks(trade: Trade, prices: Array, smoothed: Array) -> Array:
@@ -118,8 +130,9 @@ def _checks(trade: Trade, prices: Array, smoothed: Array) -> Array:
     return jnp.stack(sizes).mean(axis=1)
 
 
-def _differences(model: TimelineModel, function: Callable[[Array, Array], Array]) -> Array:
-    """Central differences of `function(moves, size)` in each spot, `(L, Q, spots, ...)`."""
+def _differences_of_deltas(model: TimelineModel, paths: Array, trade: Trade, width: Array) -> Array:
+    """Central differences of the `_deltas` in each spot, `(L, Q, spots, spots)`."""
+    function = partial(_deltas, model, paths, trade, width)
     spots, signs = np.arange(model.paths.spots), jnp.array([1.0, -1.0])
 
     def difference(pair: tuple[Array, Array]) -> Array:

@@ -38,7 +38,11 @@ def usable_widths(paths: Array) -> Array:
 
 
 def at_best_width(
-    estimates: Array, widths: np.ndarray, usable: Any = True, allowed: Any = True
+    estimates: Array,
+    widths: np.ndarray,
+    usable: Any = True,
+    allowed: Any = True,
+    floors: Any = None,
 ) -> tuple[Array, Array]:
     """Choose for each entry the width with the least error, and return its estimates and its bias.
 
@@ -48,12 +52,15 @@ def at_best_width(
         widths: The kernels' widths, widest first. The first only checks the second.
         usable: Whether each has enough paths within it to count at all.
         allowed: Whether each may be chosen, rather than only check the others.
+        floors: Any other error of each kernel, by entry or not, which counts as a bias.
     """
     if estimates.shape[2] == 1:
         return estimates[:, :, 0], jnp.zeros(estimates.shape[3:])
 
     def mean_and_noise(samples: Array) -> tuple[Array, Array]:
-        return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+        return samples.mean(axis=0), samples.std(axis=0, ddof=min(1, len(samples) - 1)) / len(
+            samples
+        ) ** 0.5
 
     table = lax.stop_gradient(estimates[:, 0]).reshape(len(estimates), len(widths), -1)
     order = np.arange(len(widths))
@@ -66,6 +73,8 @@ def at_best_width(
     factors = (order == order[:, None] + 1) + np.diag(1 / (widths[:-1] / widths[1:] - 1), -1)
     beside = usable * factors[..., None] * safe_sqrt(gaps**2 - gap_noise**2)
     bias = jnp.maximum(shown, _BIAS_PER_GAP * beside.max(axis=1))
+    if floors is not None:
+        bias += floors.reshape(len(widths), -1)
     # A narrower kernel that seems less noisy has seen too few paths.
     noise = (np.tri(len(order))[..., None] * mean_and_noise(table)[1]).max(axis=1)
     errors = jnp.where(usable & (allowed & (order > 0))[:, None], jnp.hypot(bias, noise), jnp.inf)

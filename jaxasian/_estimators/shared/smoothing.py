@@ -94,6 +94,12 @@ class TwiceSmoothed(ForReverseMode):
         return first - density * displacement(second - first) ** 2 / 4
 
 
+class Exact(Smoothed):
+    """The exact answers, whatever the width."""
+
+    hold, hold_so_far = Conditions.hold, Conditions.hold_so_far
+
+
 class Undecided(Conditions):
     """Answers that give even odds to whatever is random, and so show what rare paths could pay."""
 

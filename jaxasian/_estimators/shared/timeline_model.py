@@ -18,6 +18,7 @@ from jaxasian._contracts.underlyings import CashFlows
 from jaxasian._estimators.errors import natural_scales
 from jaxasian._estimators.greeks import AllGreeks, Vegas
 from jaxasian._estimators.job import Family
+from jaxasian._estimators.one_greek import OneGreek
 from jaxasian._estimators.quantities import BUMP_LIMITS, Quantity
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._estimators.singular import Singular, probe
@@ -36,10 +37,14 @@ truncation on the eve of a date can hide in the noise."""
 
 
 class Stored(NamedTuple):
-    """A block of paths, and its derivatives along each group of directions that moves it."""
+    """A block of paths, and its derivatives along each group of directions that moves it.
+
+    Likelihood ratios also need the normals of their `blur`, one for each price of one grid.
+    """
 
     paths: Array
     changes: list[Array | None]
+    blur: Array | None = None
 
 
 class Scales(NamedTuple):
@@ -93,9 +98,7 @@ class TimelineModel:
 
         def build(shift: Shift) -> tuple[Paths, Problem]:
             problem = family(shift)
-            paths = problem.paths(boomerang.cholesky(problem.increments))
-            observations = CashFlows(None, observations=problem.underlying.observations)  # type: ignore[arg-type, union-attr]
-            return evolve(paths, underlying=observations), problem
+            return bare_paths(problem), problem
 
         def left_out(shift: Shift) -> Array:
             blocks = boomerang.cholesky(increments := family(shift).increments)
@@ -191,10 +194,19 @@ class TimelineModel:
         return [stores and bool(x) and not (rates and i == 0) for i, x in enumerate(self.changes)]
 
 
+def bare_paths(problem: Problem) -> Paths:
+    """The paths of a problem on a timeline, without its cash flows."""
+    paths = problem.paths(boomerang.cholesky(problem.increments))
+    observations = CashFlows(None, observations=problem.underlying.observations)  # type: ignore[arg-type, union-attr]
+    return evolve(paths, underlying=observations)
+
+
 def directions(quantity: Quantity, origin: Shift) -> list[Shift]:
     """The unit shifts that a quantity needs beyond the spots, grouped by the arrays they move."""
     if isinstance(quantity, Vegas):
         return [_units(Shift(vol=np.zeros(quantity.shape)))]
+    if isinstance(quantity, OneGreek) and quantity.field != "spot":
+        return [Shift(**{quantity.field: jnp.asarray(quantity.units(origin))})]
     if not isinstance(quantity, AllGreeks):
         return []
     groups = [_units(Shift(rate=origin.rate, dividend=origin.dividend))]
