@@ -41,6 +41,7 @@ def public(name):
 DEAR_EXAMPLES = (
     "cross_check",
     "CrossCheck",
+    "convergence",
     "Malliavin",
     "Simulation",
     "SSVI",

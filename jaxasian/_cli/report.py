@@ -29,6 +29,7 @@ th, td { padding: 0.15rem 0.7rem; text-align: right; white-space: pre; vertical-
 th { border-bottom: 1px solid #c8ced8 }
 tr:nth-child(even) { background: #f3f5f8 }
 th:first-child, td:first-child, .terms th, .terms td { text-align: left }
+table:not([class]) { font: 13px/1.5 ui-monospace, monospace }
 .terms td:last-child { white-space: pre-wrap }
 pre { font: inherit; white-space: pre-wrap; margin: 0.5rem 0 }
 code { display: block; background: #f3f5f8; padding: 0.6rem }
@@ -136,7 +137,7 @@ def _terms(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
         yield (
             name,
             np.array2string(
-                np.asarray(value), 200, separator=", ", formatter=style, threshold=_MOST_NUMBERS
+                np.asarray(value), 10**6, separator=", ", formatter=style, threshold=_MOST_NUMBERS
             ),
         )
     elif value is not None:

@@ -13,6 +13,7 @@ from jaxasian._base.checks import require_one_of
 from jaxasian._base.pytree import is_traced
 from jaxasian._constructions.kpa import FixingsKPA
 from jaxasian._constructions.lt import LT
+from jaxasian._contracts.padding import used_assets
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.smoothness import may_jump, may_kink
 from jaxasian._contracts.terms import Terms
@@ -139,9 +140,14 @@ class Subject(NamedTuple):
         if self._has(Contingent) and not (self._has(CashFlows) or self.market.takes_steps()):
             quantities["smoothed conditions"] = SmoothedGreeks()  # Elsewhere `greeks` uses these.
         return quantities | {
-            "finite differences": Differences(greek, self._jumps()),
+            "finite differences": Differences(greek, self._jumps(), self._used_assets()),
             "likelihood ratio": LikelihoodRatio(greek),
         }
+
+    def _used_assets(self) -> tuple[bool, ...] | None:
+        marks: list[Any] = list(map(used_assets, self.payments))
+        known = self.market.splits_by_asset() and all(x is not None for x in marks)
+        return tuple(np.any(marks, axis=0).tolist()) if known else None
 
     def _jumps(self) -> bool:
         digital = any(x.digital for x in self.payments)

@@ -143,8 +143,8 @@ class Convergence(Report):
             for name, errors in self.errors.items()
         ]
         return [
-            f"The standard error of the {self.greek} at each number of points,\nthe rate at which "
-            "it falls, and the time at the last.",
+            f"The standard error of the {self.greek} by points, the rate at which it falls, and "
+            "the last size's time:",
             Table(["estimator", *map(str, self.points), "rate", "seconds"], rows),
             *(f"Left out: {name}, since {why}." for name, why in (self.left_out or {}).items()),
         ]

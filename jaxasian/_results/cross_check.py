@@ -12,6 +12,9 @@ from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import distinct_entries
 from jaxasian._results.tables import Report, Table, in_use
 
+_WIDE = 10
+"""If some error is this many times the usual one, a plot's scale turns logarithmic away from 0."""
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CrossCheck(Report):
@@ -106,6 +109,9 @@ class CrossCheck(Report):
             axes.errorbar(
                 places + offset, gaps[shown], self._listed(half_widths)[shown], fmt=".", label=name
             )
+        errors = np.concatenate([x.stderr[shown] for x in flat.values()])
+        if (errors := errors[errors > 0]).size and errors.max() > _WIDE * np.median(errors):
+            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * np.median(errors))))
         axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         axes.set(xticks=places, xlim=(-0.5, len(places) - 0.5), xlabel=self._kind())
         axes.set_ylabel(f"{self.greek} less that by {best}")
@@ -143,11 +149,15 @@ class CrossCheck(Report):
         names, rows = list(self.estimates), []
         cells = {name: result.cells() for name, result in self.estimates.items()}
         numbered = np.ndim(self._first().value) and self._first().labels(0) is None
-        for place, entry in compress(self._entries().items(), self._shown()):
-            label = f"{self._kind()} {entry}" if numbered else str(entry)
+        labels = {
+            place: f"{self._kind()} {entry}" if numbered else str(entry)
+            for place, entry in compress(self._entries().items(), self._shown())
+        }
+        width = max(map(len, labels.values()))
+        for place, label in labels.items():
             for row, name in enumerate(names):
                 scores = [f"{-self.z[other, name][place]:+.1f}" for other in names[:row]]
-                title = f"{label if row == 0 else '':{len(label)}}  {row + 1} {name}"
+                title = f"{label if row == 0 else '':{width}}  {row + 1} {name}"
                 rows.append([title, cells[name][place], *scores, *[""] * (len(names) - 1 - row)])
         return [
             Table(["", self.greek, *(f"z vs {i}" for i in range(1, len(names)))], rows),

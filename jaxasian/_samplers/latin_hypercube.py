@@ -37,7 +37,8 @@ class LatinHypercube(Sampler):
             )
             stratum, jitter = _permute(index % n, n, keys), random_bits(seeds, index % n)
             if isinstance(n, Array):
-                return stratum << (32 - _bits(n)) | jitter >> _bits(n)
+                spare = 32 - _bits(n)
+                return stratum << spare | jitter & ((1 << spare) - 1)
             if n == 1:
                 return jitter
             width, left_over = divmod(2**32, n)

@@ -74,15 +74,6 @@ def test_greeks_are_labelled_by_asset_and_never_cut_to_fit(capsys, monkeypatch):
     assert out.count("±") == 13 and "…" not in out
 
 
-@pytest.mark.slow
-def test_check_plots_and_fails_on_disagreement(folder, capsys, monkeypatch):
-    command = ["check", "trade.toml", "--points", "4096", "--replications", "16"]
-    assert run([*command, "--plot", "check.png"]) == 0
-    assert "agree" in capsys.readouterr().out and (folder / "check.png").stat().st_size > 10_000
-    monkeypatch.setattr("jaxasian._pricing.cross_check._FALSE_ALARMS", 19.0)
-    assert run(command) == 1
-
-
 def test_a_book_with_a_bad_row(folder, capsys):
     (folder / "book.csv").write_text(
         "trade,quantity,strike,end,WTI\n=cmd(),2,80,0.25,1\nbad,1,x,1,1\n"

@@ -98,7 +98,7 @@ def test_malliavin_weights_are_left_out_of_a_check_and_otherwise_warn():
     option = ja.PathOption([0.5, 1, 1.5, 2], lambda p: p.mean(0).min(), 100)
     market = ja.BlackScholes([100] * 3, [0.2, 0.3, 0.4], 0.4)
     check = ja.cross_check(option, market, key=KEY)
-    assert check.agrees and list(check.estimates) == ["pathwise", "finite differences"]
+    assert check.agrees and not any("Malliavin" in name for name in check.estimates)
     assert "Left out: Malliavin bare, since the function of this contract has a kink" in str(check)
     with pytest.warns(UserWarning, match="has a kink"):
         assert not ja.delta(option, market, key=KEY, estimator=ja.Malliavin()).converged.any()

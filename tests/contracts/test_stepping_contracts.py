@@ -108,7 +108,7 @@ def test_it_to_a_tolerance(on):
 @slow
 def test_its_deltas_agree_with_differences_of_the_exact_payoff():
     check = ja.cross_check(NOTE, STOCK, key=KEY)
-    assert check.agrees and list(check.estimates) == ["pathwise", "finite differences"]
+    assert check.agrees and len(check.estimates) == 4 and "finite differences" in check.estimates
     assert "no Malliavin weights" in check.left_out["Malliavin bare"]
 
 

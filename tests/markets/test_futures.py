@@ -138,7 +138,7 @@ def test_all_estimators_and_books_agree_on_a_shifted_curve():
     check = ja.cross_check(
         CRACK, market, key=KEY, simulation=ja.Simulation(ja.LT(), ja.Sobol(), 512, 16)
     )
-    assert check.agrees and len(check.estimates) == 5
+    assert check.agrees and len(check.estimates) == 6
     book = ja.price_book([CRACK], market, key=KEY, atol=1e-2)
     assert_same(jax.tree.map(lambda x: x[0], book.delta), check.estimates["conditional"])
 

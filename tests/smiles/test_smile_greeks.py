@@ -121,7 +121,7 @@ def test_all_estimators_of_the_deltas_agree():
     smiles = [ja.SSVI(0.3, -0.6, 0.8), ja.FunctionSmile(power_law, [0.2, -0.5])]
     market = ja.LocalVolatility([100, 90], smiles, 0.4, 0.03)
     check = ja.cross_check(basket(), market, key=KEY, simulation=SMALL)
-    assert check.agrees and len(check.estimates) == 4
+    assert check.agrees and len(check.estimates) == 6
     assert check.estimates["Malliavin localized"].stderr.max() < 2e-3
 
 

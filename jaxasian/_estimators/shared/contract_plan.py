@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxasian._base import host, side_by_side
 from jaxasian._base.autodiff import along_each, differentiated_as
@@ -299,6 +300,17 @@ class ExactPlan(ContractPlan):
 
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
         return self.path_means(wanted, draw, Exact)
+
+    def means(self, draws: Draw, wanted: Any, mesh: Mesh | None) -> dict[str, Array]:
+        # The many moves of the market keep all cores busy, so each needs only one call.
+        return _in_one_program(self, draws, wanted, method=self.method, mesh=mesh)
+
+
+@compiled("mesh")
+def _in_one_program(
+    plan: PathPlan, draws: Draw, wanted: Any, *, method: Method, mesh: Mesh | None
+) -> dict[str, Array]:
+    return PathPlan.means(plan, draws, wanted, mesh)
 
 
 @compiled(options=UNOPTIMIZED)

@@ -44,9 +44,13 @@ _DAY = 1 / 365
 
 @choice
 class Differences(OnTimelineGreek):
-    """The Greek by finite differences, of a payoff that has `jumps` or else is continuous."""
+    """The Greek by finite differences, of a payoff that has `jumps` or else is continuous.
+
+    If the market has each input once for each asset, `used` may mark the assets that matter.
+    """
 
     jumps: bool
+    used: tuple[bool, ...] | None = None
 
     @property
     def sizes(self) -> np.ndarray:
@@ -75,6 +79,9 @@ class Bumps(NamedTuple):
     def of(cls, quantity: Differences, family: Family) -> "Bumps":
         """Suit the bumps to the deviations and the dates of a family of problems."""
         units, (widest, used) = quantity.units(family.origin), _widest(quantity.field, family)
+        if quantity.used is not None and units.ndim > 1:
+            own = np.array(quantity.used)
+            used &= own if units.ndim == 2 else np.outer(own, own)
         if quantity.greek == "gamma":  # A cross gamma needs both of its spots moved together.
             units = np.maximum(*(units[x] for x in np.triu_indices(len(units))))
         moves = einsum("s,q,n...->nsq...", np.array([1.0, -1.0]), quantity.sizes, units * widest)
