@@ -13,6 +13,7 @@ GREEKS = "delta", "gamma", "vega", "rho", "theta", "correlation"
 TIMES, QUARTERS = [0.3, 0.7, 1.2], np.arange(1, 5) / 4
 FEW_POINTS = ja.Simulation(ja.LT(), ja.Sobol(), 256, 32)
 """With few points the replications are furthest from normal, so false alarms are likeliest."""
+TYPICAL = "Asian call", "digital", "autocallable", "Asian call under SSVI"
 
 
 def cases() -> dict[str, tuple[Any, Any, int]]:
@@ -36,7 +37,7 @@ def alarms(name: str) -> list[Any]:
     checks = [
         ja.cross_check(option, market, key=key, greek=greek, simulation=FEW_POINTS)
         for greek in GREEKS
-        for key in jax.random.split(jax.random.key(2027), keys)
+        for key in jax.random.split(jax.random.key(2028), keys)
     ]
     sizes = np.abs(np.concatenate([np.ravel(z) for x in checks for z in x.z.values()]))
     sizes = sizes[sizes > 0]
@@ -75,6 +76,6 @@ if __name__ == "__main__":
         header = ["contract", "checks", "false alarms", "z beyond the 95% limit", "largest z"]
         print_table(header, (in_fresh_process(alarms, x)[0] for x in cases()))
     if "resolutions" in parts:
-        print_table(["contract", *GREEKS], (in_fresh_process(resolutions, x)[0] for x in cases()))
+        print_table(["contract", *GREEKS], (in_fresh_process(resolutions, x)[0] for x in TYPICAL))
     if "costs" in parts:
         costs()

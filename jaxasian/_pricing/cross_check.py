@@ -14,6 +14,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.progress import progress_line
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.one_greek import FIELDS
+from jaxasian._estimators.shared.contract_summary import ROUNDINGS
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._markets.sticky import sticking
@@ -25,7 +26,10 @@ from jaxasian._results.greeks import distinct_entries
 GreekFunction = Callable[[Payoff, Market, Array], Estimate]
 _FALSE_ALARMS = 1e-3
 """The chance that a check of correct estimators reports a disagreement."""
-_NOT_FINITE = "its result is not finite on this market, whose correlation may be singular"
+_FAR_TAIL = 20.0
+"""An unseen path lies some four deviations out, where a gamma or a vega is about this many times
+larger beside the price than an error bar assumes."""
+_NOT_FINITE = "it has no finite result on this market"
 
 
 @standard_modes()
@@ -84,7 +88,7 @@ def cross_check(
             estimates[name], seconds[name] = timed(call)
         reported = next(iter(estimates.values()))
         for name in independent:
-            if np.isfinite(reported.value).all() and not np.isfinite(estimates[name].value).all():
+            if _is_finite(reported) and not _is_finite(estimates[name]):
                 del estimates[name], seconds[name]
                 left_out[name] = _NOT_FINITE
         for name, function in (estimators or {}).items():
@@ -99,6 +103,10 @@ def cross_check(
     replications = min(np.shape(x.samples)[-1] for x in estimates.values() if x.samples is not None)
     threshold = quantile(1 - _FALSE_ALARMS / comparisons, replications)
     return CrossCheck(estimates, seconds, z, threshold, left_out, greek)
+
+
+def _is_finite(estimate: Estimate) -> bool:
+    return bool(np.isfinite([estimate.value, estimate.stderr]).all())
 
 
 def _shaped_like(reported: Estimate, found: Any, name: str, greek: str) -> Estimate:
@@ -116,10 +124,35 @@ def _shaped_like(reported: Estimate, found: Any, name: str, greek: str) -> Estim
 
 def _z_scores(a: Estimate, b: Estimate) -> np.ndarray:
     """Divide a difference by its error, pairing the replications to allow for shared paths."""
-    if a.samples is None or b.samples is None or a.samples.shape != b.samples.shape:
-        error = np.hypot(a.stderr, b.stderr)
+    gap = np.asarray(a.value, np.float64) - np.asarray(b.value)
+    left, right = (None if x.samples is None else np.asarray(x.samples, np.float64) for x in (a, b))
+    if left is not None and right is not None and left.shape == right.shape:
+        variance = _sampling_variance(left - right, -gap)
     else:
-        noise = sampling_error(np.asarray(a.samples, np.float64) - np.asarray(b.samples))
-        error = np.sqrt(noise**2 + a.floor() ** 2 + b.floor() ** 2)
-    rounding = 4 * np.finfo(a.value.dtype).eps * np.maximum(abs(a.value), abs(b.value))
-    return np.asarray(a.value - b.value, np.float64) / np.maximum(error + rounding, 1e-30)
+        variance = _sampling_variance(left, -gap) + _sampling_variance(right, gap)
+    size = max(np.abs(np.nan_to_num(x.value)).max() for x in (a, b))
+    rounding = ROUNDINGS * np.finfo(a.value.dtype).eps * size
+    error = np.sqrt(variance + _floor(a) ** 2 + _floor(b) ** 2) + rounding
+    return gap / np.maximum(error, 1e-30)
+
+
+def _sampling_variance(samples: np.ndarray | None, shortfall: np.ndarray) -> Any:
+    """The variance that the mean of some samples would have if their true mean were so much higher.
+
+    Where a few rare paths carry a Greek, samples that have too few of them also scatter too little.
+    The ratio of the third moment to the second is then about what one such path adds.
+    """
+    if samples is None:
+        return 0.0
+    centred = samples - samples.mean(axis=-1, keepdims=True)
+    one_path = (centred**3).sum(axis=-1) / np.maximum((centred**2).sum(axis=-1), 1e-300)
+    return sampling_error(samples) ** 2 + np.maximum(one_path * shortfall, 0) / samples.shape[-1]
+
+
+def _floor(estimate: Estimate) -> np.ndarray:
+    """The error beyond the sampling error. It is larger if many replications saw nothing at all."""
+    if estimate.samples is None:
+        return np.asarray(estimate.stderr, np.float64)
+    samples = np.asarray(estimate.samples)
+    ties = (samples[..., None] == samples[..., None, :]).sum(axis=-1).max(axis=-1)
+    return estimate.floor() * np.where(ties > max(1, samples.shape[-1] // 4), _FAR_TAIL, 1.0)

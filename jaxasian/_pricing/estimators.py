@@ -42,6 +42,8 @@ _POINTS = 1024
 """The default points for the slope of a continuous payoff."""
 _NOISY_POINTS = 8192
 """The assets share so many points for a gamma or for a payoff that jumps, which are far noisier."""
+_CHEAP_DATES = 64
+"""Past this many dates, those points fall in proportion too."""
 _PATHWISE, _LOCALIZED, _BARE = "pathwise", "Malliavin localized", "Malliavin bare"
 
 
@@ -75,7 +77,9 @@ class Subject(NamedTuple):
         """The method of the independent estimators, unless the user gives one."""
         points = _POINTS
         if self.greek == "gamma" or self._jumps():
-            points = max(points, _NOISY_POINTS >> self.market.assets.bit_length() - 1)
+            dates = sum(len(x.times) for x in self.payments)
+            cost = self.market.assets * max(1, dates // _CHEAP_DATES)
+            points = max(points, _NOISY_POINTS >> cost.bit_length() - 1)
         if self._has(Contingent | CashFlows):  # No one gradient suits LT.
             return Simulation(FixingsKPA(), Sobol(None), points, REPLICATIONS)
         return Simulation(LT(), Sobol(), points, REPLICATIONS)

@@ -306,3 +306,24 @@ def test_bad_arguments_are_named():
 def test_an_estimator_of_the_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"estimators\['mine'\] must return .* shape \(2,\)"):
         check(basket(), estimators={"mine": lambda *_: ja.Estimate(1.0, 0.1)})
+
+
+@slow
+@pytest.mark.parametrize("strike", [135, 170])
+def test_no_alarm_is_raised_where_few_paths_reach_the_strike(strike):
+    """Of all the paths of a check, about a hundred and about two end in the money."""
+    for greek in "gamma", "vega":
+        for key in jax.random.split(jax.random.key(3), 10):
+            result = ja.cross_check(
+                basket(strike), market(), key=key, greek=greek, simulation=SMALL
+            )
+            assert result.agrees, result
+
+
+@slow
+def test_a_note_has_errors_on_a_mixture_whose_scenarios_are_sampled():
+    vols, chances = [[0.15] * 8, [0.35] * 8], [[0.6] * 8, [0.4] * 8]
+    on = ja.Mixture.from_asset_scenarios([100.0] * 8, vols, chances, correlation=0.4)
+    note = ja.Autocallable([1.0], 100, 1.0, coupon=0.1, weights=[1] + [0] * 7)
+    expected = 1 + 0.1 * (0.6 * norm.cdf(-0.075) + 0.4 * norm.cdf(-0.175))
+    assert_agrees(ja.price(note, on, SMALL, key=KEY), expected, within=2e-3)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasian._base.numerics import einsum, epsilon
+from jaxasian._base.numerics import constant, einsum, epsilon
 from jaxasian._base.pytree import record
 from jaxasian._estimators.errors import UNSOUND, with_greeks
 from jaxasian._estimators.greeks import AllGreeks, Vegas
@@ -14,7 +14,7 @@ from jaxasian._estimators.method import Sample
 from jaxasian._estimators.one_greek import FIELDS
 from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, PRICE_WIDTH, WIDTHS
-from jaxasian._estimators.shared.kernels import SIGNIFICANT, at_best_width
+from jaxasian._estimators.shared.kernels import NOISE_GROWTH, SIGNIFICANT, at_best_width
 from jaxasian._estimators.shared.likelihood_ratio import BLURS, LikelihoodRatio
 from jaxasian._estimators.shared.timeline_model import Scales
 from jaxasian._estimators.simulation import UNSEEN_PATHS
@@ -58,8 +58,9 @@ class ContractSummary:
 
         count = len(prices)
         gap, rare, variance, size = checks.mean(axis=0)
+        scatter = checks[:, 0].std(ddof=min(1, count - 1))  # A sampled mixture has one at a time.
         # An atom that lies within every kernel shows only beside the exact conditions.
-        bias = jnp.maximum(bias, abs(gap) - SIGNIFICANT * checks[:, 0].std(ddof=1) / count**0.5)
+        bias = jnp.maximum(bias, abs(gap) - SIGNIFICANT * scatter / count**0.5)
         unseen = UNSEEN_PATHS * rare / (count * self.method.points * rounds)
         floor = unseen + _DIGITAL_ERRORS * self.european_error * jnp.sqrt(variance)
         floor = jnp.full(count, floor + ROUNDINGS * epsilon() * size)
@@ -71,7 +72,13 @@ class ContractSummary:
 
         greeks, biases = {}, {}
         for name, (table, widths) in self._greeks(means).items():
-            greeks[name], biases[name] = at_best_width(table, widths)
+            options: dict[str, Any] = {}
+            if isinstance(self.quantity, LikelihoodRatio):
+                # The narrower the blur, the larger the weight that a path may carry unseen.
+                weights = constant(BLURS[1:]) ** -(1 + (name == "gamma"))
+                floors = einsum("q,...->q...", unseen * weights, scales.growth[name])
+                options = {"floors": floors, "growth": NOISE_GROWTH}
+            greeks[name], biases[name] = at_best_width(table, widths, **options)
         # If paths differ, a Greek that is 0 on all of them belongs to an asset that is not used.
         used = {name: (x != 0).any(axis=(0, 1)) | (variance == 0) for name, x in greeks.items()}
         found = with_greeks(price, greeks, {x: scales.growth[x] * used[x] for x in used}, biases)

@@ -22,7 +22,7 @@ from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Sample
 from jaxasian._estimators.one_greek import OnTimelineGreek
 from jaxasian._estimators.shared.contract_summary import ROUNDINGS, ContractSummary
-from jaxasian._estimators.shared.kernels import at_best_width
+from jaxasian._estimators.shared.kernels import NOISE_GROWTH, at_best_width
 from jaxasian._estimators.shared.pool import Plan
 from jaxasian._estimators.shared.timeline_model import bare_paths
 from jaxasian._problems.lognormal import lognormal_like
@@ -53,9 +53,14 @@ class Differences(OnTimelineGreek):
     used: tuple[bool, ...] | None = None
 
     @property
+    def rough(self) -> bool:
+        """Whether its noise comes from the few paths that a bump takes past a kink or a jump."""
+        return self.jumps or self.greek == "gamma"
+
+    @property
     def sizes(self) -> np.ndarray:
         """The sizes of its bumps, widest first."""
-        return _SIZES if self.jumps or self.greek == "gamma" else _SIZES[_FOR_SLOPES]
+        return _SIZES if self.rough else _SIZES[_FOR_SLOPES]
 
 
 class Bumps(NamedTuple):
@@ -134,8 +139,11 @@ class DifferencesSummary:
         table, steps = self._differences(prices - prices[..., :1]), self._steps()
         possible = jnp.isfinite(table).reshape(*table.shape[:3], -1).all(axis=(0, 1, 3))
         rounding = ROUNDINGS * epsilon() * unmoved["checks"][:, -1].mean() / steps
-        sizes = self.quantity.sizes[:-1] ** 2  # The bias falls at least as fast as these.
-        greek, bias = at_best_width(jnp.nan_to_num(table), sizes, possible, floors=rounding)
+        growth = NOISE_GROWTH if self.quantity.rough else 1.0
+        sizes = self.quantity.sizes[:-1] ** 2  # The bias falls at least as these do.
+        greek, bias = at_best_width(
+            jnp.nan_to_num(table), sizes, possible, floors=rounding, growth=growth
+        )
         greek = jnp.where(possible[-2:].all(), greek, jnp.nan)
         return with_greeks(price, {name: greek}, {name: scales.growth[name]}, {name: bias})
 

@@ -19,6 +19,8 @@ _FEWEST_PATHS = 100
 """The scatter of a kernel that holds fewer paths, over all replications, cannot be trusted."""
 SIGNIFICANT = 3.0
 """Among several narrower kernels, one may differ by this many standard errors through noise."""
+NOISE_GROWTH = 2**0.5
+"""Half as many paths fall within half the width, and each counts at least twice as much."""
 _BIAS_PER_GAP = 0.5
 """This share of the gap to a neighbouring width counts as a standard error. With a quarter, the
 intervals of benchmarks/greek_coverage.py still cover, but a few miss by five errors."""
@@ -43,6 +45,7 @@ def at_best_width(
     usable: Any = True,
     allowed: Any = True,
     floors: Any = None,
+    growth: float = 0.0,
 ) -> tuple[Array, Array]:
     """Choose for each entry the width with the least error, and return its estimates and its bias.
 
@@ -53,6 +56,8 @@ def at_best_width(
         usable: Whether each has enough paths within it to count at all.
         allowed: Whether each may be chosen, rather than only check the others.
         floors: Any other error of each kernel, by entry or not, which counts as a bias.
+        growth: The least factor by which the noise grows from each kernel to the next. It stands in
+            for `usable` where the paths within a kernel are not counted.
     """
     if estimates.shape[2] == 1:
         return estimates[:, :, 0], jnp.zeros(estimates.shape[3:])
@@ -66,6 +71,11 @@ def at_best_width(
     order = np.arange(len(widths))
     usable = (usable & (order >= 0))[:, None]
     gaps, gap_noise = mean_and_noise(table[:, :, None] - table[:, None])
+    # A narrower kernel that seems less noisy has seen too few paths.
+    least = np.tril((growth or 1.0) ** (order[:, None] - order))[..., None]
+    noise = (least * mean_and_noise(table)[1]).max(axis=1)
+    if growth:
+        gap_noise = jnp.maximum(gap_noise, abs(noise[:, None] - noise))
     narrower = usable & (order > order[:, None])[..., None]
     shown = jnp.where(narrower, abs(gaps) - SIGNIFICANT * gap_noise, 0.0).max(axis=1)
     # The gap on either side can vanish by chance, so both count, less what noise adds to them. That
@@ -75,8 +85,6 @@ def at_best_width(
     bias = jnp.maximum(shown, _BIAS_PER_GAP * beside.max(axis=1))
     if floors is not None:
         bias += floors.reshape(len(widths), -1)
-    # A narrower kernel that seems less noisy has seen too few paths.
-    noise = (np.tri(len(order))[..., None] * mean_and_noise(table)[1]).max(axis=1)
     errors = jnp.where(usable & (allowed & (order > 0))[:, None], jnp.hypot(bias, noise), jnp.inf)
     chosen = (order[:, None] == errors.argmin(axis=0)).reshape(-1, *estimates.shape[3:])
     best = einsum("req...,q...->re...", estimates, chosen.astype(estimates.dtype))
