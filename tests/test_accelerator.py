@@ -171,6 +171,12 @@ def test_the_machines_cpu_draws_the_same_paths_in_its_own_small_programs():
     assert_allclose(on_cpu.samples, on_device.samples, rtol=1e-5)
 
 
+def test_a_cross_check_of_a_note(float32):
+    note = ja.Autocallable([0.5, 1.0], 100, 1.0, coupon=0.05, knock_in=0.8)
+    check = ja.cross_check(note, ja.BlackScholes(100, 0.3), key=KEY, greek="vega")
+    assert check.agrees and len(check.estimates) == 3 and check.resolution < 0.1
+
+
 def test_a_fit_gives_back_its_quotes(x64):
     expiries, logs = np.repeat([0.5, 1.0], 10), np.tile(np.linspace(-0.3, 0.3, 10), 2)
     vols = smile_cases.ssvi_vol(expiries, logs)

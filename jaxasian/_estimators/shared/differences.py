@@ -130,11 +130,7 @@ class DifferencesSummary:
     def sample(self, means: dict[str, Array], rounds: Any) -> Sample:
         """Turn the means by replication, move and grid, after so many rounds, into a sample."""
         unmoved = {name: x[:, 0] for name, x in means.items()}
-        price, scales, name = (
-            self.price.sample(unmoved, rounds),
-            self.price.scales,
-            self.quantity.greek,
-        )
+        price, scales = self.price.sample(unmoved, rounds), self.price.scales
         prices = einsum("el,rml->rem", scales.rules, means["price"][..., 0])
         table, steps = self._differences(prices - prices[..., :1]), self._steps()
         possible = jnp.isfinite(table).reshape(*table.shape[:3], -1).all(axis=(0, 1, 3))
@@ -145,6 +141,7 @@ class DifferencesSummary:
             jnp.nan_to_num(table), sizes, possible, floors=rounding, growth=growth
         )
         greek = jnp.where(possible[-2:].all(), greek, jnp.nan)
+        name = self.quantity.greek
         return with_greeks(price, {name: greek}, {name: scales.growth[name]}, {name: bias})
 
     def _differences(self, gains: Array) -> Array:
