@@ -75,7 +75,7 @@ def convergence(
         >>> samplers, key = [ja.MonteCarlo(), ja.Sobol()], jax.random.key(0)
         >>> study = ja.convergence(option, market, key=key, greek="price", samplers=samplers)
         >>> print([f"{study.rates[f'simulation, {x}']:.1f}" for x in ("MonteCarlo", "Sobol")])
-        ['0.5', '1.0']
+        ['0.5', '0.9']
     """
     require_one_of("greek", greek, ("price", *FIELDS))
     require_count("replications", replications, 2, ", since their scatter is the error")
@@ -98,8 +98,9 @@ def convergence(
         compile_together(call(x, sizes[0]) for x in candidates.values())
         for name, candidate in candidates.items():
             show(f"estimating {greek} at each size: {name}")
-            found, times = zip(*(timed(call(candidate, x)) for x in sizes), strict=True)
-            estimates[name], seconds[name] = list(found), np.array(times)
+            # A program's first run takes a little longer, which matters least at the largest size.
+            found, times = zip(*(timed(call(candidate, x)) for x in reversed(sizes)), strict=True)
+            estimates[name], seconds[name] = list(found[::-1]), np.array(times[::-1])
     left_out = subject.left_out() if estimators is None else {}
     return Convergence(greek, np.array(sizes), estimates, seconds, left_out)
 

@@ -131,7 +131,9 @@ class Conditional(Method):
             value, figures = average(plan, controls, paths, block)
             floor = _floor(plan, figures)
             if draw.for_gamma and not plan.digital:
-                all_points = self.replications * self.points
+                all_points = self.replications * (
+                    self.points if draw.in_all is None else draw.in_all
+                )
                 unseen = _unseen_curvature(plan, figures, paths) / (block * all_points) ** 0.5
                 floor = jnp.stack([floor, unseen])
             return Sample(block * value, block * floor)
