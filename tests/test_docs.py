@@ -68,7 +68,7 @@ def test_documented_commands(tmp_path):
     (block,) = blocks(ROOT / "docs/command-line.md", "sh")
     for line in block.splitlines():
         assert commands.main(shlex.split(line)[1:], standalone_mode=False) == 0
-    assert (tmp_path / "check.png").exists() and (tmp_path / "results.csv").exists()
+    assert (tmp_path / "check.html").exists() and (tmp_path / "results.csv").exists()
 
 
 def example(name, *arguments, x64=False):
