@@ -153,6 +153,7 @@ def _floor(estimate: Estimate) -> np.ndarray:
     """The error beyond the sampling error. It is larger if many replications saw nothing at all."""
     if estimate.samples is None:
         return np.asarray(estimate.stderr, np.float64)
-    samples = np.asarray(estimate.samples)
-    ties = (samples[..., None] == samples[..., None, :]).sum(axis=-1).max(axis=-1)
-    return estimate.floor() * np.where(ties > max(1, samples.shape[-1] // 4), _FAR_TAIL, 1.0)
+    ordered = np.sort(np.asarray(estimate.samples))
+    quarter = max(1, ordered.shape[-1] // 4)
+    tied = (ordered[..., quarter:] == ordered[..., :-quarter]).any(axis=-1)
+    return estimate.floor() * np.where(tied, _FAR_TAIL, 1.0)
