@@ -83,14 +83,12 @@ class OnTimeline(Simulation):
     def estimator(self, quantity: Any, family: Any) -> Estimator:
         """Price one contract in one program, as each scenario of a mixture needs."""
         flows = evolve(family(Shift()).underlying, observations=())
-        stacked = jax.tree.map(lambda x: x[None], flows)
+        stacked, asked = jax.tree.map(lambda x: x[None], flows), _of_paths(quantity)
 
         def plan_at(shift: Shift) -> ContractPlan:
-            model, scales, errors = TimelineModel.of(_of_paths(quantity), self, family, shift)
-            trades, summaries = _trades_on(
-                _of_paths(quantity), self, family, stacked, scales, errors
-            )
-            return ContractPlan(summaries.quantity, self, model, trades, summaries)
+            model, scales, errors = TimelineModel.of(asked, self, family, shift)
+            trades, summaries = _trades_on(asked, self, family, stacked, scales, errors)
+            return ContractPlan(asked, self, model, trades, summaries)
 
         plan = _plan(quantity, lambda: family, plan_at, lambda work, *x: work(family, *x))
         return lambda draws: jax.tree.map(lambda x: x[0], plan.sample(draws))
@@ -107,7 +105,7 @@ def plan_contracts(market: Market, pool: Pool) -> Plan:
     def plan_at(shift: Shift) -> ContractPlan:
         model, scales, _ = unmoved if is_still(shift) else _model(timeline, shift, method=method)
         trades, summaries = _trades(timeline, job.terms.underlying, scales, errors, method=method)
-        return ContractPlan(summaries.quantity, method, model, trades, summaries)
+        return ContractPlan(quantity, method, model, trades, summaries)
 
     def on_family(work: Callable[..., Any], *inputs: Any) -> Any:
         return _on_family(timeline, *inputs, method=method, work=work)
@@ -116,8 +114,8 @@ def plan_contracts(market: Market, pool: Pool) -> Plan:
 
 
 def _of_paths(quantity: Quantity) -> Quantity:
-    """What the paths are asked for. Differences need only prices of them."""
-    return Price() if isinstance(quantity, Differences) else quantity
+    """What the paths are asked for. Profits and differences need only prices of them."""
+    return Price() if isinstance(quantity, Profits | Differences) else quantity
 
 
 def _plan(
@@ -192,10 +190,7 @@ def _trades_on(
         origin = jax.tree.map(lambda x: 0 * x[0], moves)
         changes = along_each(discounts, origin, moves)[1].swapaxes(0, 1)
     error = jnp.zeros(()) if errors is None else (errors() * scales.per_deviation).max()
-    # The profits of a ladder are prices as far as the paths go.
-    summary = ContractSummary(
-        Price() if isinstance(quantity, Profits) else quantity, method, scales, error
-    )
+    summary = ContractSummary(quantity, method, scales, error)
     summaries = jax.vmap(lambda: summary, axis_size=len(flows.paid_at))()
     return Trade(flows, discounts(Shift()), changes), summaries
 
