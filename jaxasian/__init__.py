@@ -8,6 +8,7 @@ from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
 from jaxasian._books.ladder import ladder
+from jaxasian._books.scenarios import scenarios
 from jaxasian._books.smile_risk import smile_risk
 from jaxasian._calibration.calibration import calibrate
 from jaxasian._calibration.correlation_fit import fit_local_correlation
@@ -69,6 +70,7 @@ from jaxasian._results.greeks import Greeks
 from jaxasian._results.heston_fit import HestonFit
 from jaxasian._results.ladder import Ladder
 from jaxasian._results.market_fit import MarketFit
+from jaxasian._results.scenarios import ScenarioProfits
 from jaxasian._results.smile_fit import SmileFit
 from jaxasian._results.smile_risk import SmileRisk
 from jaxasian._samplers.latin_hypercube import LatinHypercube
@@ -124,6 +126,7 @@ __all__ = [
     "Pathwise",
     "PerformanceBasket",
     "Piecewise",
+    "ScenarioProfits",
     "Simulation",
     "SmileCurve",
     "SmileFit",
@@ -168,6 +171,7 @@ __all__ = [
     "read_quotes",
     "read_trade",
     "roll_dates",
+    "scenarios",
     "schedule",
     "smile_risk",
     "transforms",

@@ -3,6 +3,7 @@
 import contextlib
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -30,7 +31,40 @@ def progress_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
         with _line(bar_format="{desc}") as line:
             yield line.set_description_str
     else:
-        yield lambda text: None
+        yield _show_nothing
+
+
+Progress = Callable[[int], None] | bool | None
+"""Whether to show a bar, by default on a terminal, or else a function that counts trades done."""
+
+
+@contextlib.contextmanager
+def counting(wanted: Progress, trades: int, passes: int) -> Iterator[Callable[[int], None]]:
+    """Yield the function to call with the trades just finished, in so many passes over a book."""
+    done, start = 0, time.monotonic()
+    with progress_line(False if callable(wanted) else wanted) as show:
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            if callable(wanted):
+                wanted(done // passes - (done - count) // passes)
+            elif show is not _show_nothing:
+                show(_bar(done, trades * passes, time.monotonic() - start))
+
+        advance(0)
+        yield advance
+
+
+def _bar(done: int, total: int, seconds: float) -> str:
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}% |{bar:24}| {remaining} left"
+    return tqdm.format_meter(done, total or 1, seconds, ascii=True, bar_format=layout)
+
+
+def _show_nothing(text: str) -> None:
+    """Stand in for a line that is not wanted."""
 
 
 def while_showing(command: Callable[[], int]) -> int:

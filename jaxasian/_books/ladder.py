@@ -1,6 +1,7 @@
 """A position's profit and loss over a grid of moves of the market."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ from jax import Array
 
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._books.position import NOT_FINITE, Holdings, value_position
+from jaxasian._books.moves import Moves
+from jaxasian._books.position import Holdings, check_arguments
+from jaxasian._books.revaluation import IMPOSSIBLE, revalue
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.method import Method
-from jaxasian._estimators.profits import Profits
 from jaxasian._markets.market import Market
 from jaxasian._markets.sticky import sticking
 from jaxasian._results.ladder import Ladder
@@ -35,9 +37,9 @@ def ladder(
 ) -> Ladder:
     """Price a book again under each pair of moves, and find the position's profit and loss.
 
-    All moves share their paths, so the errors of the differences are small. Past fixings and
-    exchange rates stay as they are, and smiles move as they do for a delta. The other arguments are
-    those of `price_book`.
+    These are `scenarios` on a grid, in which exchange rates stay as they are. A trade that cannot
+    be priced under one of the moves is left out of all. The other arguments are those of
+    `price_book`.
 
     Args:
         spot_moves: The shares by which all spots or futures prices move together, so -0.1 for a
@@ -59,14 +61,19 @@ def ladder(
             (values > -1) & (values < reach), name, values, "give 0.05 for 5%, and more than -1"
         )
         enforce([finite(name, values), sensible])
-    grid = np.stack(np.meshgrid(*moves, indexing="ij"), axis=-1)
-    quantity = Profits(as_array("moves", grid.reshape(-1, 2)))
-    holdings, shapes = Holdings.read(options, quantities), {"scenarios": (grid[..., 0].size,)}
-    market = sticking(market, sticky)
-    found = value_position(holdings, market, quantity, shapes, method, key, client, progress)
+    holdings = Holdings.read(options, quantities)
+    check_arguments(market, method, key)
+    # Exchange rates stay as they are, since `stress` leaves them out.
+    stress, grid = jax.device_get(market.stress()), np.meshgrid(*moves, indexing="ij")
+    pairs = zip(grid, (stress.spot != 0, stress.vol), strict=True)
+    tables = Moves(*(np.outer(sizes, units) for sizes, units in pairs))
+    run = partial(revalue, market=sticking(market, sticky), moves=tables, method=method, key=key)
+    found = run(holdings, client=client, progress=progress or False)
+    # A ladder is of no use with gaps, so the trade that would leave one is left out instead.
+    if unfit := set().union(*found.failures.values()):
+        kept = [ValueError(IMPOSSIBLE) if i in unfit else x for i, x in enumerate(holdings.options)]
+        found = run(holdings._replace(options=kept), client=client, progress=False)
     profit = jax.tree.map(
-        lambda x: x.reshape(*grid.shape[:2], *x.shape[1:]), found.totals["scenarios"]
+        lambda x: x.reshape(*grid[0].shape, *x.shape[1:]) if x.ndim else x, found.profit
     )
-    impossible = "a move takes one of its volatilities below 0 or a price below its floor"
-    errors = {i: impossible if why == NOT_FINITE else why for i, why in found.errors.items()}
-    return Ladder(moves[0], moves[1], profit, errors)
+    return Ladder(moves[0], moves[1], profit, found.errors)

@@ -15,7 +15,7 @@ from jaxasian._base.labels import NamedList, matching_order, meaningful, split, 
 from jaxasian._base.names import Names
 from jaxasian._base.pytree import evolve, is_traced
 from jaxasian._books import runners
-from jaxasian._books.tasks import Task
+from jaxasian._books.tasks import Outcome, Task
 from jaxasian._books.trades import Sorter
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.strip import Strip
@@ -25,6 +25,7 @@ from jaxasian._estimators.quantities import Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import check_market
 from jaxasian._pricing.batches import Setting
+from jaxasian._pricing.stages import are_finite
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import NAMES
 from jaxasian._results.sums import Sum
@@ -86,6 +87,11 @@ class Holdings(NamedTuple):
         return cls(contracts, meaningful(names), columns[0], np.column_stack(columns[1:]))
 
 
+def as_book(options: Iterable[Payoff] | Payoff) -> Any:
+    """Make a book of one out of a single contract."""
+    return [options] if isinstance(options, Payoff) else options
+
+
 def _none_as_nan(values: Any) -> Any:
     return [np.nan if x is None else x for x in values] if np.ndim(values) == 1 else values
 
@@ -109,54 +115,80 @@ def value_position(
     progress: Callable[[int], None] | None,
 ) -> PositionValue:
     """Estimate a quantity, whose parts have these `shapes` on the whole market, for every trade."""
+    position = Position(holdings, market, quantity, method, key)
+    return position.value(quantity, shapes, client, progress)
+
+
+class Position:
+    """Holdings that have been sorted into batches, for any quantities of one kind."""
+
+    def __init__(
+        self, holdings: Holdings, market: Market, kind: Quantity, method: Method | None, key: Array
+    ) -> None:
+        check_arguments(market, method, key)
+        self._unpriceable, sorter = {}, Sorter(market, method, kind)
+        for place, (option, tolerance) in enumerate(
+            zip(holdings.options, holdings.tolerances.tolist(), strict=True)
+        ):
+            try:
+                sorter.add(place, option, tolerance)
+            except ValueError as error:
+                self._unpriceable[place] = str(error)
+        self._held, self._booked = holdings.quantities, sorter.batches()
+        seeds = seeds_from(key, method.replications if method else REPLICATIONS)
+        self._market, self._seeds = jax.device_get((without_names(market), seeds))
+
+    def value(
+        self,
+        quantity: Quantity,
+        shapes: Mapping[str, tuple[int, ...]],
+        client: Any,
+        progress: Callable[[int], None] | None,
+    ) -> PositionValue:
+        """Estimate a quantity for every trade, and add up those that do not fail."""
+        outcomes, errors = self._run(quantity, client, progress or (lambda _: None))
+        failed, count = np.isin(np.arange(len(self._held)), list(errors)), len(self._seeds)
+        ledgers = {x: _Ledger(self._held, failed, shape, count) for x, shape in shapes.items()}
+        for number, (places, numbers, batch) in enumerate(self._booked):
+            if not isinstance(outcome := outcomes.pop(number), str):
+                good, rows = ~failed[places], (places, numbers, batch.entries.assets, outcome)
+                places, numbers, assets, outcome = jax.tree.map(lambda x, good=good: x[good], rows)
+                for name, ledger in ledgers.items():
+                    own = outcome[name] if isinstance(outcome, dict) else outcome
+                    ledger.enter(places, numbers, assets if name in NAMES else None, own)
+        return PositionValue(
+            {name: ledger.trades() for name, ledger in ledgers.items()},
+            {name: ledger.total() for name, ledger in ledgers.items()},
+            dict(sorted(errors.items())),
+        )
+
+    def _run(
+        self, quantity: Quantity, client: Any, report: Callable[[int], None]
+    ) -> tuple[dict[int, Outcome], dict[int, str]]:
+        """The outcome of each batch by its number, and the reason of each trade that has failed."""
+        booked, outcomes, errors = self._booked, {}, dict(self._unpriceable)
+        report(len(errors))
+        float64 = jax.numpy.result_type(float) == np.float64
+        task = Task(Setting(self._market, jax.device_get(quantity), self._seeds), float64)
+        left = Counter(place for x in booked for place in x.places.tolist())
+        for number, outcome in runners.run(task, [x.batch for x in booked], client):
+            outcomes[number], places = outcome, booked[number].places
+            left.subtract(places.tolist())
+            report(sum(not left[place] for place in set(places.tolist())))
+            if isinstance(outcome, str):
+                errors |= dict.fromkeys(places.tolist(), outcome)
+            else:
+                errors |= dict.fromkeys(places[~are_finite(outcome)].tolist(), NOT_FINITE)
+        return outcomes, errors
+
+
+def check_arguments(market: Market, method: Method | None, key: Array) -> None:
+    """Raise unless a book can be priced with these."""
     if is_traced((market, key)):
         raise ValueError(UNTRACEABLE)
     require_key(key)
     check_market(market, np.zeros(1))
     require_type("method", method, Method | None, "Conditional(), a Simulation or None")
-    errors, sorter = {}, Sorter(market, method, quantity)
-    for place, (option, tolerance) in enumerate(
-        zip(holdings.options, holdings.tolerances.tolist(), strict=True)
-    ):
-        try:
-            sorter.add(place, option, tolerance)
-        except ValueError as error:
-            errors[place] = str(error)
-    report = progress or (lambda _: None)
-    report(len(errors))
-
-    count = method.replications if method else REPLICATIONS
-    float64 = jax.numpy.result_type(float) == np.float64
-    plain, quantity, seeds = jax.device_get(
-        (without_names(market), quantity, seeds_from(key, count))
-    )
-    task, booked, outcomes = Task(Setting(plain, quantity, seeds), float64), sorter.batches(), {}
-    left = Counter(place for x in booked for place in x.places.tolist())
-    for number, outcome in runners.run(task, [x.batch for x in booked], client):
-        outcomes[number], places = outcome, booked[number].places
-        left.subtract(places.tolist())
-        report(sum(not left[place] for place in set(places.tolist())))
-        if isinstance(outcome, str):
-            errors |= dict.fromkeys(places.tolist(), outcome)
-        else:
-            cells = np.hstack(
-                [(x.value + x.stderr).reshape(len(places), -1) for x in outcome.values()]
-            )
-            errors |= dict.fromkeys(places[~np.isfinite(cells).all(axis=1)].tolist(), NOT_FINITE)
-
-    failed = np.isin(np.arange(len(holdings.options)), list(errors))
-    ledgers = {x: _Ledger(holdings.quantities, failed, shape, count) for x, shape in shapes.items()}
-    for number, (places, numbers, batch) in enumerate(booked):
-        if not isinstance(outcome := outcomes.pop(number), str):
-            good, rows = ~failed[places], (places, numbers, batch.entries.assets, outcome)
-            places, numbers, assets, outcome = jax.tree.map(lambda x, good=good: x[good], rows)
-            for name, estimates in outcome.items():
-                ledgers[name].enter(places, numbers, assets if name in NAMES else None, estimates)
-    return PositionValue(
-        {name: ledger.trades() for name, ledger in ledgers.items()},
-        {name: ledger.total() for name, ledger in ledgers.items()},
-        dict(sorted(errors.items())),
-    )
 
 
 class _Ledger:

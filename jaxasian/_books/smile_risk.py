@@ -10,7 +10,7 @@ from jax import Array
 from jaxasian._base.checks import Numbers
 from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._base.pytree import is_traced
-from jaxasian._books.position import UNTRACEABLE, Holdings, value_position
+from jaxasian._books.position import UNTRACEABLE, Holdings, as_book, value_position
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.greeks import Vegas
 from jaxasian._estimators.method import Method
@@ -48,7 +48,7 @@ def smile_risk(
         >>> print(f"{risk.skew.value[0] / risk.vega.value[0]:.1f}")  # It is about a 25-delta put.
         -0.5
     """
-    holdings = Holdings.read([options] if isinstance(options, Payoff) else options, quantities)
+    holdings = Holdings.read(as_book(options), quantities)
     if is_traced(market):
         raise ValueError(UNTRACEABLE)
     check_market(market, np.zeros(1))

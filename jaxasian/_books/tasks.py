@@ -8,8 +8,8 @@ from jaxasian._base.modes import expecting_non_finite, standard_modes
 from jaxasian._pricing.batches import Batch, Setting, price_batch
 from jaxasian._results.estimate import Estimate
 
-Outcome = dict[str, Estimate] | str
-"""The estimates of a batch by name, with a row for each payment, or why all of them failed."""
+Outcome = dict[str, Estimate] | Estimate | str
+"""The estimates of a batch, with a row for each payment, or why all of them failed."""
 
 
 class Task(NamedTuple):

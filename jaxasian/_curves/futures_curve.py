@@ -269,6 +269,10 @@ class FuturesCurve(Named):
         xp, expiries, times = inspectable(self.expiries, times)
         return (expiries + SAME_TIME * xp.abs(expiries) < times[:, None]).sum(axis=1)
 
+    def places_from_front(self) -> np.ndarray:
+        """Number the contracts so that today's front one is 1."""
+        return 1 + np.arange(len(self.prices)) - self.front(np.zeros(1))
+
     @property
     def lives(self) -> Array:
         """When the options on each contract expire."""

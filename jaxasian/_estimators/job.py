@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from jaxasian._base.pytree import assemble, evolve
@@ -39,14 +38,14 @@ class Family(NamedTuple):
         spots: The part of each spot that is at risk, which turns a derivative in its logarithm into
             a delta. For most markets it is the whole spot.
         origin: The shift that moves nothing, whose arrays have the shapes of the Greeks.
-        stress: The shift that doubles the assets' spots and adds 1 to their volatilities.
+        whole_spots: The spots themselves, of which a scenario's moves are shares.
         discount: The function from a shift and a time to the value today of 1 paid then.
     """
 
     problem: Callable[[Shift], Problem]
     spots: Array
     origin: Shift
-    stress: Shift
+    whole_spots: Array
     discount: Callable[[Shift, Array], Array]
 
     def __call__(self, shift: Shift, /) -> Problem:
@@ -58,9 +57,9 @@ def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
     terms = job.terms.second_rule() if rough else job.terms
     view = View(assets=job.assets, rough=rough, refinement=job.method.refinement)
     spots = market.lognormal_spots(view._replace(horizon=terms.times[-1]))
-    origin, stress = market.origin(), market.stress()
+    origin, whole_spots = market.origin(), market.spots
     if job.assets is not None:
-        origin, stress = no_shift(len(job.assets)), jax.tree.map(lambda x: x[job.assets], stress)
+        origin, whole_spots = no_shift(len(job.assets)), whole_spots[job.assets]
 
     def problem(shift: Shift) -> Problem:
         found = market.problem(terms, view._replace(shift=shift))
@@ -71,4 +70,4 @@ def family_of(market: Market, job: Job, *, rough: bool = False) -> Family:
         simplest = market.same_forwards() or market
         return simplest.problem(evolve(terms, payment_time=time), moves).discount
 
-    return Family(problem, spots, origin, stress, discount)
+    return Family(problem, spots, origin, whole_spots, discount)

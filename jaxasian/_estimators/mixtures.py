@@ -62,8 +62,8 @@ def _listed(markets: Sequence[Market], job: Job, index: Array) -> Family:
     families = [market.reading(job) for market in markets]
     builds = [lambda shift, x=x: evolve(x(shift), separable=False) for x in families]
     discount = partial(loops.switch, index, [x.discount for x in families])
-    spots, origin, stress = chosen(*((x.spots, x.origin, x.stress) for x in families))
-    return Family(partial(loops.switch, index, builds), spots, origin, stress, discount)
+    spots, origin, whole_spots = chosen(*((x.spots, x.origin, x.whole_spots) for x in families))
+    return Family(partial(loops.switch, index, builds), spots, origin, whole_spots, discount)
 
 
 def _sample(market: Scenarios, job: Job, draw: Draw) -> Sample:

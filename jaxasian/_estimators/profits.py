@@ -13,22 +13,30 @@ from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, prices
 from jaxasian._estimators.quantities import Quantity
-from jaxasian._problems.lognormal import Linear, Lognormal, lognormal_like
+from jaxasian._problems.lognormal import Linear, lognormal_like
 from jaxasian._problems.view import Shift
 
 
 @record
 class Profits(Quantity):
-    """The profit for each row of `moves`: a share of the spots, and a move of volatility.
+    """The price, and the profit in `G` groups of `K` scenarios, as one vector of `G K`.
 
     A move that would take a volatility in use below 0, or a price below its floor, gives NaN.
+
+    Attributes:
+        spot_moves: The share by which each spot moves, of shape `(G, K, spots)`.
+        vol_moves: What each group adds to each volatility, `(G, vols)`, or None for nothing.
     """
 
-    moves: Array
+    spot_moves: Array
+    vol_moves: Array | None
+
+    def on_assets(self, assets: Array | None) -> "Profits":
+        return self if assets is None else jax.tree.map(lambda x: x[..., assets], self)
 
     def exact(self, price: Callable[[Shift], Array], family: Family) -> dict[str, Array]:
-        prices = self._each(price, family)
-        return {"scenarios": prices[1:] - prices[0]}
+        prices = self._in_each_scenario(price, family)
+        return {"price": prices[0], "scenarios": prices[1:] - prices[0]}
 
     def estimator(self, method: Method, family: Family) -> Estimator:
         errors = SharedErrors.of(family(Shift()), family)
@@ -42,39 +50,73 @@ class Profits(Quantity):
         return sample
 
     def prices(self, price: Callable[[Shift], Sample], family: Family) -> Sample:
-        """Stack the samples with no move, and then under each of the moves."""
-        unmoved = lognormal_like(family(Shift()))
+        """Stack the samples with no move and then in each scenario, by simulating each anew."""
+        return self._in_each_scenario(lambda x: _if_possible(price(x), family, x), family)
 
-        def if_possible(shift: Shift) -> Sample:
-            found, possible = price(shift), _possible(family, unmoved, shift)
-            return found._replace(value=jnp.where(possible, found.value, jnp.nan))
+    def prices_by_group(self, prices: Callable[[Shift, Array], Sample], family: Family) -> Sample:
+        """Do the same with one simulation for each group.
 
-        return self._each(if_possible, family)
+        `prices(shift, amounts)` stacks the samples for each row of amounts that the spots move by.
+        """
+        amounts = self.spot_moves * family.whole_spots
+        if self.vol_moves is None:
+            return prices(Shift(), _after_zeros(lax.collapse(amounts, 0, 2)))
+
+        def group(moves: tuple[Array, Array]) -> Sample:
+            shift = Shift(vol=moves[0])
+            return _if_possible(prices(shift, moves[1]), family, shift)
+
+        groups = lax.map(group, (_after_zeros(self.vol_moves), _after_zeros(amounts)))
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[amounts.shape[1] - 1 :], groups)
 
     def changes(self, prices: Sample) -> Sample:
-        """Turn those `prices` into a sample of the profits."""
+        """Turn those prices into a sample of the price and the profits."""
+        moved = self.spot_moves.any(axis=2)
+        moved |= self.vol_moves is not None and self.vol_moves.any(axis=1, keepdims=True)
+        moved = moved.reshape(-1, 1)
+
+        def named(price: Array, scenarios: Array) -> dict[str, Array]:
+            return {"price": price, "scenarios": scenarios.swapaxes(0, 1)}
+
+        def differences(table: Array) -> dict[str, Array]:
+            return named(table[0], table[1:] - table[0])
+
         value, floor, bias, unsound, _ = prices
-        floor = (floor[1:] + floor[0]) * self.moves.any(axis=1, keepdims=True)
-        changes = value[1:] - value[0], floor, None if bias is None else bias[1:] - bias[0]
-        named = jax.tree.map(lambda x: {"scenarios": x.swapaxes(0, 1)}, changes)
-        return Sample(*named)._replace(unsound=None if unsound is None else unsound[0])
+        return Sample(
+            differences(value),
+            named(floor[0], moved * (floor[1:] + floor[0])),
+            None if bias is None else differences(bias),
+            None if unsound is None else unsound[0],
+        )
 
-    def _each(self, price: Callable[[Shift], Any], family: Family) -> Any:
-        def moved(move: Array) -> Any:
-            return price(Shift(spot=move[0] * family.stress.spot, vol=move[1] * family.stress.vol))
+    def _in_each_scenario(self, price: Callable[[Shift], Any], family: Family) -> Any:
+        size = self.spot_moves.shape[1]
+        vols = None if self.vol_moves is None else jnp.repeat(self.vol_moves, size, axis=0)
+        shifts = Shift(lax.collapse(self.spot_moves, 0, 2) * family.whole_spots, vols)
+        return lax.map(price, jax.tree.map(_after_zeros, shifts))
 
-        return lax.map(moved, jnp.pad(jnp.asarray(self.moves, float), ((1, 0), (0, 0))))
+
+def _after_zeros(moves: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(moves[:1]), moves])
 
 
-def _possible(family: Family, unmoved: Lognormal, shift: Shift) -> Array:
+def _if_possible(prices: Sample, family: Family, shift: Shift) -> Sample:
     """A variance that falls as its volatility rises shows that the volatility is negative."""
+    unmoved = lognormal_like(family(Shift()))
 
-    def variances(vol: Array) -> tuple[Array, Array]:
+    def variances(vol: Array | None) -> tuple[Array, Array]:
         moved = lognormal_like(family(shift._replace(vol=vol)))
         return moved.variances(), moved.forwards
 
-    levels, slopes, forwards = jax.jvp(variances, (shift.vol,), (family.stress.vol,), has_aux=True)
-    rising = (slopes >= -1e-6 * levels) | (shift.vol >= 0).all()
-    rising |= ~unmoved.leading_columns()
-    rising |= isinstance(unmoved, Linear) and isinstance(unmoved.underlying, Arithmetic)
-    return ((unmoved.exposures()[1] == 0) | ((forwards > 0) & rising)).all()
+    if shift.vol is None:
+        possible = variances(None)[1] > 0
+    else:
+        levels, slopes, forwards = jax.jvp(
+            variances, (shift.vol,), (jnp.ones_like(shift.vol),), has_aux=True
+        )
+        rising = (slopes >= -1e-6 * levels) | (shift.vol >= 0).all()
+        rising |= ~unmoved.leading_columns()
+        rising |= isinstance(unmoved, Linear) and isinstance(unmoved.underlying, Arithmetic)
+        possible = (forwards > 0) & rising
+    possible = (possible | (unmoved.exposures()[1] == 0)).all()
+    return prices._replace(value=jnp.where(possible, prices.value, jnp.nan))

@@ -41,6 +41,10 @@ class Quantity(abc.ABC):
     def estimator(self, method: Method, family: Family) -> Estimator:
         """Do the work that all draws share, and return the function that samples the quantity."""
 
+    def on_assets(self, assets: Array | None) -> "Quantity":
+        """The same quantity for a payment that is on only these of the market's assets."""
+        return self
+
     def replicate(self, method: Method, family: Family, draws: Draw) -> Sample:
         """Make the method's estimator of this quantity, and call it."""
         return method.estimator(self, family)(draws)

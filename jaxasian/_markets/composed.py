@@ -64,6 +64,9 @@ class Composed(Market):
     def is_lognormal(self) -> bool:
         return not self.takes_steps()
 
+    def is_linear_in_spots(self) -> bool:
+        return self.is_lognormal()
+
     def takes_steps(self) -> bool:
         return self.dynamics.takes_steps
 

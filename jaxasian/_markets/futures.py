@@ -133,6 +133,16 @@ class Futures(Composed, Named):
             vegas += [name] if curve.implied_vols is None else own
         return Shift(tuple(contracts), tuple(vegas), names, dividend=names)
 
+    def synonyms(self, field: str) -> list[Names]:
+        """A contract also goes by its place on the curve, and by the places that lie before it."""
+        labels, names, found = getattr(self.labels(), field), self.fronts().names, list[Names]()
+        for asset, curve in enumerate(self.curves):
+            name, places = curve_name(names, asset), curve.places_from_front().tolist()
+            for place in places if field == "spot" or curve.implied_vols is not None else [1]:
+                nearer = (nearby_name(name, n) for n in range(place, 1, -1))
+                found.append((labels[len(found)], *(x for x in nearer if x not in labels), name))
+        return found
+
 
 def nearby_name(name: Any, place: int) -> Any:
     """The name of the asset that is a commodity's contract at this place, counted from 1."""

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -72,6 +73,10 @@ class Market(Checked, abc.ABC):
         """Whether `problem` is `Lognormal` and is the whole market, so that shortcuts apply."""
         return False
 
+    def is_linear_in_spots(self) -> bool:
+        """Whether it is lognormal, or a mixture of such, and each price moves with one spot."""
+        return False
+
     def takes_steps(self) -> bool:
         """Whether `problem` is `Stepped`, so that a tolerance may have to refine its steps."""
         return False
@@ -136,6 +141,11 @@ class Market(Checked, abc.ABC):
         """The names of the entries of each field of `origin`, or None for those that have none."""
         names = self.names
         return Shift(names, names, names, dividend=names)
+
+    def synonyms(self, field: str) -> list[Names]:
+        """The names of each entry of a field of `origin`: its own, and then broader ones."""
+        size = len(getattr(jax.eval_shape(self.origin), field))
+        return [(x,) for x in getattr(self.labels(), field) or range(size)]
 
     # Programs call and override these five, which are all that ties markets to estimators.
 

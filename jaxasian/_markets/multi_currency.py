@@ -138,6 +138,9 @@ class MultiCurrency(Market, Replaceable):
     def is_lognormal(self) -> bool:
         return self.market.is_lognormal()
 
+    def is_linear_in_spots(self) -> bool:
+        return self.market.is_linear_in_spots() and self.convention == "quanto"
+
     def takes_steps(self) -> bool:
         return self.market.takes_steps()
 
@@ -182,6 +185,9 @@ class MultiCurrency(Market, Replaceable):
         return Shift(
             *((*(own or range(len(x))), *self.currencies) if x.ndim else None for own, x in pairs)
         )
+
+    def synonyms(self, field: str) -> list[Names]:
+        return [*self.market.synonyms(field), *((x,) for x in self.currencies)]
 
     def problem(self, terms: Terms, view: View) -> Problem:
         view = view._replace(horizon=terms.times[-1])

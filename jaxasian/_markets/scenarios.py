@@ -57,6 +57,9 @@ class Scenarios(Market):
     def same_forwards(self) -> Market:
         return self.markets[0] if self.by_asset else self
 
+    def is_linear_in_spots(self) -> bool:
+        return all(market.is_linear_in_spots() for market in self.markets)
+
     def has_offsets(self) -> bool:
         return any(market.has_offsets() for market in self.markets)
 

@@ -157,9 +157,10 @@ def _attempt(setting: Setting, stage: Stage, work: _Work, mesh: Mesh | None) -> 
         draws = evolve(draws, span=(0 * rounds, rounds), in_all=rounds * stage.method.points)
 
     def one(entry: Entry, needed: Any, earlier: Attempt | None) -> Attempt:
-        job: Any = Job(setting.quantity, stage.method, entry.terms, entry.assets)
+        assets = _take(entry.assets, 0) if stage.pooled else entry.assets
+        job: Any = Job(setting.quantity.on_assets(assets), stage.method, entry.terms, assets)
         if stage.pooled:
-            job = Pool(job._replace(assets=_take(entry.assets, 0)), work.count, work.horizon)
+            job = Pool(job, work.count, work.horizon)
         estimation = stage.estimation(stage.prepare(job, setting.market), entry.valid, mesh)
         return attempt(stage, estimation, draws, needed, entry.tolerance, earlier)
 

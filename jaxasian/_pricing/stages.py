@@ -27,6 +27,7 @@ from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Pathwise, Price, Quantity
 from jaxasian._estimators.reduced import formula, quadrature, sampling
 from jaxasian._estimators.reduced.problem import Reduced
+from jaxasian._estimators.scaled_average import ScaledAverage
 from jaxasian._estimators.shared.average_plan import GROUP, plan_averages
 from jaxasian._estimators.shared.contract_plan import OnTimeline, plan_contracts
 from jaxasian._estimators.shared.pool import AsDrawn, Plan, Pool
@@ -178,7 +179,7 @@ class Stage:
             return [1, _MONTH, _QUARTER]
         if market.takes_steps():
             return [_MONTH // 2, _MONTH]
-        if isinstance(self.method, Conditional):
+        if isinstance(self.method, Conditional | ScaledAverage):
             return [1, MAX_DIRECT // assets, _MONTH, _QUARTER]
         return [dates]  # Padding would change what a construction does.
 
@@ -356,11 +357,18 @@ class CommonStage(AverageStage):
 
     def growth(self, results: Any, asked: Array) -> Array:
         # The common grid outlasts a payment, and the market may be invalid by its end.
-        finite = jnp.isfinite(sum(x.value.sum() for x in results.values()))
-        return jnp.where(finite, asked, 2.0)
+        return jnp.where(are_finite(results), asked, 2.0)
 
     def _sizes(self, market: Market, dates: int, assets: int) -> list[int]:
         return []
+
+
+def are_finite(results: Any) -> Any:
+    """Whether each payment's price and Greeks are finite. A scenario that is not fails alone."""
+    named = results if isinstance(results, dict) else {"price": results}
+    rank, figures = named["price"].value.ndim, (x for n, x in named.items() if n != "scenarios")
+    total = sum((x.value + x.stderr).sum(axis=tuple(range(rank, x.value.ndim))) for x in figures)
+    return abs(total) < math.inf
 
 
 def reads_martingales(market: Market, quantity: Quantity) -> bool:

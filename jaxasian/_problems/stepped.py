@@ -25,7 +25,7 @@ from jaxasian._problems.variance_reduction import variance_reduction
 
 _NARROWEST = 0.5
 """An error of the steps is taken to vary with the strike over at least so many deviations."""
-_PEAK_DENSITY = (2 * np.pi) ** -0.5
+PEAK_DENSITY = (2 * np.pi) ** -0.5
 """The peak of the standard normal density, which bounds that of an average at its strike."""
 
 
@@ -113,7 +113,7 @@ class Stepped(Problem):
         deviation, exposures = like.scales()[1], self.exposures(like.exposures()[1])
         error = safe_divide(self.variance_error(exposures, deviation), deviation)
         error *= safe_divide(2.0, deviation) if self.digital else 1.0
-        return like.discount * _PEAK_DENSITY * error + (0.0 if bias is None else bias)
+        return like.discount * PEAK_DENSITY * error + (0.0 if bias is None else bias)
 
     def european_bias(self) -> Array | None:
         """What the `european_errors` may add up to in the price, if there are any."""

@@ -8,6 +8,7 @@ from jax import Array
 from jaxasian._base import extras
 from jaxasian._base.pytree import record
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.plots import axes_or_new
 from jaxasian._results.tables import Report, Table
 
 
@@ -57,10 +58,7 @@ class ExpectedCashFlows(Report):
             >>> ja.ExpectedCashFlows(np.ones(1), sure, sure, life).plot().axes[0].get_title()
             'The expected life is 1.00 years'
         """
-        if axes is None:
-            pyplot = extras.require("matplotlib.pyplot", "plot")
-            axes = pyplot.figure(layout="constrained").add_subplot()
-        times = np.asarray(self.times)
+        axes, times = axes_or_new(axes), np.asarray(self.times)
         gaps = np.diff(np.unique(times))
         width = 0.4 * (gaps.min() if gaps.size else 1.0)
         bars = {"chance of redemption": self.redemption, "expected cash flow": self.amount}

@@ -10,6 +10,7 @@ from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import distinct_entries
+from jaxasian._results.plots import axes_or_new
 from jaxasian._results.tables import Report, Table, in_use
 
 _WIDE = 10
@@ -95,9 +96,7 @@ class CrossCheck(Report):
             >>> ja.cross_check(option, market, key=key).plot().axes[0].get_title()
             '95% intervals: the estimators agree'
         """
-        if axes is None:
-            pyplot = extras.require("matplotlib.pyplot", "plot")
-            axes = pyplot.figure(figsize=(8, 4.5), layout="constrained").add_subplot()
+        axes = axes_or_new(axes, (8, 4.5))
         flat, shown = {x: self._flat(y) for x, y in self.estimates.items()}, self._shown()
         best = min(flat, key=lambda name: float(np.mean(flat[name].stderr)))
         places, offsets = np.arange(shown.sum()), np.linspace(-0.3, 0.3, len(flat))

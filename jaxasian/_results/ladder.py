@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxasian._base import extras
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.plots import axes_or_new
 from jaxasian._results.tables import Report, Table
 
 
@@ -53,10 +53,8 @@ class Ladder(Report):
             'Profit and loss of the position'
         """
         values, (spots, vols) = np.asarray(self.profit.value).T, self._names()
-        if axes is None:
-            size = max(5.0, 2 + 1.0 * len(spots)), max(2.5, 1.4 + 0.6 * len(vols))
-            pyplot = extras.require("matplotlib.pyplot", "plot")
-            axes = pyplot.figure(figsize=size, layout="constrained").add_subplot()
+        size = max(5.0, 2 + 1.0 * len(spots)), max(2.5, 1.4 + 0.6 * len(vols))
+        axes = axes_or_new(axes, size)
         most = abs(values).max() or 1.0
         image = axes.imshow(values, "RdBu", vmin=-most, vmax=most, origin="lower", aspect="auto")
         decimals = max(0, 2 - int(np.floor(np.log10(most))))

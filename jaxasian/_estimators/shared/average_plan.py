@@ -18,7 +18,7 @@ from jaxasian._estimators.method import Draw, Method, block_size
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Pathwise, Price
 from jaxasian._estimators.shared.average_summary import AverageSummary
-from jaxasian._estimators.shared.average_sums import block_sums
+from jaxasian._estimators.shared.average_sums import block_sums, gains_by_asset, scenario_sums
 from jaxasian._estimators.shared.averages import Average, Reader
 from jaxasian._estimators.shared.martingales import MOVES, Martingales
 from jaxasian._estimators.shared.pool import (
@@ -35,6 +35,7 @@ from jaxasian._estimators.shared.rotation import PathRotation
 from jaxasian._estimators.singular import Singular
 from jaxasian._markets.composed import Composed
 from jaxasian._problems.grid import spanning
+from jaxasian._problems.scheme import RICHARDSON
 from jaxasian._problems.view import Shift
 from jaxasian._samplers.hashing import derive, noise
 from jaxasian._samplers.sampler import to_normal
@@ -114,7 +115,10 @@ _read_many = compiled()(_read)  # Only a book's pool is large enough to repay op
 
 @record
 class AveragePlan(PathPlan):
-    """What all draws share. The `order` is 0 for prices, 1 for deltas and 2 for all Greeks."""
+    """What all draws share. The `order` is 0 for prices, 1 for deltas and 2 for all Greeks.
+
+    Any `spot_moves` have a row for each scenario, with the amount that each spot moves by.
+    """
 
     martingales: Martingales
     singular: Singular | None
@@ -122,16 +126,28 @@ class AveragePlan(PathPlan):
     averages: Average
     method: Method
     order: int = static()
+    spot_moves: Array | None = None
 
     @property
     def summaries(self) -> AverageSummary:
-        return AverageSummary(
-            self.averages, self.method, self.martingales.simulator.scheme.order, self.order
-        )
+        rules = RICHARDSON[self.martingales.simulator.scheme.order]
+        return AverageSummary(self.averages, self.method, rules, self.order)
 
     @property
     def derivatives(self) -> int:
         return int(self.order == 0)
+
+    @property
+    def scales_with_spots(self) -> bool:
+        return self.martingales.simulator.scheme.absolute is None
+
+    def with_spot_moves(self, amounts: Array) -> "AveragePlan":
+        # A drift toward today's strike would starve the scenarios that lie far from it.
+        drift = jax.tree.map(jnp.zeros_like, self.rotation.drift)
+        return evolve(self, spot_moves=amounts, rotation=self.rotation._replace(drift=drift))
+
+    def summaries_after(self, amounts: Array) -> AverageSummary:
+        return evolve(self.summaries, average=jax.vmap(lambda x: x.moved(amounts))(self.averages))
 
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
         return _replication(self, wanted, draw, method=self.method)
@@ -155,6 +171,9 @@ class AveragePlan(PathPlan):
             grids = paths.simulate(normals, signs, self.order)
 
             def sums(average: Average) -> dict[str, Array]:
+                if self.spot_moves is not None:
+                    parts = gains_by_asset(average, grids)
+                    return scenario_sums(average, parts, likelihoods, self.spot_moves)
                 return block_sums(average, grids, likelihoods, paths.pairs, self.order)
 
             return each_wanted(sums, self.averages, wanted, GROUP)

@@ -14,7 +14,8 @@ from jaxasian._estimators.method import Method, Sample
 from jaxasian._estimators.shared.averages import Average
 from jaxasian._estimators.shared.kernels import WIDTHS, at_best_width, usable_widths
 from jaxasian._estimators.simulation import UNSEEN_PATHS
-from jaxasian._problems.scheme import RICHARDSON, STRIKES
+from jaxasian._problems.scheme import STRIKES
+from jaxasian._problems.stepped import PEAK_DENSITY
 
 _TOO_COARSE = 5e-4
 """A grid is too coarse for an average if it may miss this share of the variance."""
@@ -22,11 +23,11 @@ _TOO_COARSE = 5e-4
 
 @record
 class AverageSummary:
-    """An `average`, the weak order of its steps, and the `order` of its derivatives."""
+    """An `average`, the `rules` that extrapolate its steps, and the `order` of its derivatives."""
 
     average: Average
     method: Method
-    weak_order: float = static()
+    rules: tuple[tuple[float, ...], ...] = static()
     order: int = static()
 
     @property
@@ -37,16 +38,20 @@ class AverageSummary:
     def sample(self, means: dict[str, Array], rounds: Any) -> Sample:
         """Turn the means by replication and grid, after so many rounds, into a sample."""
         average, means = self.average, dict(means)
-        rules = np.array(RICHARDSON[self.weak_order])
-        count, weight = means.pop("rare")[:, 0].mean(axis=0)
-        points, inside = self.method.points * rounds, means.pop("within", None)
+        rules = np.array(self.rules)
+        rare, inside = means.pop("rare", None), means.pop("within", None)
+        points = self.method.points * rounds
         means = {name: einsum("el,rl...->re...", rules, x) for name, x in means.items()}
         loadings, hedge = average.loadings, average.hedge
-        struck = average.mean - average.deviation * np.array(STRIKES)
+        struck = average.mean - average.deviation * np.array(STRIKES[: means["payoffs"].shape[-1]])
         payoffs = loadings.discount * (means["payoffs"] + hedge * struck)
 
+        if rare is None:
+            count = weight = self._least_rare_chance(payoffs[:, 0, 0].mean() / loadings.discount)
+            density = safe_divide(PEAK_DENSITY, average.spread)
+        else:
+            (count, weight), density = rare[:, 0].mean(axis=0), abs(means["density"][:, 0].mean())
         # The rare side of the strike may be seen too seldom for the scatter to be trusted.
-        density = abs(means["density"][:, 0].mean())
         share = UNSEEN_PATHS / self.method.replications / points / (1 + count * points)
         unseen = share * jnp.where(count > 0, safe_divide(weight, count), 1.0)
         if average.digital:
@@ -80,3 +85,12 @@ class AverageSummary:
         for name, x in greeks.items():
             greeks[name], floors[name] = at_best_width(loadings.discount * x, WIDTHS, usable)
         return with_greeks(price, greeks, average.scales, floors)
+
+    def _least_rare_chance(self, payoff: Array) -> Array:
+        """Scenarios save time by not counting the paths on the rare side, which their payoff shows.
+
+        An option's time value, in standard deviations, is less than the chance of that side.
+        """
+        average = self.average
+        time_value = safe_divide(payoff - jnp.maximum(average.mean, 0), average.deviation)
+        return jnp.clip(jnp.minimum(payoff, 1 - payoff) if average.digital else time_value, 0, 0.5)

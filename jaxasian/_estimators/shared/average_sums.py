@@ -4,6 +4,7 @@ Derivatives are taken path by path. Where that would need the density of the ave
 as gamma and all Greeks of a digital do, kernels of several widths find it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,10 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.numerics import at_least, einsum
+from jaxasian._contracts.underlyings import sum_over_assets
 from jaxasian._estimators.shared.averages import Average
 from jaxasian._estimators.shared.kernels import kernels
 from jaxasian._estimators.shared.martingales import Gains, Pairs
 from jaxasian._problems.scheme import STRIKES
+
+_FEW_SPOTS = 4
+"""For so few, a sum that is written out is quicker than a matrix product."""
 
 
 def block_sums(
@@ -25,13 +30,9 @@ def block_sums(
     Each result has a first axis for the grids, and each derivative a second for the kernels, which
     has one entry if it needs no density.
     """
-    ends = np.cumsum([gains.values.shape[1] for gains in grids])[:-1]
-    weights = jnp.split(average.loadings.weights, ends, axis=-1)
-
-    def read(tables: list[Array]) -> Array:
-        return jnp.stack([einsum("mr,mrp->mp", *x) for x in zip(weights, tables, strict=True)])
-
-    parts = read([x.values for x in grids])
+    weights = _by_grid(average.loadings.weights, grids)
+    read = partial(_weighted, weights)
+    parts = gains_by_asset(average, grids)
     excess, hedge = average.mean + parts.sum(axis=1), average.hedge
     struck = excess[:, None] - average.deviation * np.array(STRIKES)[:, None]
     payoffs = struck > 0 if average.digital else at_least(struck, 0) - hedge * struck
@@ -60,7 +61,7 @@ def block_sums(
 
     assert average.changes is not None
     bends = likelihoods * (kernel_slope if average.digital else kernel)
-    changes = jnp.split(average.changes.weights, ends, axis=-1)
+    changes = _by_grid(average.changes.weights, grids)
     moves = pull([x.values for x in grids], changes, "mrq,kmr->qkm")
     moves += slopes.sum(axis=-1)[..., None, None] * average.changes.means
     of_paths = pull([x.by_move for x in grids], weights, "kmrq,mr->qkm")
@@ -75,6 +76,40 @@ def block_sums(
         probed = _products(bends, read([x.by_pair[0] for x in grids]))  # type: ignore[index]
         sums["pairs"] = jnp.where(pairs.regular, (both + both.mT) / 2, probed)
     return sums
+
+
+def scenario_sums(
+    average: Average, parts: Array, likelihoods: Array, amounts: Array
+) -> dict[str, Array]:
+    """Add up the payoffs alone once the spots have moved by each row of amounts, `(K, L, 1)`.
+
+    A move only scales each spot's part of the gains, `(L, M, P)`, so it costs a few operations.
+    """
+    excess = likelihoods * (average.mean + parts.sum(axis=1))
+    exposures = likelihoods * (average.loadings.sizes[:, None] + parts)
+    shares = amounts / average.spots
+    if len(average.spots) > _FEW_SPOTS:
+        moved = excess + einsum("km,lmp->klp", shares, exposures)
+    else:
+        moved = excess + sum_over_assets(shares[:, :, None, None], exposures.swapaxes(0, 1)[None])
+    if average.digital:
+        return {"payoffs": jnp.where(moved > 0, likelihoods, 0.0).sum(axis=-1, keepdims=True)}
+    linear = excess.sum(axis=-1) + einsum("km,lm->kl", shares, exposures.sum(axis=-1))
+    return {"payoffs": (jnp.maximum(moved, 0).sum(axis=-1) - average.hedge * linear)[..., None]}
+
+
+def gains_by_asset(average: Average, grids: list[Gains]) -> Array:
+    """Each asset's part of an average less its mean, `(L, M, P)`."""
+    return _weighted(_by_grid(average.loadings.weights, grids), [x.values for x in grids])
+
+
+def _by_grid(weights: Array, grids: list[Gains]) -> list[Array]:
+    return jnp.split(weights, np.cumsum([x.values.shape[1] for x in grids])[:-1], axis=-1)
+
+
+def _weighted(weights: list[Array], tables: list[Array]) -> Array:
+    """Each asset's weighted sum over the steps of each grid, `(L, M, P)`."""
+    return jnp.stack([einsum("mr,mrp->mp", *x) for x in zip(weights, tables, strict=True)])
 
 
 def _products(weights: Array, vectors: Array) -> Array:

@@ -74,6 +74,47 @@ class Average:
     scales: dict[str, Array]
     digital: bool = static()
 
+    @classmethod
+    def of(
+        cls,
+        like: Lognormal,
+        loadings: Loadings,
+        certain: Array,
+        gradient: Array,
+        fat_tails: Any = False,
+    ) -> tuple["Average", Array]:
+        """Make one that has no steps, and find its drift for importance sampling.
+
+        It is read off a lognormal problem `like` it, with this `gradient` in the normals.
+        """
+        mean = like.sign * (like.underlying(like.forwards) - like.strike)
+        like, zero = lax.stop_gradient(like), jnp.zeros(())
+        size, deviation = like.scales()
+        hedge, _, drift, _ = variance_reduction(like, gradient, fat_tails)
+        average = cls(
+            loadings=loadings,
+            changes=None,
+            mean=mean,
+            deviation=~certain * deviation,
+            spread=~certain * _spread_at_strike(like, deviation),
+            hedge=jnp.where(certain, mean > 0, hedge) * (not like.digital),
+            spots=jnp.ones_like(loadings.sizes),
+            variance_error=zero,
+            rounding=closed_form.rounding(size + abs(like.strike), 1.0, 0.0, False),
+            errors=Sample(zero, zero),
+            scales={},
+            digital=like.digital,
+        )
+        return average, ~certain * drift
+
+    def moved(self, amounts: Array) -> "Average":
+        """Its mean and its sizes once the spots have moved by these amounts, for its summary."""
+        sizes, shares = self.loadings.sizes, amounts / self.spots
+        growth = 1 + safe_divide((shares * abs(sizes)).sum(), abs(sizes).sum())
+        possible = ((shares > -1) | (sizes == 0)).all()
+        mean = jnp.where(possible, self.mean + (shares * sizes).sum(), jnp.nan)
+        return evolve(self, mean=mean, deviation=growth * self.deviation)
+
 
 class Reader(NamedTuple):
     """What turns payments into averages on one grid.
@@ -106,30 +147,23 @@ class Reader(NamedTuple):
             point, directions = (jnp.zeros(len(MOVES)), clock), (jnp.eye(len(MOVES)), moves)
             loadings, changes, (like, exposures) = along_each(read, point, directions, has_aux=True)
 
-        mean = like.sign * (like.underlying(like.forwards) - like.strike)
-        problem, blocks, like, exposures = lax.stop_gradient(
-            (evolve(self.problem, lognormal=like), self.blocks, like, exposures)
+        problem, blocks, exposures = lax.stop_gradient(
+            (evolve(self.problem, lognormal=like), self.blocks, exposures)
         )
-        size, deviation = like.scales()
-        finest = like.sign * exposures.by_step[: len(problem.times)] * problem.vols
+        frozen, certain = problem.lognormal, KnownOutcome.of(problem).certain
+        finest = frozen.sign * exposures.by_step[: len(problem.times)] * problem.vols
         gradient = einsum("jab,ja->jb", blocks[:, : finest.shape[1]], finest)
-        hedge, _, drift, _ = variance_reduction(like, gradient, problem.fat_tails)
-        certain, errors = KnownOutcome.of(problem).certain, problem.european_bias()
-        average = Average(
-            loadings=loadings,
+        average, drift = Average.of(like, loadings, certain, gradient, problem.fat_tails)
+        hidden = SharedErrors(frozen, family, problem.european_bias())
+        average = evolve(
+            average,
             changes=changes,
-            mean=mean,
-            deviation=~certain * deviation,
-            spread=~certain * _spread_at_strike(like, deviation),
-            hedge=jnp.where(certain, mean > 0, hedge) * (not job.terms.digital),
-            digital=job.terms.digital,
             spots=family.spots,
-            variance_error=~certain * problem.variance_error(exposures, deviation),
-            rounding=closed_form.rounding(size + abs(like.strike), 1.0, 0.0, False),
-            errors=SharedErrors(like, family, errors).of_price(Sample(*jnp.zeros((3, 1)))),
-            scales=natural_scales(like, family),
+            variance_error=~certain * problem.variance_error(exposures, average.deviation),
+            errors=hidden.of_price(Sample(*jnp.zeros((3, 1)))),
+            scales=natural_scales(frozen, family),
         )
-        return average, AverageGradient(abs(finest).sum(axis=1), gradient, ~certain * drift)
+        return average, AverageGradient(abs(finest).sum(axis=1), gradient, drift)
 
     def _loadings(self, job: Job, point: tuple[Array, Clock]) -> tuple[Loadings, Any]:
         """The weights after some `MOVES`, the payment's lognormal problem, and its exposures."""

@@ -50,6 +50,7 @@ from jaxasian._estimators.shared.timeline_model import Scales, Stored, TimelineM
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market
 from jaxasian._problems.paths import PILOT_PATHS
+from jaxasian._problems.stepped_paths import SteppedPaths
 from jaxasian._problems.view import Shift
 from jaxasian._samplers.hashing import derive, noise
 from jaxasian._samplers.sampler import Layout, as_one_set, to_normal
@@ -197,13 +198,17 @@ def _trades_on(
 
 @record
 class ContractPlan(PathPlan):
-    """The `model` that some stacked `trades` share, and what is `finishing` each."""
+    """The `model` that some stacked `trades` share, and what is `finishing` each.
+
+    Any `spot_moves` have a row for each scenario, with the move of each spot's logarithm.
+    """
 
     quantity: Quantity
     method: OnTimeline
     model: TimelineModel
     trades: Trade
     finishing: ContractSummary
+    spot_moves: Array | None = None
 
     @property
     def summaries(self) -> ContractSummary:
@@ -211,7 +216,16 @@ class ContractPlan(PathPlan):
 
     @property
     def derivatives(self) -> int:
-        return isinstance(self.quantity, Price) * (1 + self.trades.flows.smooth)
+        priced = isinstance(self.quantity, Price) and self.spot_moves is None
+        return priced * (1 + self.trades.flows.smooth)
+
+    @property
+    def scales_with_spots(self) -> bool:
+        paths = self.model.paths
+        return not isinstance(paths, SteppedPaths) or paths.scales_with_spots
+
+    def with_spot_moves(self, amounts: Array) -> "ContractPlan":
+        return evolve(self, spot_moves=jnp.log1p(amounts / self.finishing.scales.spots[0]))
 
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
         if isinstance(self.quantity, AllGreeks):
@@ -249,7 +263,7 @@ class ContractPlan(PathPlan):
         )
         evaluate = partial(_evaluate, self.quantity, model, method=method, smoothing=smoothing)
         return draw.average(
-            lambda index: evaluate(simulate(index), self.trades, wanted, width),
+            lambda index: evaluate(simulate(index), self.trades, wanted, width, self.spot_moves),
             layout,
         )
 
@@ -342,10 +356,15 @@ def _evaluate(
     trades: Trade,
     wanted: Array | None,
     width: Array,
+    spot_moves: Array | None,
     *,
     method: Method,
     smoothing: type[Smoothed],
 ) -> dict[str, Array]:
-    return each_wanted(
-        block_sums(quantity, model, stored, as_floats(width), smoothing), trades, wanted
-    )
+    def sums(moves: Array | None) -> dict[str, Array]:
+        of_trade = block_sums(quantity, model, stored, moves, as_floats(width), smoothing)
+        return each_wanted(of_trade, trades, wanted)
+
+    if spot_moves is None:
+        return sums(None)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), side_by_side.stack(sums, (spot_moves,)))

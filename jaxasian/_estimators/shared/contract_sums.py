@@ -51,14 +51,16 @@ def block_sums(
     quantity: Quantity,
     model: TimelineModel,
     stored: Stored,
+    spot_moves: Array | None,
     width: Array,
     smoothing: type[Smoothed],
 ) -> Callable[[Trade], dict[str, Array]]:
     """Read the prices off a block, and return the function that adds up what a trade needs of it.
 
-    Prices and Greeks have a first axis for the grids, and a second for the kernels.
+    Prices and Greeks have a first axis for the grids, and a second for the kernels. Only a price
+    may be taken after `spot_moves`, which are those of the spots' logarithms.
     """
-    prices, changes = model.prices(stored.paths), []
+    prices, changes = model.prices(stored.paths, spot_moves), []
     greek = quantity.greek if isinstance(quantity, LikelihoodRatio) else None
     if isinstance(quantity, Pathwise | AllGreeks) or greek == "delta":
         changes.append(_spot_changes(model, stored.paths, jnp.zeros(model.paths.spots))[1])

@@ -91,8 +91,11 @@ class Plan(abc.ABC):
 
     def sample(self, draws: Draw, wanted: Any = None, mesh: Mesh | None = None) -> Sample:
         """Draw the means and finish them, inside one program."""
-        means = self.means(draws, wanted, mesh)
-        return jax.vmap(lambda x, own: x.sample(own, draws.stop))(self.summaries, means)
+        return _finished(self.summaries, self.means(draws, wanted, mesh), draws)
+
+
+def _finished(summaries: Any, means: Any, draws: Draw) -> Sample:
+    return jax.vmap(lambda x, own: x.sample(own, draws.stop))(summaries, means)
 
 
 class PathPlan(Plan):
@@ -102,6 +105,19 @@ class PathPlan(Plan):
     @abc.abstractmethod
     def derivatives(self) -> int:
         """How many times automatic differentiation gives the right result, up to 2."""
+
+    @property
+    @abc.abstractmethod
+    def scales_with_spots(self) -> bool:
+        """Whether a move of the spots leaves the martingales alone, so that one simulation does."""
+
+    @abc.abstractmethod
+    def with_spot_moves(self, amounts: Array) -> Self:
+        """Copy such a plan so that its means have a third axis, for these moves of the spots."""
+
+    def summaries_after(self, amounts: Array) -> Any:
+        """The `summaries` for one of those moves."""
+        return self.summaries
 
     @abc.abstractmethod
     def replication(self, wanted: Any, draw: Draw) -> dict[str, Array]:
@@ -147,20 +163,34 @@ class AsDrawn:
 
 
 class ProfitsPlan(Plan):
-    """The profits of a pool, for which each move of the market is simulated once."""
+    """The profits of a pool, for which the market is simulated as seldom as it allows."""
 
-    def __init__(self, profits: Profits, family: Family, plan_at: Callable[[Shift], Plan]) -> None:
+    def __init__(
+        self, profits: Profits, family: Family, plan_at: Callable[[Shift], PathPlan]
+    ) -> None:
         self._profits, self._family, self._plan_at = profits, family, plan_at
+        self._unmoved = plan_at(Shift())
 
     @property
     def summaries(self) -> AsDrawn:
-        return AsDrawn(self._plan_at(Shift()).summaries.too_coarse)
+        return AsDrawn(self._unmoved.summaries.too_coarse)
 
     def means(self, draws: Draw, wanted: Any, mesh: Mesh | None) -> Sample:
-        def prices(shift: Shift) -> Sample:
+        def simulated_anew(shift: Shift) -> Sample:
             return self._plan_at(shift).sample(draws, wanted, mesh)
 
-        return jax.vmap(self._profits.changes, 1)(self._profits.prices(prices, self._family))
+        def on_one_simulation(shift: Shift, amounts: Array) -> Sample:
+            plan = self._unmoved if is_still(shift) else self._plan_at(shift)
+            means = plan.with_spot_moves(amounts).means(draws, wanted, mesh)
+            return jax.vmap(lambda x, own: _finished(plan.summaries_after(x), own, draws), (0, 2))(
+                amounts, means
+            )
+
+        if self._unmoved.scales_with_spots:
+            prices = self._profits.prices_by_group(on_one_simulation, self._family)
+        else:
+            prices = self._profits.prices(simulated_anew, self._family)
+        return jax.vmap(self._profits.changes, 1)(prices)
 
 
 @record
