@@ -7,6 +7,7 @@ from jaxasian._base import sources as _sources
 from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
+from jaxasian._books.explain import explain
 from jaxasian._books.ladder import ladder
 from jaxasian._books.scenarios import scenarios
 from jaxasian._books.smile_risk import smile_risk
@@ -65,6 +66,7 @@ from jaxasian._results.cash_flows import ExpectedCashFlows
 from jaxasian._results.convergence import Convergence
 from jaxasian._results.cross_check import CrossCheck
 from jaxasian._results.estimate import Estimate
+from jaxasian._results.explanation import Explanation
 from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.greeks import Greeks
 from jaxasian._results.heston_fit import HestonFit
@@ -102,6 +104,7 @@ __all__ = [
     "Estimate",
     "ExchangeRate",
     "ExpectedCashFlows",
+    "Explanation",
     "ExponentialDecay",
     "FunctionCurve",
     "FunctionSmile",
@@ -148,6 +151,7 @@ __all__ = [
     "cross_check",
     "delta",
     "effective_dimension",
+    "explain",
     "extend",
     "factor",
     "fair_coupon",

@@ -15,7 +15,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
-from jaxasian._estimators.quantities import Quantity
+from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import checked_payoff, checked_terms
 from jaxasian._pricing.batches import Batch, Entry, room_for
@@ -55,7 +55,7 @@ class Sorter:
             raise ValueError(*option.args)
         numbers, payments = zip(*checked_payoff(option, market).payments(), strict=True)
         parts = [checked_terms(x, market) for x in payments]
-        for terms in [] if isinstance(self._quantity, Profits) else parts:
+        for terms in [] if isinstance(self._quantity, Price | Profits) else parts:
             warn_of_jumps(terms, market)
         groups, rest = timelines(parts, self._quantity, self._method, market, alone=False)
         jobs = [self._timeline([(numbers[i], parts[i]) for i in x], tolerant) for x in groups]

@@ -52,7 +52,7 @@ class Note(Payoff, Named):
         vars(self).update(_date_count=count_distinct(self._all_times()))
         if self.fixings is not None:
             given = as_labelled("fixings", self.fixings, 1, 2, allow_empty=True)
-            rows = Rows("the note", Labelled(self._distinct_times(), (None,)))
+            rows = Rows("the note", Labelled(self.distinct_times(), (None,)))
             vars(self).update(fixings=rows.arrange("fixings", given))
         self.settle_names()
         self.run_checks()
@@ -67,7 +67,7 @@ class Note(Payoff, Named):
 
     def dates(self) -> Dates:
         """Merge the schedules. Any fixing that is missing and not needed gets a stand-in."""
-        xp, times = self.namespace(), self._distinct_times()
+        xp, times = self.namespace(), self.distinct_times()
         if self.fixings is None or not len(self.fixings):
             return Dates(xp.maximum(times, 0.0), None)
         fixings = xp.nan_to_num(xp.asarray(self.fixings), nan=1.0).reshape(len(self.fixings), -1)
@@ -76,7 +76,7 @@ class Note(Payoff, Named):
 
     def rows(self, schedule: Array) -> Array:
         """The place of each date of a schedule among the `dates`."""
-        xp, times, schedule = inspectable(self._distinct_times(), schedule)
+        xp, times, schedule = inspectable(self.distinct_times(), schedule)
         return xp.searchsorted(times, schedule - SAME_TIME)
 
     def checks(self) -> Iterator[Check]:
@@ -147,7 +147,8 @@ class Note(Payoff, Named):
         xp: Any = jnp if is_traced(schedules) else np
         return xp.sort(xp.concatenate(schedules))
 
-    def _distinct_times(self) -> Array:
+    def distinct_times(self) -> Array:
+        """The dates of all schedules in order, each once."""
         times = self._all_times()
         xp: Any = jnp if is_traced(times) else np
         repeated = xp.diff(times, prepend=times[0] - 1) <= SAME_TIME

@@ -32,7 +32,7 @@ class PaidHistory(Named):
     @classmethod
     def of(cls, option: Any) -> "PaidHistory | None":
         """Join the paid periods of all strips in a contract, if they have any fixings."""
-        strips = list(_paid_periods(option))
+        strips = list(paid_periods(option))
         if unknown := min((x.unknown for x in strips if x.unknown), default=None):
             warn(
                 f"the strip has no fixing for {unknown}, in a period that has been paid, so the "
@@ -59,8 +59,9 @@ class PaidHistory(Named):
         return cls(distinct, Labelled(prices[first], table.axes))
 
 
-def _paid_periods(option: Any) -> Iterator[PaidFixings]:
+def paid_periods(option: Any) -> Iterator[PaidFixings]:
+    """Yield what each strip in a contract has kept of the periods that it has dropped."""
     for strip in jax.tree.leaves(option, is_leaf=lambda x: isinstance(x, Strip)):
         if isinstance(strip, Strip):
             yield from [strip.names.paid] if isinstance(strip.names, PeriodNames) else []
-            yield from _paid_periods(strip.options)
+            yield from paid_periods(strip.options)

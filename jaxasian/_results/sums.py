@@ -51,6 +51,36 @@ class Sum(NamedTuple):
             if total is not None:
                 np.add.at(total, places, term)
 
+    def times(self, numbers: Any) -> "Sum":
+        """Multiply a NumPy table by numbers that broadcast against its values."""
+        numbers = np.asarray(numbers)
+        samples = None if self.samples is None else numbers[..., None] * self.samples
+        failures = self.failures * (numbers != 0)
+        return Sum(numbers * self.value, samples, abs(numbers) * self.floor, failures)
+
+    def plus(self, other: "Sum") -> "Sum":
+        """Add another table. One without samples has all its error in its floor."""
+        first, second = (
+            x.value[..., None] if x.samples is None else x.samples for x in (self, other)
+        )
+        samples = None if self.samples is None and other.samples is None else first + second
+        return Sum(
+            self.value + other.value,
+            samples,
+            self.floor + other.floor,
+            self.failures + other.failures,
+        )
+
+    def less(self, other: "Sum") -> "Sum":
+        """Subtract another table. Entries that agree in every replication have the same errors."""
+        difference = self.plus(other.times(-1.0))
+        differs = difference.samples is None or difference.samples.any(axis=-1)
+        return difference._replace(floor=differs * difference.floor)
+
+    def total(self, *axes: int) -> "Sum":
+        """Add up a table along some axes of its values, counted from the first."""
+        return jax.tree.map(lambda x: x.sum(axis=axes), self)
+
     def estimate(self) -> Estimate:
         """The estimate of the sum."""
         xp: Any = jnp if is_traced(self) else np
