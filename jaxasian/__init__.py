@@ -8,6 +8,7 @@ from jaxasian import boomerang, extend, transforms
 from jaxasian._base.cache import use_cache
 from jaxasian._books.book import price_book
 from jaxasian._books.explain import explain
+from jaxasian._books.hedge import hedge
 from jaxasian._books.ladder import ladder
 from jaxasian._books.scenarios import scenarios
 from jaxasian._books.smile_risk import smile_risk
@@ -45,7 +46,14 @@ from jaxasian._estimators.quantities import Malliavin, Pathwise
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._files.book_trades import Trades
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
-from jaxasian._files.readers import Trade, read_book, read_market, read_quotes, read_trade
+from jaxasian._files.readers import (
+    Trade,
+    read_book,
+    read_market,
+    read_moves,
+    read_quotes,
+    read_trade,
+)
 from jaxasian._markets.black_scholes import BlackScholes
 from jaxasian._markets.exchange_rate import ExchangeRate
 from jaxasian._markets.fitted import LocalCorrelation, StochasticLocalVolatility
@@ -69,6 +77,7 @@ from jaxasian._results.estimate import Estimate
 from jaxasian._results.explanation import Explanation
 from jaxasian._results.futures_fit import FuturesFit
 from jaxasian._results.greeks import Greeks
+from jaxasian._results.hedge import Hedge
 from jaxasian._results.heston_fit import HestonFit
 from jaxasian._results.ladder import Ladder
 from jaxasian._results.market_fit import MarketFit
@@ -112,6 +121,7 @@ __all__ = [
     "FuturesCurve",
     "FuturesFit",
     "Greeks",
+    "Hedge",
     "Heston",
     "HestonFit",
     "Ladder",
@@ -162,6 +172,7 @@ __all__ = [
     "fit_local_correlation",
     "fit_smile",
     "greeks",
+    "hedge",
     "implied_correlation",
     "implied_volatility",
     "ladder",
@@ -172,6 +183,7 @@ __all__ = [
     "price_book",
     "read_book",
     "read_market",
+    "read_moves",
     "read_quotes",
     "read_trade",
     "roll_dates",

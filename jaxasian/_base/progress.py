@@ -3,7 +3,6 @@
 import contextlib
 import shutil
 import sys
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -41,7 +40,7 @@ Progress = Callable[[int], None] | bool | None
 @contextlib.contextmanager
 def counting(wanted: Progress, trades: int, passes: int) -> Iterator[Callable[[int], None]]:
     """Yield the function to call with the trades just finished, in so many passes over a book."""
-    done, start = 0, time.monotonic()
+    done = 0
     with progress_line(False if callable(wanted) else wanted) as show:
 
         def advance(count: int) -> None:
@@ -50,17 +49,18 @@ def counting(wanted: Progress, trades: int, passes: int) -> Iterator[Callable[[i
             if callable(wanted):
                 wanted(done // passes - (done - count) // passes)
             elif show is not _show_nothing:
-                show(_bar(done, trades * passes, time.monotonic() - start))
+                bar = _bar(done, trades * passes)
+                show(f"compiling and pricing {trades:,} trades: {bar}")
 
         advance(0)
         yield advance
 
 
-def _bar(done: int, total: int, seconds: float) -> str:
+def _bar(done: int, total: int) -> str:
     from tqdm import tqdm
 
-    layout = "{percentage:3.0f}% |{bar:24}| {remaining} left"
-    return tqdm.format_meter(done, total or 1, seconds, ascii=True, bar_format=layout)
+    layout = "{percentage:3.0f}% |{bar:20}|"
+    return tqdm.format_meter(done, total or 1, 0, ascii=True, bar_format=layout)
 
 
 def _show_nothing(text: str) -> None:

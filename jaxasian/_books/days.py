@@ -89,8 +89,8 @@ def _by_name(before: Names | None, after: Names | None) -> dict[int, int]:
 
 def _in_order(before: Holdings, after: Holdings) -> dict[int, int]:
     """Where trades have only changed their terms, they are matched by place."""
-    terms: Any = ([_lasting_terms(x) for x in day.options] for day in (before, after))
-    runs = difflib.SequenceMatcher(None, *terms, autojunk=False).get_opcodes()  # type: ignore[misc]
+    old, new = (list(map(_lasting_terms, day.options)) for day in (before, after))
+    runs = difflib.SequenceMatcher(None, old, new, autojunk=False).get_opcodes()
     return {
         first + i: later + i
         for _, first, stop, later, later_stop in runs

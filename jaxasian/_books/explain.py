@@ -94,11 +94,11 @@ def explain(
             f"trade {listed(guesses)} had fixings between the two days that are not known, so the "
             "later day's prices stand in for them: give fixings"
         )
-    amounts = [
+    old, new = (
         np.array([0.0 if x[i] is None else day.holdings.quantities[x[i]] for x in matches.places])
         for i, day in enumerate(days)
-    ]
-    return _added_up(changes, *amounts, waterfall.errors, matches, first, elapsed)  # type: ignore[call-arg]
+    )
+    return _added_up(changes, old, new, waterfall.errors, matches, first, elapsed)
 
 
 def _follow(
@@ -108,7 +108,7 @@ def _follow(
     trades, errors = [], {}
     for number, places in enumerate(matches.places):
         options = (
-            None if i is None else day.holdings.options[i] or ValueError("the trade is None")
+            None if i is None else _held(day.holdings.options[i])
             for day, i in zip(days, places, strict=True)
         )
         try:
@@ -117,6 +117,10 @@ def _follow(
             trades.append(ageing.versions(None, None))
             errors[number] = str(error)
     return trades, errors
+
+
+def _held(option: Any) -> Any:
+    return ValueError("the trade is None: give a contract") if option is None else option
 
 
 def _added_up(

@@ -65,13 +65,14 @@ def ladder(
     check_arguments(market, method, key)
     # Exchange rates stay as they are, since `stress` leaves them out.
     stress, grid = jax.device_get(market.stress()), np.meshgrid(*moves, indexing="ij")
-    pairs = zip(grid, (stress.spot != 0, stress.vol), strict=True)
-    tables = Moves(*(np.outer(sizes, units) for sizes, units in pairs))
+    tables = Moves(np.outer(grid[0], stress.spot != 0), np.outer(grid[1], stress.vol))
     run = partial(revalue, market=sticking(market, sticky), moves=tables, method=method, key=key)
     found = run(holdings, client=client, progress=progress or False)
     # A ladder is of no use with gaps, so the trade that would leave one is left out instead.
     if unfit := set().union(*found.failures.values()):
-        kept = [ValueError(IMPOSSIBLE) if i in unfit else x for i, x in enumerate(holdings.options)]
+        kept: Any = [
+            ValueError(IMPOSSIBLE) if i in unfit else x for i, x in enumerate(holdings.options)
+        ]
         found = run(holdings._replace(options=kept), client=client, progress=False)
     profit = jax.tree.map(
         lambda x: x.reshape(*grid[0].shape, *x.shape[1:]) if x.ndim else x, found.profit

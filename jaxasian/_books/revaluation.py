@@ -53,7 +53,7 @@ def revalue(
     progress: Progress,
 ) -> Revaluation:
     """Price all trades in all scenarios, on the same paths in every pass."""
-    tiles, totals, rows, errors = _tiles(moves.vols), [], [], []
+    tiles, totals, rows, faults = _tiles(moves.vols), [], [], []
 
     def profits(tile: np.ndarray) -> Profits:
         vols = as_array("vol_moves", moves.vols[tile[:, 0]]) if moves.vols.any() else None
@@ -67,12 +67,12 @@ def revalue(
             total = evolve(total, converged=np.broadcast_to(total.converged, tile.size))
             totals.append(jax.device_get(total))
             rows.append(jax.device_get(evolve(found.trades["scenarios"], samples=None)))
-            errors.append(found.errors)
+            faults.append(found.errors)
     places = np.unique(np.concatenate([x.ravel() for x in tiles]), return_index=True)[1]
     profit = jax.tree.map(lambda *x: np.concatenate(x)[places], *totals)
     units = jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, places], *rows)
     # A trade whose worker was lost in only one pass fails just the scenarios of that pass.
-    errors = {i: why for i, why in errors[0].items() if all(i in x for x in errors)}
+    errors = {i: why for i, why in faults[0].items() if all(i in x for x in faults)}
     unfit = ~np.isfinite(units.value + units.stderr)
     unfit[list(errors)] = False
     failed = np.flatnonzero(unfit.any(axis=0)).tolist()
@@ -91,7 +91,8 @@ def without(profits: Estimate, failed: list[int]) -> Estimate:
     marks = np.isin(np.arange(np.shape(profits.value)[-1]), failed)
     value, stderr = (np.where(marks, np.nan, x) for x in (profits.value, profits.stderr))
     samples = None if profits.samples is None else np.where(marks[:, None], np.nan, profits.samples)
-    return Estimate(value, stderr, ~marks & np.asarray(profits.converged), samples)
+    converged = ~marks & np.asarray(profits.converged)
+    return evolve(profits, value=value, stderr=stderr, converged=converged, samples=samples)
 
 
 def _tiles(vols: np.ndarray) -> list[np.ndarray]:

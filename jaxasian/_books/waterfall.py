@@ -85,7 +85,9 @@ class Waterfall:
 
     def changes(self, markets: Markets, sticky: str | None) -> Changes:
         """Take all steps."""
-        before, unmoved, fixed, after = ([x[i] for x in self.trades] for i in range(4))
+        before, unmoved, fixed, after = (
+            [getattr(x, step) for x in self.trades] for step in Versions._fields[:4]
+        )
         # Dates that were counted from the later day are sure to agree with that day's expiries.
         carried = [y if is_same(x.terms, y.terms) else x for x, y in zip(fixed, after, strict=True)]
         expected, paid = (self._cash(x) for x in (unmoved, fixed))
@@ -122,7 +124,9 @@ class Waterfall:
         self._last = versions, market
         return self._values
 
-    def _expansion(self, versions: list[Version], market: Market, moves: Array) -> tuple[Sum, Sum]:
+    def _expansion(
+        self, versions: list[Version], market: Market, moves: np.ndarray
+    ) -> tuple[Sum, Sum]:
         """Each delta times its spot's move, and the term of second order."""
         shapes = {"delta": moves.shape, "gamma": 2 * moves.shape}
         found = self._estimate(versions, moves.any(), market, AllGreeks(), shapes)
@@ -130,7 +134,9 @@ class Waterfall:
             1, 2
         )
 
-    def _with_sticky_strikes(self, versions: list[Version], market: Market, moves: Array) -> Sum:
+    def _with_sticky_strikes(
+        self, versions: list[Version], market: Market, moves: np.ndarray
+    ) -> Sum:
         """No market holds the moved smiles, so their values are those of a scenario."""
         profits = Profits(as_array("moves", moves / market.spots)[None, None], None)
         found = self._estimate(versions, moves.any(), market, profits, {"scenarios": (1,)})

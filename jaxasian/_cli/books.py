@@ -1,7 +1,7 @@
 """The commands that work on a whole book."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,13 @@ import jax
 import numpy as np
 
 import jaxasian as ja
-from jaxasian._base import extras, progress
+from jaxasian._base import progress
 from jaxasian._base.checks import require_one_of
 from jaxasian._cli import output
+from jaxasian._cli.book_options import connected, on_a_book, on_a_cluster, reported
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
-    PRICING,
-    columns_option,
-    common,
     number,
     prepare_plot,
     require_writable,
@@ -27,40 +25,12 @@ from jaxasian._cli.options import (
     sticky_option,
 )
 from jaxasian._files.sheets import write_sheet
-from jaxasian._files.text import located
-
-
-def _on_a_cluster(command: Callable[..., int]) -> Callable[..., int]:
-    scheduler = "Price on the Dask cluster whose scheduler has this address."
-    return click.option("--scheduler", metavar="ADDRESS", help=scheduler)(
-        columns_option(common(command))
-    )
-
-
-def _on_a_book(command: Callable[..., int]) -> Callable[..., int]:
-    market = "The TOML file that describes the market."
-    command = click.option("--market", type=FILE, required=True, help=market)(
-        _on_a_cluster(command)
-    )
-    return click.argument("book", type=FILE)(command)
 
 
 @contextlib.contextmanager
 def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any]]:
     """Connect to any cluster and count the trades done. It yields the arguments for both."""
-    done, client = 0, None
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        progress.report(f"{PRICING}: {done:,} of {len(trades.options):,} trades")
-
-    with contextlib.ExitStack() as stack:
-        if scheduler:
-            with located(f"--scheduler {scheduler}"):
-                connect = extras.require("distributed", "dask").Client
-                client = stack.enter_context(connect(scheduler, timeout=10, set_as_default=False))
-        advance(0)
+    with connected(scheduler) as client, progress.counting(None, len(trades.options), 1) as advance:
         yield {"client": client, "progress": advance}
 
 
@@ -96,7 +66,7 @@ def _running(trades: ja.Trades, scheduler: str | None) -> Iterator[dict[str, Any
     "total volume.",
 )
 @sticky_option
-@_on_a_book
+@on_a_book
 def book(
     book: Path,
     market: Path,
@@ -184,7 +154,7 @@ def _moves(text: str) -> list[float]:
     "-o", "--output", "results", type=FILE, help="Also write the ladder to this CSV file."
 )
 @sticky_option
-@_on_a_book
+@on_a_book
 def ladder(
     book: Path,
     market: Path,
@@ -214,7 +184,7 @@ def ladder(
         found = trades.ladder(
             method, key=key, spot_moves=spot_moves, vol_moves=vol_moves, sticky=sticky, **running
         )
-    status = _reported(book, trades, found, found.profit)
+    status = reported(book, output.failures(trades, found.errors), found, found.profit.converged)
     if results:
         write_sheet(results, output.ladder_rows(found))
     save_plot(found, plot)
@@ -225,7 +195,7 @@ def ladder(
 @click.argument("book", type=FILE)
 @click.option("--market", type=FILE, help="The market file. Without it, BOOK is a trade file.")
 @click.option("-o", "--output", "results", type=FILE, help="Also write the risk to this CSV file.")
-@_on_a_cluster
+@on_a_cluster
 def smile_risk(
     book: Path,
     market: Path | None,
@@ -256,14 +226,4 @@ def smile_risk(
         found = trades.smile_risk(method, key=key, **running)
     if results:
         write_sheet(results, output.rows_of(found.columns()))
-    return _reported(book, trades, found, found.vega)
-
-
-def _reported(book: Path, trades: ja.Trades, found: Any, total: ja.Estimate) -> int:
-    """Print the figures of a position and whatever went wrong, and return the exit status."""
-    for reason in output.failures(trades, found.errors).values():
-        output.complain("error", reason)
-    output.show(found)
-    if lost := not np.all(total.converged):
-        output.complain("error", f"{book}: {output.why_unconverged()}")
-    return 1 if found.errors or lost else 0
+    return reported(book, output.failures(trades, found.errors), found, found.vega.converged)

@@ -22,6 +22,7 @@ from jaxasian._cli.options import (
     sized_method,
     sticky_option,
 )
+from jaxasian._cli.risk import explain, hedge, scenarios
 from jaxasian._files.text import located
 
 _CONSTRUCTIONS: dict[str, Any] = {
@@ -122,5 +123,5 @@ def price(
     return 0 if estimates["price"].converged else 1
 
 
-for command in (note, check, book, ladder, smile_risk, fit):
+for command in (note, check, book, ladder, scenarios, explain, hedge, smile_risk, fit):
     commands.add_command(command)

@@ -83,7 +83,8 @@ def rows_of(columns: Mapping[str, list[Any]]) -> Iterator[list[Any]]:
     """A header, then the rows of some columns of names and numbers."""
     yield list(columns)
     for row in zip(*columns.values(), strict=True):
-        yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+        cells = (as_text(x) if isinstance(x, str) else x for x in row)
+        yield ["" if isinstance(x, float) and np.isnan(x) else x for x in cells]
 
 
 def by_row(book: Book, heading: str) -> str:

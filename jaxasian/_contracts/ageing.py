@@ -63,11 +63,8 @@ def _(payment: NoteFlows | Performances, elapsed: float, prices: PricesAt) -> An
 
 @aged.register
 def _(payment: KnockOut, elapsed: float, prices: PricesAt) -> Any:
-    watched, seen, past = (
-        nearer(payment.watched, elapsed),
-        np.asarray(payment.seen) > 0,
-        payment.past,
-    )
+    watched, seen = nearer(payment.watched, elapsed), np.asarray(payment.seen) > 0
+    past: Any = payment.past
     if (new := (watched <= 0) & ~seen).any():
         rows = prices(watched[new])
         past = np.zeros((len(watched), rows.shape[1])) if past is None else np.array(past)
@@ -140,9 +137,10 @@ def _weighted(weights: Any) -> Any:
 
 def cash_paid(terms: Terms, elapsed: float, prices: PricesAt, *, whole: bool) -> float:
     """What some terms have paid before a later day, or all that they pay if they are `whole`."""
-    flows = isinstance(terms.underlying, CashFlows)
-    paid_at = terms.underlying.paid_at if flows else terms.payment_time  # type: ignore[union-attr]
-    if not (paid := (nearer(paid_at, elapsed) < 0) | whole).any():
+    paid = np.array(whole)
+    if isinstance(terms.underlying, CashFlows):
+        paid = paid | (nearer(terms.underlying.paid_at, elapsed) < 0)
+    if not paid.any():
         return 0.0
     # No flow that has been paid depends on a later date, so the day's own prices serve for those.
     table = prices(np.minimum(nearer(terms.times, elapsed), 0.0))

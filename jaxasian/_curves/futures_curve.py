@@ -264,14 +264,14 @@ class FuturesCurve(Named):
         scales = safe_divide(self.implied_vols + move, self.aged(elapsed).option_vols())
         return self.short_vol, self.long_vol, scales
 
-    def front(self, times: Array) -> Array:
+    def front(self, times: Array | np.ndarray) -> Array:
         """The number of the first contract that has not expired at each time, or `C` if none."""
         xp, expiries, times = inspectable(self.expiries, times)
         return (expiries + SAME_TIME * xp.abs(expiries) < times[:, None]).sum(axis=1)
 
     def places_from_front(self) -> np.ndarray:
         """Number the contracts so that today's front one is 1."""
-        return 1 + np.arange(len(self.prices)) - self.front(np.zeros(1))
+        return 1 + np.arange(len(self.prices)) - int(self.front(np.zeros(1))[0])
 
     @property
     def lives(self) -> Array:

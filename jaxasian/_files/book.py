@@ -22,6 +22,7 @@ from jaxasian._files.renaming import Renaming
 from jaxasian._files.sheets import Row, Sheet, read_sheet
 from jaxasian._files.structures import Summary
 from jaxasian._files.text import FileError, canonical, located
+from jaxasian._markets.listed import listings
 
 _TOTAL = re.compile(r"((grand|sub)_?)?totals?\b.*|sum:?|.*_total:?|total_.*")
 _MOST_WARNINGS = 10
@@ -45,7 +46,7 @@ def read_book_rows(
     """Every row of a book. A fault in a row fails that trade alone."""
     wanted = "trade, strike and end; name the file's own with columns={'its heading': 'strike'}"
     sheet = read_sheet(path, is_header, wanted, encoding, renaming)
-    names, *_ = columns = read_columns(sheet, file.assets)
+    names, *_ = columns = read_columns(sheet, file.assets, listed=bool(listings(file.market)))
     for row in sheet.above:
         cells = dict(zip(names, row.cells, strict=False))
         if looks_like_value(cells.get("strike", "")) and (

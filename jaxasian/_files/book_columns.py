@@ -32,7 +32,7 @@ _SPELLINGS = {
     "monthlyquantity quantitypermonth",
     "total_quantity": "totalvolume totalnotional totalqty",
     "side": "buysell bs direction longshort",
-    "underlying": "asset commodity ticker underlier underlyings referenceprice priceindex",
+    "underlying": "asset commodity contract ticker underlier underlyings referenceprice priceindex",
     "kind": "cp pc callput putcall type optiontype opttype",
     "product": "producttype instrument instrumenttype tradetype dealtype structure style",
     "strike": "strikeprice",
@@ -122,12 +122,12 @@ def is_header(cells: list[str]) -> bool:
     return (
         traded
         or len(set(map(canonical, cells)) & set(CHIEF)) >= 2
-        or {"period", "underlying"} <= meanings
+        or ("underlying" in meanings and not meanings.isdisjoint(("period", "trade")))
     )
 
 
-def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
-    """Name each column, and refuse any that is unknown."""
+def read_columns(sheet: Sheet, assets: list[str], *, listed: bool) -> Columns:
+    """Name each column, and refuse any that is unknown. A `listed` contract needs only its name."""
     written, weighted = sheet.header.cells, set(map(canonical, assets))
     names, labels, details = list(map(canonical, written)), 0, {}
     while _INDEX.fullmatch(names[labels]) and names[labels] not in weighted:
@@ -167,10 +167,11 @@ def read_columns(sheet: Sheet, assets: list[str]) -> Columns:
         _require_like_units(units, headings)
         if labels and "trade" not in names:
             names[labels - 1] = "trade"
+        contracts = ["underlying"] * listed
         for name, others in (
             ("trade", ()),
-            ("strike", ("floating", "put_strike", "fixed_price", *NOTE_COLUMNS)),
-            ("end", ("period",)),
+            ("strike", ("floating", "put_strike", "fixed_price", *NOTE_COLUMNS, *contracts)),
+            ("end", ("period", *contracts)),
         ):
             if name not in names and set(others).isdisjoint(names):
                 remedy = f"add it, or name the file's own with columns={{'its heading': {name!r}}}"

@@ -16,6 +16,7 @@ from jaxasian._files.barriers import (
 )
 from jaxasian._files.book_cells import RowCells
 from jaxasian._files.book_columns import require_volume
+from jaxasian._files.book_listed import ListedRow
 from jaxasian._files.book_notes import NoteRow, product_of
 from jaxasian._files.book_volumes import read_volume
 from jaxasian._files.calendar import Span, read_frequency, read_period, read_roll
@@ -33,6 +34,7 @@ from jaxasian._files.text import canonical, suggestion
 from jaxasian._files.units import lasts_several_months
 from jaxasian._files.workbooks import ShownAsMonth
 from jaxasian._markets.futures import nearby_name
+from jaxasian._markets.listed import listings
 
 _OPTION_WORDS = {"asian", "apo", "average", "price", "avg", "option", "opt", "commodity", "strip"}
 _OPTION_WORDS |= {"lookback", "look", "back"}
@@ -48,16 +50,23 @@ class RowReader:
         self._dialect = dialect
         self.assets = {canonical(asset): place for place, asset in enumerate(file.assets)}
         self._weighted = [name for name in names if name in self.assets]
+        contracts = {canonical(str(name)): x for name, x in listings(file.market).items()}
+        self._listings = {name: x for name, x in contracts.items() if name not in self.assets}
         self._price = functools.cache(dialect.number)
         self._moment = functools.cache(dialect.moment)
         self._period = functools.cache(lambda cell: read_period(cell, self._moment))
         self._usual_settlement = functools.cache(usual_settlement)
 
-    def trade(self, row: RowCells) -> tuple[Structure | NoteRow, float, list[str]]:
+    def trade(self, row: RowCells) -> tuple[Structure | NoteRow | ListedRow, float, list[str]]:
         """Read what one unit of the trade is, the units that are held, and any doubts."""
         if (product := product_of(row)) in NOTES:
             return *self._note(product, row), []
         require_volume(row.units, {})
+        if listing := self._listings.get(row.optional("underlying", canonical)):
+            quantity = read_volume(row, self._number, Span(0.0, 0.0), "once").quantity
+            return ListedRow.read(listing, row, self._price, self._one_day), quantity, []
+        if not any(map(row.cells.get, ("end", "period"))):
+            self._weights(row)  # A contract that is misspelt is a likelier fault than the dates.
         (span, usual), floating = self._span(row), row.optional("floating", self._multiple)
         kind, weights = self._kind(row), self._weights(row)
         strikes = {"fixed_price" if row.optional("fixed_price", str) else "strike": (1.0, kind)}
@@ -212,7 +221,8 @@ class RowReader:
         for names in [cell], *([cell[: x.start()], cell[x.end() :]] for x in marks):
             if all(canonical(name) in self.assets for name in names):
                 return [self.assets[canonical(name)] for name in names]
-        raise ValueError(f"{cell!r} is not an asset; {suggestion(cell, self._file.assets)}")
+        known = [*self._file.assets, *(str(x.name) for x in self._listings.values())]
+        raise ValueError(f"{cell!r} is not an asset; {suggestion(cell, known)}")
 
     def _barrier(self, row: RowCells, terms: Written, doubts: list[str]) -> WrittenBarrier | None:
         frequency, rebate = (

@@ -8,13 +8,19 @@ from jax import Array
 
 from jaxasian._base import extras
 from jaxasian._books.book import price_book
+from jaxasian._books.hedge import hedge
 from jaxasian._books.ladder import ladder
+from jaxasian._books.scenarios import scenarios
 from jaxasian._books.smile_risk import smile_risk
+from jaxasian._contracts.ageing import KnownFixings
 from jaxasian._estimators.method import Method
+from jaxasian._files.market import MarketFile
 from jaxasian._files.structures import Summary
 from jaxasian._markets.market import Market
 from jaxasian._results.book import Book
+from jaxasian._results.hedge import Hedge
 from jaxasian._results.ladder import Ladder
+from jaxasian._results.scenarios import ScenarioProfits
 from jaxasian._results.smile_risk import SmileRisk
 from jaxasian._results.tables import Table
 
@@ -33,6 +39,7 @@ class Trades:
         sources: All the files that were read.
         details: The cells of columns such as `portfolio` and `trader`, by heading.
         summaries: How each row was read, or None for one that was not or that has been paid.
+        market_file: What else the market file holds, such as its date and its past prices.
 
     Examples:
         >>> import pathlib, tempfile, jaxasian as ja
@@ -52,6 +59,7 @@ class Trades:
     sources: list[Path]
     details: dict[str, list[str]] | None = None
     summaries: list[Summary | None] | None = None
+    market_file: MarketFile | None = None
 
     def describe(self) -> str:
         """Show how each row was read: its periods, fixings, barrier dates and total volume.
@@ -145,6 +153,41 @@ class Trades:
         return smile_risk(
             self.options, self.market, method, key=key, quantities=self.quantities, **options
         )
+
+    def scenarios(self, spot_moves: Any, *, key: Array, **options: Any) -> ScenarioProfits:
+        """Call `scenarios` on the position.
+
+        Examples:
+            >>> import jax, jaxasian as ja
+            >>> trades = ja.Trades([], ja.BlackScholes(100, 0.2), [], [], [], [])
+            >>> trades.scenarios([[-0.1], [0.1]], key=jax.random.key(0)).profit.value.shape
+            (2,)
+        """
+        options |= {"key": key, "quantities": self.quantities}
+        return scenarios(self.options, self.market, spot_moves, **options)
+
+    def hedge(self, instruments: Any, *, key: Array, **options: Any) -> Hedge:
+        """Call `hedge` on the position.
+
+        Examples:
+            >>> import jax, jaxasian as ja
+            >>> trades = ja.Trades([], ja.BlackScholes({"Brent": 80}, 0.2), [], [], [], [])
+            >>> trades.hedge(["Brent"], key=jax.random.key(0)).quantities
+            array([0.])
+        """
+        options |= {"key": key, "quantities": self.quantities}
+        return hedge(self.options, self.market, instruments, **options)
+
+    def since(self, earlier: Any) -> tuple[float, KnownFixings] | None:
+        """The years and the fixings since the day of earlier `Trades`, if both have dates."""
+        before, after = getattr(earlier, "market_file", None), self.market_file
+        if not (before and after and (day := before.calendar.today) and after.calendar.today):
+            return None
+        if before.calendar.day_count != after.calendar.day_count:
+            raise ValueError("the two market files differ in their day_count: give both the same")
+        if day > after.calendar.today:
+            raise ValueError(f"before is on {day}, which is later than after: swap the two")
+        return 0.0 - after.calendar.time(day), after.fixings_since(day)
 
     def __repr__(self) -> str:
         faults = [str(option) for option in self.options if isinstance(option, ValueError)]

@@ -88,6 +88,12 @@ class Calendar(NamedTuple):
             return time
         return float(self.times([moment])[0])
 
+    def moment(self, time: float) -> Moment:
+        """The date at a time, or the time itself where the day count does not settle that."""
+        if self.today is None or self.day_count == BUSINESS:
+            return time
+        return self.today + datetime.timedelta(round(time * DAY_COUNTS[self.day_count]))
+
     def times(self, moments: Sequence[Moment]) -> np.ndarray:
         """Years from today, for a schedule within the limits. Later dates have later times."""
         _require_within_limit(len(moments))

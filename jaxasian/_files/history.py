@@ -30,6 +30,8 @@ class DatedRows(NamedTuple):
     rows: Sequence[Row] = ()
     unread: FileError | None = None
     """The first row of prices that could not be placed in time, which may be a missing one."""
+    moments: Mapping[float, Moment] = {}
+    """The date, or the time as it is written, at each of the times."""
 
     def at(self, time: float) -> Sequence[Row]:
         """The rows of a time."""
@@ -37,13 +39,27 @@ class DatedRows(NamedTuple):
         return self.rows[first : bisect.bisect_right(self.times, time + _SAME_TIME, first)]
 
 
+class _Prices(dict[float, float | None]):
+    """Prices by time, each of which is read when it is first asked for. It can be pickled."""
+
+    def __init__(self, read: Callable[[float], float | None] | None = None) -> None:
+        self._read = read
+
+    def __missing__(self, time: float) -> float | None:
+        return self.setdefault(time, self._read(time) if self._read else None)
+
+
 class Series(NamedTuple):
     """The past prices of one asset. A cell is read only when a trade needs it."""
 
     source: str
-    at: Callable[[float], float | None] = lambda time: None
-    """The price at a time, or None if there is none. It raises if the cell cannot be read."""
+    prices: _Prices = _Prices()
     unread: FileError | None = None
+    moments: Mapping[float, Moment] = {}
+
+    def at(self, time: float) -> float | None:
+        """The price at a time, or None if there is none. It raises if the cell cannot be read."""
+        return self.prices[time]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +89,7 @@ class History:
             rows.append([prices.get(asset, 1.0) for asset in self.series])
         if missing:
             asset, moment = missing[0]
-            source, *_, unread = self.series[asset]
+            source, _, unread, _ = self.series[asset]
             hint = f"; perhaps because of {unread}" if unread else ""
             raise ValueError(f"the fixing of {asset} on {moment} is missing from {source}{hint}")
         return np.array(rows) if rows else None
@@ -95,7 +111,7 @@ def read_series(
         else:
             dated = placed[column.date]
             price = functools.partial(_price, layout, asset, column, dialect, dated)
-            series[asset] = Series(str(path), functools.cache(price), dated.unread)
+            series[asset] = Series(str(path), _Prices(price), dated.unread, dated.moments)
     return series
 
 
@@ -104,9 +120,11 @@ def _place_rows(
 ) -> DatedRows:
     @functools.cache
     def read(cell: str) -> tuple[float, datetime.datetime | None]:
-        return calendar.place(dialect.moment(cell)), timestamp(cell, dialect)
+        moment = dialect.moment(cell)
+        moments[time := calendar.place(moment)] = moment
+        return time, timestamp(cell, dialect)
 
-    rows, stamps, unread = [], [], None
+    rows, stamps, unread, moments = [], [], None, dict[float, Moment]()
     for row in layout.rows:
         try:
             time, stamp = read(row.cells[date] if date < len(row.cells) else "")
@@ -118,7 +136,7 @@ def _place_rows(
             stamps.append(stamp)
     warn_of_shifted_days(str(layout.sheet.path), stamps)
     rows.sort(key=lambda pair: pair[0])
-    return DatedRows([time for time, _ in rows], [row for _, row in rows], unread)
+    return DatedRows([time for time, _ in rows], [row for _, row in rows], unread, moments)
 
 
 def _price(

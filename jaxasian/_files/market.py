@@ -1,5 +1,7 @@
 """The market of a trade file or a market file."""
 
+import contextlib
+import datetime
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasian._base.spelling import Moment
+from jaxasian._contracts.ageing import KnownFixings
 from jaxasian._files import models
 from jaxasian._files.calendar import Calendar, read_holidays
 from jaxasian._files.correlations import read_correlations
@@ -53,6 +56,18 @@ class MarketFile(NamedTuple):
             return None
         prices, rates = np.split(rows, [len(self.assets)], axis=1)
         return prices * np.where(quoted, rates[:, None], 1.0).prod(axis=2)
+
+    def fixings_since(self, day: datetime.date) -> KnownFixings:
+        """The prices on each date from this one to today, with NaN where there is none."""
+        assert self.calendar.today is not None
+        dates = [day + datetime.timedelta(x) for x in range((self.calendar.today - day).days + 1)]
+        table = np.full((len(dates), len(self.assets)), np.nan)
+        for row, asset in np.ndindex(table.shape):
+            with contextlib.suppress(ValueError):  # A trade that needs it will say so.
+                found = self.fixings([dates[row]], np.eye(1, len(self.assets), asset, bool))
+                table[row, asset] = np.nan if found is None else found[0, asset]
+        known = ~np.isnan(table).all(axis=1)
+        return KnownFixings(self.calendar.times(dates)[known], table[known])
 
     def require_correlations(self, used: np.ndarray) -> None:
         """Refuse a contract on the `used` assets if any correlation among them is unknown."""

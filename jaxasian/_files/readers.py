@@ -2,13 +2,13 @@
 
 import datetime
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasian._base.checks import require_one_of
+from jaxasian._base.checks import require_count, require_one_of
 from jaxasian._base.labels import NamedList
 from jaxasian._base.modes import standard_modes
 from jaxasian._contracts.dates import DAY_COUNTS, as_stamp
@@ -19,6 +19,7 @@ from jaxasian._files.calendar import Calendar
 from jaxasian._files.document import read_document
 from jaxasian._files.market import read_known, read_market_file, read_models
 from jaxasian._files.models import Models
+from jaxasian._files.moves import historical_moves
 from jaxasian._files.quotes.known import Known, Told
 from jaxasian._files.quotes.reader import quotes_in
 from jaxasian._files.quotes.smile_quotes import SmileQuotes
@@ -118,7 +119,46 @@ def read_book(
         sources=[split_sheet_name(Path(x))[0] for x in (path, market, *file.sources)],
         details={x: [row.details[x] for row in rows] for x in rows[0].details} if rows else None,
         summaries=[row.summary for row in rows],
+        market_file=file,
     )
+
+
+@standard_modes()
+def read_moves(
+    history: File | Sequence[File] | Mapping[str, File] | None,
+    market: File,
+    *,
+    days: int = 1,
+    last: int | None = None,
+    encoding: str | None = None,
+) -> dict[str, dict[Any, float]]:
+    """Read the relative moves in a history of prices, as the `spot_moves` of `scenarios`.
+
+    The result has each asset's or futures contract's moves by the date on which they end. Only
+    dates up to the market's own count, and only those on which all assets have prices.
+
+    Args:
+        history: A file in any layout that fixings may have, or several in a list or by asset. With
+            None it is the market's own fixings. A column may be named after a futures contract,
+            or after a place on the curve, such as `WTI` or `WTI 2`, which also serves later ones.
+        market: The market file.
+        days: The number of the history's dates that each move spans. Longer moves overlap.
+        last: How many of the latest moves to keep, by default all.
+        encoding: The code page of any file that is not in Unicode.
+
+    Examples:
+        >>> import pathlib, tempfile, jaxasian as ja
+        >>> with tempfile.TemporaryDirectory() as name:
+        ...     prices, market = pathlib.Path(name, "prices.csv"), pathlib.Path(name, "market.toml")
+        ...     _ = market.write_text("format = 1\\n[market]\\nspot = { Brent = 80 }\\nvol = 0.3")
+        ...     _ = prices.write_text("date,Brent\\n2026-03-02,64\\n2026-03-03,80")
+        ...     print(ja.read_moves(prices, market))
+        {'Brent': {datetime.date(2026, 3, 3): 0.25}}
+    """
+    require_count("days", days, 1)
+    if last is not None:
+        require_count("last", last, 1)
+    return historical_moves(history, read_market_file(Path(market), encoding), days, last, encoding)
 
 
 def read_quotes(

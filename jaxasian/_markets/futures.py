@@ -14,12 +14,14 @@ from jaxasian._base.labels import Labelled, meaningful, split_items
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.pytree import added_static, assemble, record
+from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._curves.curve import Curve
 from jaxasian._curves.futures_curve import FuturesCurve
 from jaxasian._dynamics.two_factor import TwoFactor
 from jaxasian._forwards.roll import Roll, curve_name
 from jaxasian._markets.composed import Composed
+from jaxasian._markets.listed import listing
 from jaxasian._markets.market import no_shift
 from jaxasian._problems.view import Shift
 
@@ -101,6 +103,29 @@ class Futures(Composed, Named):
     @property
     def assets(self) -> int:
         return len(self.curves) * self.nearby
+
+    @standard_modes()
+    def listed(self, contract: Any, strike: Numbers | None = None, kind: str = "future") -> Payoff:
+        """Make a position in one unit of a futures contract, or in a European option on it.
+
+        A future is settled each day, so its value is not discounted and its delta is 1. An option
+        expires at the contract's `option_expiries`.
+
+        Args:
+            contract: The name that its delta has, such as `"WTI Aug"`.
+            strike: The price that a future was traded at, or an option's strike. By default it is
+                today's price.
+            kind: `"future"`, `"call"` or `"put"`.
+
+        Examples:
+            >>> import jax, jaxasian as ja
+            >>> curve = ja.FuturesCurve([0.3, 0.4], {"Jul": 79, "Aug": 78}, short_vol=0.4)
+            >>> oil = ja.Futures({"WTI": curve}, rate=0.04)
+            >>> future = oil.listed("WTI Aug", 75)
+            >>> print(f"{ja.price(future, oil, key=jax.random.key(0)).value:.2f}")
+            3.00
+        """
+        return listing(self, contract).contract(strike, kind)
 
     def fronts(self) -> "Futures":
         return assemble(Futures, **vars(self) | {"nearby": 1})

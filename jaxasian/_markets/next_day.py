@@ -33,7 +33,10 @@ CORRELATIONS = "correlation", "rate_correlation"
 """The fields of a market that are rates and correlations. The rest are spots and volatilities."""
 
 _LOCAL_CORRELATION = "times", "widths", "lifts", "weights", "miss"
-_BY_PERIOD = {Piecewise: ("times", "values"), SplineSmile: ("expiries", "widths", "coefficients")}
+_BY_PERIOD: dict[type, tuple[str, ...]] = {
+    Piecewise: ("times", "values"),
+    SplineSmile: ("expiries", "widths", "coefficients"),
+}
 """The fields of the inputs that have a row for each period, starting with the periods' ends."""
 
 
@@ -64,12 +67,12 @@ def aged(inputs: Any, elapsed: float) -> Any:
     if fields := _BY_PERIOD.get(type(inputs)):
         ends, *tables = (np.asarray(getattr(inputs, name)) for name in fields)
         # The last period goes on for ever, wherever it is said to end.
-        ends = np.append(nearer(ends[:-1], elapsed), max(nearer(ends[-1], elapsed), 0) or 1.0)
+        ends = np.append(nearer(ends[:-1], elapsed), max(float(ends[-1]) - elapsed, 0) or 1.0)
         rows = (x[ends > 0] for x in (ends, *tables))
         return _with_arrays(later, dict(zip(fields, rows, strict=True)))
     if isinstance(dividends := getattr(inputs, "dividend", None), CashDividends):
         paid = (nearer(dividends.times, elapsed) <= 0) @ dividends.table(inputs.assets, None)
-        return _with_spots(later, -np.asarray(paid), nested=False)
+        return _with_spots(later, -np.asarray(paid, float), nested=False)
     return later
 
 

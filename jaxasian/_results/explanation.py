@@ -67,7 +67,7 @@ class Explanation(Report):
     def columns(self) -> dict[str, Any]:
         """The columns of `to_frame`, without pandas."""
         numbers = {
-            name + end: np.asarray(x)
+            name + end: np.asarray(x) + 0.0
             for name, part in self.by_trade.items()
             for end, x in (("", part.value), ("_stderr", part.stderr))
         }
@@ -127,6 +127,6 @@ class Explanation(Report):
         parts += [Table(["trade", "total", "unexplained"], rows)] if rows else []
         if gross := self.gross_profit:
             share = abs(float(self.unexplained.value)) / gross
-            parts.append(f"{share:.2%} of the gross profit and loss is unexplained.")
+            parts.append(f"{100 * share:.2g}% of the gross profit and loss is unexplained.")
         failed = f"{len(self.errors)} of {len(names)} trades failed and are left out."
         return [*parts, failed] if self.errors else parts

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxasian._base import extras
 from jaxasian._base.labels import listed
+from jaxasian._base.modes import standard_modes
 from jaxasian._base.notices import warn
 from jaxasian._results.estimate import Estimate, sampling_error
 from jaxasian._results.plots import axes_or_new
@@ -150,6 +152,7 @@ class ScenarioProfits(Report):
                 f"{listed(names[i] for i in self.failed)}"
             )
 
+    @standard_modes()
     def _measure(self, weigh: Callable[[int, float], np.ndarray], level: float) -> Estimate:
         """A weighted sum of the sorted losses, whose error also allows for a wrong order."""
         if not 0 < level < 1:
@@ -157,7 +160,7 @@ class ScenarioProfits(Report):
         profit = jax.device_get(self.profit)
         kept = np.setdiff1d(np.arange(len(profit.value)), list(self.failed))
         if not len(kept):
-            return Estimate(*np.full(2, np.nan), False)
+            return Estimate(jnp.array(np.nan), jnp.array(np.nan), False)
         order, weights = kept[np.argsort(-profit.value[kept])], weigh(len(kept), level)
         losses, errors = -profit.value[order], profit.stderr[order]
         weights = weights.astype(losses.dtype)
@@ -166,7 +169,7 @@ class ScenarioProfits(Report):
         samples = None if profit.samples is None else -weights @ profit.samples[order]
         error = max(error, weights @ errors, 0 if samples is None else sampling_error(samples))
         converged = np.broadcast_to(profit.converged, len(profit.value))[kept].all()
-        return jax.device_put(Estimate(value, error, converged, samples))
+        return Estimate(*jax.device_put((value, error, converged, samples)))
 
 
 def _quantile_weights(count: int, level: float) -> np.ndarray:

@@ -72,10 +72,10 @@ class Sum(NamedTuple):
         )
 
     def less(self, other: "Sum") -> "Sum":
-        """Subtract another table. Entries that agree in every replication have the same errors."""
+        """Subtract another table. Entries that are alike in every respect differ by exactly 0."""
         difference = self.plus(other.times(-1.0))
         differs = difference.samples is None or difference.samples.any(axis=-1)
-        return difference._replace(floor=differs * difference.floor)
+        return difference._replace(floor=(differs | (self.floor != other.floor)) * difference.floor)
 
     def total(self, *axes: int) -> "Sum":
         """Add up a table along some axes of its values, counted from the first."""
