@@ -67,6 +67,7 @@ nav:
       - greeks.md
       - calibration.md
       - books.md
+      - risk.md
       - accelerators.md
       - files.md
       - command-line.md

@@ -95,11 +95,11 @@ def scipy_ladder(basket: Basket) -> Ladder:
 _TODAY = ql.Date(1, 1, 2026)
 
 
-def _process(spot: float, rate: float, vol: float) -> Any:
+def _process(spot: Any, rate: float, vol: float) -> Any:
     ql.Settings.instance().evaluationDate = _TODAY
     days = ql.Actual365Fixed()
     return ql.BlackScholesProcess(
-        ql.QuoteHandle(ql.SimpleQuote(spot)),
+        ql.QuoteHandle(spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot)),
         ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, rate, days)),
         ql.BlackVolTermStructureHandle(ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol, days)),
     )
@@ -124,10 +124,10 @@ def quantlib_basket_ladder(basket: Basket) -> Ladder:
 
 
 def turnbull_wakeman_options(
-    trades: list[tuple[np.ndarray, float]], vol: float, rate: float
+    trades: list[tuple[np.ndarray, float]], vol: float, rate: float, spot: Any = 100.0
 ) -> list[Any]:
     """Calls on fixing days and a strike, which QuantLib prices by that formula when asked."""
-    engine, options = ql.TurnbullWakemanAsianEngine(_process(100.0, rate, vol)), []
+    engine, options = ql.TurnbullWakemanAsianEngine(_process(spot, rate, vol)), []
     for days, strike in trades:
         fixings = [_TODAY + day for day in days.tolist()]
         terms = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(fixings[-1])
@@ -136,6 +136,18 @@ def turnbull_wakeman_options(
         )
         options[-1].setPricingEngine(engine)
     return options
+
+
+def turnbull_wakeman_profits(
+    trades: list[tuple[np.ndarray, float]], vol: float, rate: float, moves: np.ndarray
+) -> np.ndarray:
+    """The profit of each such call under each relative move of the spot."""
+    spot, prices = ql.SimpleQuote(100.0), []
+    options = turnbull_wakeman_options(trades, vol, rate, spot)
+    for move in 0.0, *moves:
+        spot.setValue(100 * (1 + move))
+        prices.append([x.NPV() for x in options])
+    return (np.array(prices[1:]) - prices[0]).T
 
 
 def quantlib_continuous(spot: float, vol: float, rate: float, life: int) -> float:

@@ -65,6 +65,10 @@ DEAR_EXAMPLES = (
     "fair_strike",
     "ladder",
     "Ladder",
+    "hedge",
+    "Hedge",
+    "explain",
+    "Explanation",
     "Trades.",
 )
 

@@ -28,6 +28,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 SLOW_PAGES = ("greeks.md", "calibration.md", "books.md", "methods.md", "smiles.md", "futures.md")
 SLOW_PAGES += ("architecture.md", "contracts.md", "heston.md", "notes.md", "fitted-markets.md")
+SLOW_PAGES += ("risk.md",)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxasian._base.checks import Numbers, as_array, require_type
-from jaxasian._base.labels import meaningful, split, split_items
+from jaxasian._base.labels import NamedList, meaningful, split, split_items
 from jaxasian._base.names import Names
 from jaxasian._base.notices import warn
 from jaxasian._base.pytree import field_names
@@ -42,11 +42,13 @@ class Day(NamedTuple):
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise ValueError(f"{name} is {given!r:.80}: give {_A_DAY}")
         require_type(f"the market of {name}", given[1], Market, "a market, such as BlackScholes")
-        options, held = as_book(given[0]), split("quantities", quantities)
-        names, labels = split_items(options)[1], meaningful(held.labels(0))
+        (options, names), held = split_items(as_book(given[0])), split("quantities", quantities)
+        labels = meaningful(held.labels(0))
         if names and labels and set(names) < set(labels):
             quantities = [held.values[labels.index(x)] for x in names]
-        return cls(Holdings.read(options, quantities), given[1])
+        return cls(
+            Holdings.read(NamedList(options, names) if names else options, quantities), given[1]
+        )
 
 
 def quantities_by_day(quantities: Any) -> tuple[Any, Any]:

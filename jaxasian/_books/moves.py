@@ -92,7 +92,7 @@ def _table(field: str, given: Numbers, market: Market, scenarios: int | None = N
         raise ValueError(f"{name} has {len(values):,} rows: give at most {MOST_SCENARIOS:,}")
     # Exchange rates are those that `stress` leaves out. They stay unless they are given a move.
     required = np.asarray(getattr(market.stress(), field)) != 0
-    required |= np.asarray(market.spots == 0) if field == "spot" else False
+    required |= np.asarray(market.spots) == 0 if field == "spot" else False
     if columns is None or getattr(market.labels(), field) is None:
         places = _by_position(name, values.shape[1], synonyms, required, market.names)
     else:

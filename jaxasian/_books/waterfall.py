@@ -93,7 +93,7 @@ class Waterfall:
         expected, paid = (self._cash(x) for x in (unmoved, fixed))
         first, aged = self._value(before, markets.before), self._value(unmoved, markets.aged)
         settled, moved = self._value(fixed, markets.aged), sticking(markets.aged, sticky)
-        moves = np.asarray(markets.spots.spots - markets.aged.spots, np.float64)
+        moves = np.subtract(markets.spots.spots, markets.aged.spots, dtype=np.float64)
         by_spot, gamma = self._expansion(fixed, moved, moves)
         if moved is markets.aged:
             spots = self._value(fixed, markets.spots)
@@ -105,7 +105,7 @@ class Waterfall:
             "fixings": settled.less(aged).plus(paid.less(expected)),
             "cash": paid.times(-1.0),
             "delta": (delta := by_spot.total(1)),
-            "gamma": gamma,
+            "gamma": self._zeros().plus(gamma),  # A large table of gammas keeps no samples.
             "volatilities": volatilities.less(spots),
             "rates": rates.less(volatilities),
             "correlations": last.less(rates),
@@ -138,7 +138,7 @@ class Waterfall:
         self, versions: list[Version], market: Market, moves: np.ndarray
     ) -> Sum:
         """No market holds the moved smiles, so their values are those of a scenario."""
-        profits = Profits(as_array("moves", moves / market.spots)[None, None], None)
+        profits = Profits(as_array("moves", moves / np.asarray(market.spots))[None, None], None)
         found = self._estimate(versions, moves.any(), market, profits, {"scenarios": (1,)})
         self._values = self._values.plus(found["scenarios"].total(1))
         self._last = None if moves.any() else self._last

@@ -22,8 +22,8 @@ from jaxasian._cli.options import (
     sized_method,
     sticky_option,
 )
-from jaxasian._files.moves import listed_moves
 from jaxasian._files.sheets import write_sheet
+from jaxasian._files.stress_tests import read_stress_tests
 
 
 def _with_outputs(plot: str, table: str) -> Any:
@@ -114,7 +114,7 @@ def scenarios(
     trades = ja.read_book(book, market, encoding=encoding, columns=columns)
     _prepare(results, plot, *trades.sources, *history, *filter(None, [moves]))
     if moves:
-        spot_moves, vol_moves = listed_moves(moves, trades.market, encoding)
+        spot_moves, vol_moves = read_stress_tests(moves, trades.market, encoding)
     else:
         choices: dict[str, Any] = {"days": days or 1, "last": last, "encoding": encoding}
         spot_moves, vol_moves = ja.read_moves(list(history) or None, market, **choices), None

@@ -15,7 +15,7 @@ from jaxasian._estimators.conditional.estimator import Conditional
 from jaxasian._estimators.fourier import Fourier
 from jaxasian._estimators.job import Job
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, on_devices
-from jaxasian._estimators.profits import Profits
+from jaxasian._estimators.profits import has_many_moves
 from jaxasian._estimators.quantities import Malliavin, Quantity
 from jaxasian._estimators.scaled_average import ScaledAverage
 from jaxasian._estimators.simulation import Simulation
@@ -31,9 +31,6 @@ _POINTS_FOR_ONE = 8192
 """A scheme's default points for one asset."""
 _POINTS_FOR_SEVERAL = 2048
 """The noise of several assets partly cancels."""
-
-_MOST_CONDITIONAL = 16
-"""Up to so many moves of the spots, as in a ladder, each can afford a conditional price."""
 
 
 def job_of(
@@ -61,20 +58,14 @@ def default_method(
     log_linear = isinstance(terms.underlying, Geometric) or len(terms.times) == 1
     if weighted and log_linear and market.has_laws() and table_shape(terms)[1] == 1:
         return Fourier(replications=REPLICATIONS)
-    if _has_many_scenarios(quantity, terms, market):
+    scales = isinstance(terms.underlying, Arithmetic) and market.is_linear_in_spots()
+    if scales and has_many_moves(quantity) and table_shape(terms) != (1, 1):  # That has a formula.
         return ScaledAverage(replications=REPLICATIONS)
     method = market.default_method(weighted)
     if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
         # No one gradient suits LT, and the conditions keep every dimension in play.
         method = dataclasses.replace(method, construction=KPA(), sampler=Sobol(None))
     return method.resized(replications=REPLICATIONS) if summed else method
-
-
-def _has_many_scenarios(quantity: Quantity, terms: Terms, market: Market) -> bool:
-    """A European on one asset is left out, since it has a formula."""
-    many = isinstance(quantity, Profits) and quantity.spot_moves.shape[1] > _MOST_CONDITIONAL
-    arithmetic = isinstance(terms.underlying, Arithmetic)
-    return many and arithmetic and market.is_linear_in_spots() and table_shape(terms) != (1, 1)
 
 
 def best_method(market: Market, weighted: bool) -> Method:

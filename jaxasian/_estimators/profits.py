@@ -16,6 +16,9 @@ from jaxasian._estimators.quantities import Quantity
 from jaxasian._problems.lognormal import Linear, lognormal_like
 from jaxasian._problems.view import Shift
 
+_FEW_MOVES = 16
+"""Up to so many moves of the spots, as in a ladder, each can afford the most accurate method."""
+
 
 @record
 class Profits(Quantity):
@@ -94,6 +97,11 @@ class Profits(Quantity):
         vols = None if self.vol_moves is None else jnp.repeat(self.vol_moves, size, axis=0)
         shifts = Shift(lax.collapse(self.spot_moves, 0, 2) * family.whole_spots, vols)
         return lax.map(price, jax.tree.map(_after_zeros, shifts))
+
+
+def has_many_moves(quantity: Quantity) -> bool:
+    """Whether so many scenarios could share a simulation that they should, even at some noise."""
+    return isinstance(quantity, Profits) and quantity.spot_moves.shape[1] > _FEW_MOVES
 
 
 def _after_zeros(moves: Array) -> Array:

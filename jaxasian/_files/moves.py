@@ -1,7 +1,6 @@
-"""The moves of scenarios, from a history of prices or from a table that lists them."""
+"""The moves of scenarios, from a history of prices."""
 
 import datetime
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,13 @@ import numpy as np
 
 from jaxasian._base.labels import listed
 from jaxasian._base.notices import warn
-from jaxasian._base.spelling import Moment, looks_like_value
+from jaxasian._base.spelling import Moment
 from jaxasian._files.history import Series, read_series
 from jaxasian._files.market import MarketFile
-from jaxasian._files.sheets import TEXT_COLUMNS, is_blank, read_sheet
-from jaxasian._files.text import canonical, located, suggestion
-from jaxasian._markets.market import Market
+from jaxasian._files.text import canonical, suggestion
 
 Table = dict[Any, dict[Any, float]]
 """For each asset or futures contract, its move in each scenario by name."""
-
-_A_VOLATILITY = re.compile(r"(?:vol|volatility)(?:_(.+))?|(.+)_(?:vol|volatility)")
-_SCENARIO_COLUMNS = "", "scenario", "name", "date"
 
 
 def historical_moves(
@@ -39,7 +33,7 @@ def historical_moves(
     if missing := [name for name, own in chosen.items() if own is None]:
         warn(f"the history has no prices of {listed(missing)}, which therefore do not move")
     for fault in {str(x.unread) for x in used.values() if x.unread}:
-        warn(f"{fault}; that row is left out")
+        warn(f"{fault}; the moves pass over any such row")
     moments, prices = _common_dates(list(used.values()), days, last)
     with np.errstate(all="ignore"):  # A move from a price that is not positive has no meaning.
         moves = np.where(prices[:-days] > 0, prices[days:] / prices[:-days] - 1, np.nan)
@@ -92,64 +86,3 @@ def _common_dates(
     if partial:
         warn(f"{partial} dates of the history lack some prices, so the moves pass over them")
     return list(rows)[::-1], np.array(list(rows.values())[::-1])
-
-
-def listed_moves(path: Path, market: Market, encoding: str | None) -> tuple[Table, Table]:
-    """The moves of the spots and of the volatilities in a table with a row for each scenario.
-
-    A column is named after an asset, or like `vol WTI`. Those named `spot` and `vol` serve all
-    others. What has no column, or an empty cell, does not move.
-    """
-    synonyms = {field: market.synonyms(field) for field in ("spot", "vol")}
-    known = {x: {canonical(str(y)) for names in synonyms[x] for y in names} for x in synonyms}
-
-    def meaning(heading: str) -> tuple[str, str] | None:
-        if (name := canonical(heading)) in known["spot"] or name == "spot":
-            return "spot", name if name in known["spot"] else ""
-        match = _A_VOLATILITY.fullmatch(name)
-        own = match and (match[1] or match[2] or "")
-        return ("vol", own) if own is not None and own in {"", *known["vol"]} else None
-
-    wanted = "a column for each asset that moves, or one named spot"
-    sheet = read_sheet(
-        path,
-        lambda cells: (
-            any(map(meaning, cells))
-            and not any(looks_like_value(x) and not meaning(x) for x in cells)
-        ),
-        wanted,
-        encoding,
-    )
-    headings, columns = sheet.header.cells, {}
-    for place, heading in enumerate(headings):
-        if (found := meaning(heading)) in columns:
-            raise sheet.fault(f"the column {heading!r} appears twice")
-        if found:
-            columns[found] = place
-        elif canonical(heading) not in (*_SCENARIO_COLUMNS, *TEXT_COLUMNS) and place:
-            hint = suggestion(heading, [str(x[0]) for x in synonyms["spot"]])
-            raise sheet.fault(f"unknown column {heading!r}; {hint}")
-    rows: dict[Any, list[float]] = {}
-    for row in sheet.rows:
-        with located(sheet.place(row)):
-            cells = sheet.cells(row)
-            if (name := f"row {row.line}" if meaning(headings[0]) else cells[0]) in rows:
-                raise ValueError(f"the scenario {name!r} appears twice")
-            rows[name] = [
-                sheet.dialect.number(x) if i in columns.values() and not is_blank(x) else 0.0
-                for i, x in enumerate(cells)
-            ]
-    if not rows:
-        raise sheet.fault("there is no scenario under the header")
-
-    def table(field: str) -> Table:
-        stress, found = np.asarray(getattr(market.stress(), field)), {}
-        for names, moves_with_all in zip(synonyms[field], stress != 0, strict=True):
-            keys = [
-                (field, x) for x in (*map(canonical, map(str, names)), *[""] * int(moves_with_all))
-            ]
-            place = next((columns[x] for x in keys if x in columns), None)
-            found[names[0]] = {x: 0.0 if place is None else y[place] for x, y in rows.items()}
-        return found
-
-    return table("spot"), table("vol")

@@ -87,7 +87,7 @@ def with_spots_of(market: Any, later: Any) -> Any:
         return evolve(market, curves=tuple(map(_with_prices_of, market.curves, later.curves)))
     if isinstance(market, Futures) or isinstance(later, Futures):
         raise ValueError("only one of the two markets is of futures: give both in the same way")
-    moved = _with_spots(market, np.asarray(later.spots - market.spots), nested=True)
+    moved = _with_spots(market, np.subtract(later.spots, market.spots), nested=True)
     if not np.allclose(moved.spots, later.spots):
         raise ValueError(f"{type(market).__name__} must keep its spots in a field of their own")
     return moved

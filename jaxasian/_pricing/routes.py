@@ -19,6 +19,7 @@ from jaxasian._estimators.job import Job
 from jaxasian._estimators.markets import REPLICATIONS, is_one_problem
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.one_greek import OneGreek, OnTimelineGreek
+from jaxasian._estimators.profits import has_many_moves
 from jaxasian._estimators.quantities import Malliavin, Pathwise, Quantity
 from jaxasian._estimators.reduced import sampling
 from jaxasian._estimators.shared.contract_plan import OnTimeline
@@ -111,6 +112,8 @@ def _needs_timeline(
 
     if not _may_smooth(quantity, method):
         return of_kind(CashFlows)
+    if not market.takes_steps() and has_many_moves(quantity):
+        return of_kind(Custom)
     if not market.takes_steps():  # Without steps, conditions are smoothed exactly along a line.
         many = is_one_problem(market) and _has_many_shapes(payments)
         return of_kind(CashFlows | Contingent if many else CashFlows)
