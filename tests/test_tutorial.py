@@ -36,9 +36,19 @@ def assert_shown(*texts):
 
 @pytest.mark.slow
 def test_the_oil_desk(tmp_path, capsys):
-    printed = run("oil", blocks(TUTORIAL, "sh")[4:], capsys)
+    printed = run("oil", blocks(TUTORIAL, "sh")[4:7], capsys)
     assert (tmp_path / "wti.png").exists() and "delta WTI Oct" in printed["book"]
     assert_shown(blocks(TUTORIAL, "text")[1], printed["smile-risk"])
+
+
+@pytest.mark.slow
+def test_the_oil_desks_second_day(tmp_path, capsys):
+    printed = run("oil", blocks(TUTORIAL, "sh")[7:], capsys)
+    assert_shown(blocks(TUTORIAL, "text")[2], printed["scenarios"])
+    assert "leave 'vega WTI Oct'" in printed["hedge"] and (tmp_path / "explain.png").exists()
+    causes = dict(re.findall(r"(?m)^(\w+) +(\S+) +±", printed["explain"]))
+    assert [round(float(causes[x]), -2) for x in ("profit", "volatilities")] == [-1100, -2200]
+    assert float(re.search(r"(\S+)% of the gross", printed["explain"])[1]) < 0.01
 
 
 @pytest.mark.slow

@@ -114,7 +114,10 @@ class Explanation(Report):
         parts: list[str | Table] = [
             Table(["cause", "change"], [[name, x.cells().item()] for name, x in figures.items()])
         ]
-        totals, left = self.by_trade["total"], self.by_trade["unexplained"].cells()
+        totals, unexplained = self.by_trade["total"], self.by_trade["unexplained"]
+        # Of a future, only rounding is left, far below the digits that its total shows.
+        visible = abs(unexplained.value) > 1e-9 * abs(totals.value)
+        left = dataclasses.replace(unexplained, value=visible * unexplained.value).cells()
         names, cells = totals.axis_names(0), totals.cells()
         largest = np.argsort(
             -np.nan_to_num(abs(np.asarray(totals.value)), nan=np.inf), kind="stable"

@@ -27,11 +27,9 @@ def with_error(value: float, error: float) -> str:
     if power < -4:
         return f"{value:.{decimals + power}e} ± {error:.1e}" if value else f"0 ± {error:.1e}"
     shown = f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
-    return (
-        f"{shown} ± {error:.1e}"
-        if resolved > min(decimals, 6)
-        else f"{shown} ± {round(error, decimals):.{max(decimals, 0)}f}"
-    )
+    if resolved > min(decimals, 6):
+        return f"{shown} ± {error:.2g}" if error >= 1e-4 else f"{shown} ± {error:.1e}"
+    return f"{shown} ± {round(error, decimals):.{max(decimals, 0)}f}"
 
 
 class Table(NamedTuple):

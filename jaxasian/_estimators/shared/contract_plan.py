@@ -361,8 +361,10 @@ def _evaluate(
     method: Method,
     smoothing: type[Smoothed],
 ) -> dict[str, Array]:
+    prices = model.prices_after(stored.paths)
+
     def sums(moves: Array | None) -> dict[str, Array]:
-        of_trade = block_sums(quantity, model, stored, moves, as_floats(width), smoothing)
+        of_trade = block_sums(quantity, model, stored, prices(moves), as_floats(width), smoothing)
         return each_wanted(of_trade, trades, wanted)
 
     if spot_moves is None:

@@ -51,16 +51,16 @@ def block_sums(
     quantity: Quantity,
     model: TimelineModel,
     stored: Stored,
-    spot_moves: Array | None,
+    prices: Array,
     width: Array,
     smoothing: type[Smoothed],
 ) -> Callable[[Trade], dict[str, Array]]:
-    """Read the prices off a block, and return the function that adds up what a trade needs of it.
+    """Return the function that adds up what a trade needs of a block and its `prices`.
 
-    Prices and Greeks have a first axis for the grids, and a second for the kernels. Only a price
-    may be taken after `spot_moves`, which are those of the spots' logarithms.
+    Prices and Greeks have a first axis for the grids, and a second for the kernels. Only for a
+    price may the spots have moved.
     """
-    prices, changes = model.prices(stored.paths, spot_moves), []
+    changes = []
     greek = quantity.greek if isinstance(quantity, LikelihoodRatio) else None
     if isinstance(quantity, Pathwise | AllGreeks) or greek == "delta":
         changes.append(_spot_changes(model, stored.paths, jnp.zeros(model.paths.spots))[1])

@@ -1,6 +1,7 @@
 """A market's prices on a timeline, and their derivatives in the market. It knows no payoff."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -162,7 +163,11 @@ class TimelineModel:
 
     def prices(self, stored: Array, moves: Array | None = None) -> Array:
         """The prices on all `L` grids, `(N, M, L P)`, once the log spots have moved, `(spots,)`."""
-        return _prices(self.paths, stored, moves)
+        return self.prices_after(stored)(moves)
+
+    def prices_after(self, stored: Array) -> Callable[[Array | None], Array]:
+        """The `prices` as a function of the moves, with the work that all moves share done once."""
+        return _prices_after(self.paths, stored)
 
     def price_changes(self, stored: Stored) -> list[Array]:
         """The derivatives of the `prices` along the directions of each group."""
@@ -170,9 +175,8 @@ class TimelineModel:
         for count, group, change in zip(self.counts, self.changes, stored.changes, strict=True):
             group = group if change is None else group | {leaves: change}
             if group:
-                found.append(
-                    along_changes(lambda x: _prices(*x), (self.paths, stored.paths), group)[1]
-                )
+                inputs = self.paths, stored.paths
+                found.append(along_changes(lambda x: _prices_after(*x)(None), inputs, group)[1])
             else:
                 found.append(jnp.zeros((count, *jax.eval_shape(self.prices, stored.paths).shape)))
         return found
@@ -240,19 +244,22 @@ def _stores_growth(paths: Paths) -> bool:
     return isinstance(paths, SteppedPaths) and paths.scales_with_spots
 
 
-def _prices(paths: Any, stored: Array, moves: Array | None = None) -> Array:
-    moves = None if moves is None else moves[:, None]
-    if _stores_growth(paths):
-        columns = paths.with_forwards(stored, moves)
-    else:
+def _prices_after(paths: Any, stored: Array) -> Callable[[Array | None], Array]:
+    returns = None if isinstance(paths, SteppedPaths) else paths.returns(stored)
+
+    def prices(moves: Array | None) -> Array:
+        moves = None if moves is None else moves[:, None]
         each = None if moves is None else jnp.broadcast_to(moves, (len(moves), stored.shape[-1]))
-        if isinstance(paths, SteppedPaths):
-            columns = paths.with_forwards(
-                _side_by_side(paths.growth_on_all_grids(stored, each)), moves
-            )
+        if returns is not None:
+            columns = paths.prices(returns, each)
+        elif _stores_growth(paths):
+            columns = paths.with_forwards(stored, moves)
         else:
-            columns = paths.prices(paths.returns(stored), each)
-    return paths.underlying.observed(columns)
+            growth = _side_by_side(paths.growth_on_all_grids(stored, each))
+            columns = paths.with_forwards(growth, moves)
+        return paths.underlying.observed(columns)
+
+    return prices
 
 
 def _side_by_side(grids: Array) -> Array:
