@@ -2,11 +2,15 @@
 
 import itertools
 import multiprocessing
+import os
 import platform
 import resource
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,8 +19,9 @@ import numpy as np
 import jaxasian as ja
 
 jax.config.update("jax_enable_x64", True)
-KEY = jax.random.key(0)
+KEY, EXAMPLES = jax.random.key(0), Path(__file__).resolve().parent.parent / "examples"
 Case = tuple[ja.AsianBasket, ja.BlackScholes]
+_MEMORY_UNIT = (1 if platform.system() == "Darwin" else 1024) / 1e9
 
 # From dense NumPy pricers, with standard errors of about 1e-6.
 PAPER_PRICES = {0.0: 3.2041735, 0.4: 5.20073963}
@@ -54,10 +59,21 @@ def _with_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, fl
     return function(*arguments), peak_memory()
 
 
+def run_python(home: str, *arguments: str) -> float:
+    """Run Python in the folder `home`, which also holds its cache, and return its peak GB."""
+    environment = os.environ | {"XDG_CACHE_HOME": home}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment, cwd=home) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(status, command)
+    return usage.ru_maxrss * _MEMORY_UNIT
+
+
 def peak_memory() -> float:
     """The most memory that this process has held, in GB."""
-    unit = 1 if platform.system() == "Darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MEMORY_UNIT
 
 
 def duration(seconds: float) -> str:
@@ -70,3 +86,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(f"\nJAX {jax.__version__}, Python {platform.python_version()}\n", flush=True)
+
+
+def print_groups(*groups: Callable[[], Iterator[list[Any]]]) -> None:
+    """Print the groups of rows that the command line names, or all."""
+    chosen = [x for x in groups if x.__name__ in sys.argv or not sys.argv[1:]]
+    print_table(["task", "jaxasian", "compared with", "ratio"], (x for f in chosen for x in f()))

@@ -1,4 +1,4 @@
-"""A desk's day: smile books and Greeks beside the last release, and small trades beside QuantLib.
+"""A desk's day: books and Greeks under smiles, and small trades beside QuantLib.
 
 Each task runs in a fresh process with no cache. Name some groups of rows to run only those.
 """
@@ -6,18 +6,15 @@ Each task runs in a fresh process with no cache. Name some groups of rows to run
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from common import KEY, duration, timed
-from processes import ROOT, fresh, in_turn, main, python
+from common import EXAMPLES, KEY, duration, in_fresh_process, print_groups, run_python, timed, warm
 
 import jaxasian as ja
 
 SMILES = [ja.SSVI(0.3, -0.6, 0.8), ja.SSVI(0.2, -0.7, 1.0), ja.SSVI(0.4, 0.2, 0.6)]
-GREEKS = "price", "delta", "gamma", "vega", "correlation", "rho", "dividend", "theta"
 
 
 def smile_trades(count: int) -> list[ja.AsianBasket]:
@@ -48,24 +45,20 @@ def settled(function: Callable[[], Any]) -> tuple[Any, float]:
             return found
 
 
-def smile_book(count: int, greeks: bool) -> list[float]:
-    """The warm seconds, and the root mean square of the prices' and the deltas' errors."""
+def smile_book(count: int, greeks: bool) -> float:
+    """The warm seconds."""
     market, trades = ja.LocalVolatility([100] * 3, SMILES, 0.4, 0.03), smile_trades(count)
     price = partial(ja.price_book, market=market, key=KEY, atol=1e-2, greeks=greeks)
     book, seconds = settled(lambda: price(trades))
     assert not book.errors and book.price.converged.all()
-    errors = book.price.stderr, book.delta.stderr.max(axis=1)
-    return [seconds, *(float(np.sqrt(np.mean(x**2))) for x in errors)]
+    return seconds
 
 
 def smile_greeks() -> list[float]:
-    """The seconds of the first call and of later ones, and then the largest error of each Greek."""
+    """The seconds of the first call and of later ones."""
     market = ja.LocalVolatility([100, 90], SMILES[:2], 0.4, 0.03)
-    greeks = partial(ja.greeks, ja.AsianBasket(np.arange(1, 13) / 12, 95), market)
-    first = timed(lambda: greeks(key=KEY))[1]
-    runs = [timed(partial(greeks, key=key)) for key in jax.random.split(KEY, 5)]
-    errors = [[float(getattr(x, name).stderr.max()) for name in GREEKS] for x, _ in runs]
-    return [first, np.median([seconds for _, seconds in runs]), *np.mean(errors, axis=0)]
+    greeks = partial(ja.greeks, ja.AsianBasket(np.arange(1, 13) / 12, 95), market, key=KEY)
+    return [timed(greeks)[1], *warm(greeks, repeats=5)]
 
 
 def small_book() -> list[float]:
@@ -89,56 +82,34 @@ def small_book() -> list[float]:
     return [*np.median(seconds[1:], axis=0), *errors]
 
 
-def faster(name: str, ours: float, released: float) -> list[Any]:
-    ratio = f"{released / ours:.1f} times faster"
-    return [name, duration(ours), f"{duration(released)} in the release", ratio]
-
-
-def smile_books(release: Path) -> Iterator[list[Any]]:
+def smile_books() -> Iterator[list[Any]]:
     for greeks, name in (False, "deltas"), (True, "all Greeks"):
-        # The release prices each trade by itself, so its time for a tenth of them is scaled up.
-        ours, old = (
-            fresh(smile_book, ROOT, 1000, greeks)[0],
-            fresh(smile_book, release, 100, greeks)[0],
+        (small, _), (large, memory) = (
+            in_fresh_process(smile_book, count, greeks) for count in (1000, 10_000)
         )
-        old[0] *= 10
-        errors = f"errors {ours[1] / old[1]:.2f} and {ours[2] / old[2]:.2f} of the release's"
-        yield faster(f"1,000 trades under smiles with {name}, warm; {errors}", ours[0], old[0])
-
-
-def large_books(_: Path) -> Iterator[list[Any]]:
-    for greeks, name in (False, "deltas"), (True, "all Greeks"):
-        (small, _), (large, memory) = (fresh(smile_book, ROOT, n, greeks) for n in (1000, 10_000))
         name = f"10,000 trades under smiles with {name}, warm, in {memory:.1f} GB"
-        yield [
-            name,
-            duration(large[0]),
-            f"{duration(small[0])} for 1,000",
-            f"{large[0] / small[0]:.1f}",
-        ]
+        yield [name, duration(large), f"{duration(small)} for 1,000", f"{large / small:.1f}"]
 
 
-def two_assets(release: Path) -> Iterator[list[Any]]:
-    ours, old = in_turn(smile_greeks, release, repeats=2)
-    yield faster("First `greeks` of a two-asset Asian under smiles", ours[0], old[0])
-    errors = ", ".join(f"{x} {y:.2f}" for x, y in zip(GREEKS, ours[2:] / old[2:], strict=True))
-    yield faster(f"The same, warm; errors over the release's: {errors}", ours[1], old[1])
+def two_assets() -> Iterator[list[Any]]:
+    first, later = in_fresh_process(smile_greeks)[0]
+    yield ["First `greeks` of a two-asset Asian under smiles", duration(first), "", ""]
+    yield ["The same, warm", duration(later), "", ""]
 
 
-def tutorial(release: Path) -> Iterator[list[Any]]:
-    folder = ROOT / "examples/desk"
-    files = str(folder / "book.csv"), "--market", str(folder / "market.toml")
-    command = "-m", "jaxasian", "book", *files, "--greeks"
-    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+def tutorial() -> Iterator[list[Any]]:
+    files = str(EXAMPLES / "desk/book.csv"), "--market", str(EXAMPLES / "desk/market.toml")
+    with tempfile.TemporaryDirectory() as home:
+        run = partial(run_python, home, "-m", "jaxasian", "book", *files, "--greeks")
         for name in "cold", "from the cache":
-            ((_, memory), now), (_, then) = (
-                timed(partial(python, *x, *command)) for x in ((ROOT, ours), (release, theirs))
-            )
-            yield faster(f"The tutorial's book with Greeks, {name}, in {memory:.1f} GB", now, then)
+            memory, seconds = timed(run)
+            task = f"The tutorial's book with Greeks, {name}, in {memory:.1f} GB"
+            yield [task, duration(seconds), "", ""]
 
 
-def small_trades(_: Path) -> Iterator[list[Any]]:
-    (building, pricing, their_building, their_pricing, error, their_error), _ = fresh(small_book)
+def small_trades() -> Iterator[list[Any]]:
+    found, _ = in_fresh_process(small_book)
+    building, pricing, their_building, their_pricing, error, their_error = found
     for name, ours, theirs in (
         ("pricing alone", pricing, their_pricing),
         ("building and pricing", building + pricing, their_building + their_pricing),
@@ -152,4 +123,4 @@ def small_trades(_: Path) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    main(smile_books, large_books, two_assets, tutorial, small_trades)
+    print_groups(smile_books, two_assets, tutorial, small_trades)

@@ -1,4 +1,4 @@
-"""Cold starts and mixed books of lognormal trades, beside the last release.
+"""Cold starts and mixed books of lognormal trades.
 
 Each task runs in a fresh process with no cache. Name some groups of rows to run only those.
 """
@@ -6,13 +6,21 @@ Each task runs in a fresh process with no cache. Name some groups of rows to run
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from common import KEY, duration, paper, timed, warm
-from processes import ROOT, fresh, in_turn, main, python
+from common import (
+    EXAMPLES,
+    KEY,
+    duration,
+    in_fresh_process,
+    paper,
+    print_groups,
+    run_python,
+    timed,
+    warm,
+)
 
 import jaxasian as ja
 
@@ -29,10 +37,6 @@ def first_price_to_tolerance() -> float:
 
 def first_greeks() -> float:
     return timed(lambda: ja.greeks(*paper(), key=KEY))[1]
-
-
-def later_prices() -> list[float]:
-    return warm(*(partial(ja.price, *paper(), key=KEY, atol=x) for x in (None, 2e-4)), repeats=25)
 
 
 def mixed_book(size: int = 1000) -> float:
@@ -81,46 +85,37 @@ def digital_greeks() -> float:
     return greeks / price
 
 
-def beside(name: str, ours: float, released: float) -> list[Any]:
-    return [name, duration(ours), f"{duration(released)} in the release", f"{ours / released:.2f}"]
+def first_calls() -> Iterator[list[Any]]:
+    for name, task in (
+        ("First `price` of the paper's contract", first_price),
+        ("The same with `atol=2e-4`", first_price_to_tolerance),
+        ("First `greeks`", first_greeks),
+    ):
+        yield [name, duration(np.median([in_fresh_process(task)[0] for _ in range(3)])), "", ""]
 
 
-def first_calls(release: Path) -> Iterator[list[Any]]:
-    yield beside("First `price` of the paper's contract", *in_turn(first_price, release))
-    yield beside("The same with `atol=2e-4`", *in_turn(first_price_to_tolerance, release))
-    yield beside("First `greeks`", *in_turn(first_greeks, release))
-
-
-def warm_calls(release: Path) -> Iterator[list[Any]]:
-    ours, released = in_turn(later_prices, release)
-    yield beside("Later `price` of the paper's contract", ours[0], released[0])
-    yield beside("The same with `atol=2e-4`", ours[1], released[1])
-
-
-def command_line(release: Path) -> Iterator[list[Any]]:
-    command = "-m", "jaxasian", "price", str(ROOT / "examples/paper.toml")
+def command_line() -> Iterator[list[Any]]:
+    commands = ("-m", "jaxasian", "price", str(EXAMPLES / "paper.toml")), ("-c", "import jax")
     with tempfile.TemporaryDirectory() as home:
-        runs = (ROOT, home, *command), (release, home, *command), (ROOT, home, "-c", "import jax")
-        *both, bare = warm(*(partial(python, *run) for run in runs))
-    yield beside("`jaxasian price`, second run, beyond `import jax`", *(x - bare for x in both))
+        ours, bare = warm(*(partial(run_python, home, *x) for x in commands), repeats=3)
+    name = "`jaxasian price`, from the cache"
+    yield [name, duration(ours), f"`import jax`: {duration(bare)}", f"{ours / bare:.1f}"]
 
 
-def books(release: Path) -> Iterator[list[Any]]:
-    ours, released = in_turn(mixed_book, release)
-    yield beside("Mixed book of 1,000 trades, `atol=1e-3`, with compilation", ours, released)
-    large, memory = fresh(mixed_book, ROOT, 10_000)
-    name = f"10,000 such trades, in {memory:.1f} GB"
-    yield [name, duration(large), "1,000 trades", f"{large / ours:.1f}"]
+def books() -> Iterator[list[Any]]:
+    (small, _), (large, memory) = (in_fresh_process(mixed_book, x) for x in (1000, 10_000))
+    name = f"Mixed book of 10,000 trades, `atol=1e-3`, with compilation, in {memory:.1f} GB"
+    yield [name, duration(large), f"{duration(small)} for 1,000", f"{large / small:.1f}"]
 
 
-def compilations(_: Path) -> Iterator[list[Any]]:
+def compilations() -> Iterator[list[Any]]:
     for name, unit, task in (
         ("One trade on each of its 21 days", "its first call", month),
         ("Every count of dates from 1 to 250", "one compilation", every_count),
         ("`greeks` of a two-asset digital, warm", "its price", digital_greeks),
     ):
-        yield [name, "", unit, f"{fresh(task)[0]:.2g}"]
+        yield [name, "", unit, f"{in_fresh_process(task)[0]:.2g}"]
 
 
 if __name__ == "__main__":
-    main(first_calls, warm_calls, command_line, books, compilations)
+    print_groups(first_calls, command_line, books, compilations)

@@ -5,13 +5,11 @@ Each task runs in a fresh process with no cache. Name some groups of rows to run
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import KEY, duration, timed, warm
+from common import KEY, duration, in_fresh_process, print_groups, timed, warm
 from desk import SMILES, smile_trades
-from processes import ROOT, fresh, main
 
 import jaxasian as ja
 
@@ -68,22 +66,22 @@ def beside_quantlib() -> list[float]:
     return [*seconds, *(float(abs(x[:, :10] - truth).max()) for x in found)]
 
 
-def scenarios(_: Path) -> Iterator[list[Any]]:
+def scenarios() -> Iterator[list[Any]]:
     for kind, count in ("smiles", 250), ("smiles", 2500), ("lognormal", 250):
-        (ours, once, error), memory = fresh(in_scenarios, ROOT, kind, count)
+        (ours, once, error), memory = in_fresh_process(in_scenarios, kind, count)
         name = f"{count:,} scenarios, {kind}, in {memory:.1f} GB, value at risk to {error:.2%}"
         yield [name, duration(ours), f"one price: {duration(once)}", f"{ours / once:.1f}"]
 
 
-def explanations(_: Path) -> Iterator[list[Any]]:
+def explanations() -> Iterator[list[Any]]:
     for kind in "smiles", "lognormal":
-        (ours, once, share), memory = fresh(a_day, ROOT, kind)
+        (ours, once, share), memory = in_fresh_process(a_day, kind)
         name = f"A day explained, {kind}, in {memory:.1f} GB, {share:.3%} unexplained"
         yield [name, duration(ours), f"one price: {duration(once)}", f"{ours / once:.1f}"]
 
 
-def quantlib(_: Path) -> Iterator[list[Any]]:
-    ours, theirs, error, their_error = fresh(beside_quantlib)[0]
+def quantlib() -> Iterator[list[Any]]:
+    ours, theirs, error, their_error = in_fresh_process(beside_quantlib)[0]
     yield [
         "250 scenarios of calls on one lognormal asset",
         f"{duration(ours)}, off by {error:.0e}",
@@ -93,4 +91,4 @@ def quantlib(_: Path) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    main(scenarios, explanations, quantlib)
+    print_groups(scenarios, explanations, quantlib)

@@ -1,6 +1,5 @@
 """Lining up per-asset inputs by the assets' names."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, TypeVar
 
@@ -11,7 +10,15 @@ from jaxasian._base.checks import as_array
 from jaxasian._base.labels import LabelError, Labelled, listed, matching_order, meaningful
 from jaxasian._base.names import Names, Tag
 from jaxasian._base.notices import warn
-from jaxasian._base.pytree import Replaceable, evolve, field_names, is_record, set_tags, tags_of
+from jaxasian._base.pytree import (
+    Replaceable,
+    evolve,
+    field_names,
+    is_record,
+    map_fields,
+    set_tags,
+    tags_of,
+)
 
 T = TypeVar("T")
 ALL = slice(None)
@@ -98,7 +105,7 @@ def align_to_market(contract: T, market: Any, *, shallow: bool) -> T:
 
 def without_names(tree: T) -> T:
     """Strip all names, so that they can have no effect on what is compiled."""
-    return _map_labelled(lambda x: evolve(x, **_map_fields(lambda _, y: without_names(y), x)), tree)
+    return _map_labelled(lambda x: evolve(x, **map_fields(lambda _, y: without_names(y), x)), tree)
 
 
 def _unwrap(record: Named, name: str, given: Labelled) -> tuple[Any, Tag | None]:
@@ -204,7 +211,7 @@ def _with_implied(record: Any, names: Names, fields: Any) -> Any:
 
 def _reorder(record: Any, source: str, names: Names, prefix: str) -> Any:
     """Copy a record with its labelled fields, and the records in it, in the order of `names`."""
-    fields = _map_fields(lambda name, x: align(x, source, names, f"{name}."), record)
+    fields = map_fields(lambda name, x: align(x, source, names, f"{name}."), record)
     tags, kind = [], getattr(record, "labelled_by", "assets")
     for tag in tags_of(record):
         foreign = kind == "contracts" or (kind == "anything" and set(tag.names).isdisjoint(names))
@@ -226,12 +233,6 @@ def _take(value: Any, tag: Tag, order: np.ndarray) -> Any:
         leaf = leaf.take(order, axis)
     leaves[tag.leaf] = as_array(tag.field, leaf.values, allow_empty=True)
     return jax.tree.unflatten(structure, leaves)
-
-
-def _map_fields(function: Callable[[str, Any], Any], record: Any) -> dict[str, Any]:
-    """Apply `function` to the name and the value of each field that is not static."""
-    names = (x.name for x in dataclasses.fields(type(record)) if not x.metadata.get("static"))
-    return {name: function(name, getattr(record, name)) for name in names}
 
 
 def _map_records(function: Callable[..., Any], tree: T) -> T:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import json
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -114,6 +114,12 @@ def evolve(instance: Any, **changes: Any) -> Any:
 def field_names(cls: type) -> tuple[str, ...]:
     """The names of a record's fields. This is far quicker than `dataclasses.fields`."""
     return _RECORDS.get(cls) or tuple(x.name for x in dataclasses.fields(cls))
+
+
+def map_fields(function: Callable[[str, Any], Any], record: Any) -> dict[str, Any]:
+    """Apply `function` to the name and the value of each field that is not static."""
+    names = (x.name for x in dataclasses.fields(type(record)) if not x.metadata.get("static"))
+    return {name: function(name, getattr(record, name)) for name in names}
 
 
 def is_record(value: Any) -> bool:

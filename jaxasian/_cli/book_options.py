@@ -10,7 +10,14 @@ import numpy as np
 
 from jaxasian._base import extras
 from jaxasian._cli import output
-from jaxasian._cli.options import FILE, columns_option, common
+from jaxasian._cli.options import (
+    FILE,
+    columns_option,
+    common,
+    prepare_plot,
+    require_writable,
+    sticky_option,
+)
 from jaxasian._files.text import located
 
 
@@ -27,6 +34,21 @@ def on_a_book(command: Callable[..., int]) -> Callable[..., int]:
     market = "The TOML file that describes the market."
     command = click.option("--market", type=FILE, required=True, help=market)(on_a_cluster(command))
     return click.argument("book", type=FILE)(command)
+
+
+def with_outputs(plot: str, table: str) -> Callable[[Callable[..., int]], Callable[..., int]]:
+    """Add `--sticky`, and the options that save a `plot` and a `table` that are so described."""
+    draw = click.option("--plot", type=FILE, help=f"Save {plot} to this image file.")
+    written = f"Also write {table} to this CSV file."
+    write = click.option("-o", "--output", "results", type=FILE, help=written)
+    return lambda command: write(sticky_option(draw(command)))
+
+
+def prepare_outputs(results: Path | None, plot: Path | None, *inputs: Path) -> None:
+    """Check before any pricing that those files can be written, and would replace no input."""
+    prepare_plot(plot, *inputs)
+    if results:
+        require_writable(results, *inputs)
 
 
 @contextlib.contextmanager

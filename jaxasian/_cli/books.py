@@ -13,12 +13,18 @@ import jaxasian as ja
 from jaxasian._base import progress
 from jaxasian._base.checks import require_one_of
 from jaxasian._cli import output
-from jaxasian._cli.book_options import connected, on_a_book, on_a_cluster, reported
+from jaxasian._cli.book_options import (
+    connected,
+    on_a_book,
+    on_a_cluster,
+    prepare_outputs,
+    reported,
+    with_outputs,
+)
 from jaxasian._cli.options import (
     FILE,
     POSITIVE,
     number,
-    prepare_plot,
     require_writable,
     save_plot,
     sized_method,
@@ -149,11 +155,7 @@ def _moves(text: str) -> list[float]:
     metavar="LIST",
     help="What is added to all volatilities.",
 )
-@click.option("--plot", type=FILE, help="Save a heat map to this image file.")
-@click.option(
-    "-o", "--output", "results", type=FILE, help="Also write the ladder to this CSV file."
-)
-@sticky_option
+@with_outputs("a heat map", "the ladder")
 @on_a_book
 def ladder(
     book: Path,
@@ -176,9 +178,7 @@ def ladder(
     """
     progress.report(f"reading {book}")
     trades = ja.read_book(book, market, encoding=encoding, columns=columns)
-    prepare_plot(plot, *trades.sources)
-    if results:
-        require_writable(results, *trades.sources)
+    prepare_outputs(results, plot, *trades.sources)
     method = sized_method(trades.market, trades.options, sizes)
     with _running(trades, scheduler) as running:
         found = trades.ladder(

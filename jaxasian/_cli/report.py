@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxasian as ja
 from jaxasian._base import extras
+from jaxasian._base.tables import Table
 
 _PACKAGES = "jaxasian", "jax", "jaxlib", "numpy", "scipy"
 _MOST_NUMBERS = 40
@@ -54,18 +55,18 @@ def page(name: str, trade: ja.Trade, studies: Sequence[Study], key: Any, command
     header = "Greek", "verdict", "estimators", "largest |z|", "limit", "resolves"
     body = [
         f"<h1>{escape(title)}</h1>{verdict}",
-        _table(header, [_summary(x.check) for x in studies]),
+        Table(header, [_summary(x.check) for x in studies]).html("figures"),
         "<p>Each Greek that jaxasian reports, which is the first in its table, is compared with "
         "estimators that work in other ways. A <i>z</i> is a difference over its own standard "
         "error. Correct estimators exceed the limit in at most one check of a thousand. A bias of "
         "less than the share that a check resolves may go unseen.</p>",
         "<h2>The trade</h2>",
-        _table(["term", "value"], _terms(trade.option), "terms"),
+        Table(["term", "value"], list(_terms(trade.option))).html("terms"),
         "<h2>The market</h2>",
-        _table(["input", "value"], _terms(trade.market), "terms"),
+        Table(["input", "value"], list(_terms(trade.market))).html("terms"),
         *(part for study in studies for part in _section(study)),
         f"<h2>To reproduce it</h2><code>{escape(command)}</code>",
-        _table(["", "value"], _provenance(key), "terms"),
+        Table(["", "value"], _provenance(key)).html("terms"),
     ]
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
@@ -107,16 +108,6 @@ def _image(figure: Any, description: str) -> str:
     figure.savefig(data := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
     return f'<img alt="{escape(description)}" src="{source}">'
-
-
-def _table(header: Sequence[str], rows: Any, style: str = "figures") -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(x)}</{tag}>" for x in cells) + "</tr>"
-
-    body = "".join(line("td", row) for row in rows)
-    return (
-        f'<table class="{style}"><thead>{line("th", header)}</thead><tbody>{body}</tbody></table>'
-    )
 
 
 def _terms(value: Any, name: str = "") -> Iterator[tuple[str, str]]:

@@ -12,37 +12,22 @@ import jaxasian as ja
 from jaxasian._base import progress
 from jaxasian._base.labels import NamedList
 from jaxasian._cli import output
-from jaxasian._cli.book_options import connected, on_a_book, on_a_cluster, reported
+from jaxasian._cli.book_options import (
+    connected,
+    on_a_book,
+    on_a_cluster,
+    prepare_outputs,
+    reported,
+    with_outputs,
+)
 from jaxasian._cli.options import (
     FILE,
     number,
-    prepare_plot,
-    require_writable,
     save_plot,
     sized_method,
-    sticky_option,
 )
 from jaxasian._files.sheets import write_sheet
 from jaxasian._files.stress_tests import read_stress_tests
-
-
-def _with_outputs(plot: str, table: str) -> Any:
-    def decorate(command: Any) -> Any:
-        command = click.option("--plot", type=FILE, help=f"Save {plot} to this image file.")(
-            command
-        )
-        written = f"Also write {table} to this CSV file."
-        return click.option("-o", "--output", "results", type=FILE, help=written)(
-            sticky_option(command)
-        )
-
-    return decorate
-
-
-def _prepare(results: Path | None, plot: Path | None, *inputs: Path) -> None:
-    prepare_plot(plot, *inputs)
-    if results:
-        require_writable(results, *inputs)
 
 
 def _save(
@@ -85,7 +70,7 @@ def _level(text: str) -> float:
     metavar="SHARE",
     help="A level for the value at risk and the expected shortfall. It may be given several times.",
 )
-@_with_outputs("a plot of the profits", "each scenario's profit")
+@with_outputs("a plot of the profits", "each scenario's profit")
 @on_a_book
 def scenarios(
     book: Path,
@@ -112,7 +97,7 @@ def scenarios(
         raise click.UsageError("--moves takes the place of --history, --days and --last")
     progress.report(f"reading {book}")
     trades = ja.read_book(book, market, encoding=encoding, columns=columns)
-    _prepare(results, plot, *trades.sources, *history, *filter(None, [moves]))
+    prepare_outputs(results, plot, *trades.sources, *history, *filter(None, [moves]))
     if moves:
         spot_moves, vol_moves = read_stress_tests(moves, trades.market, encoding)
     else:
@@ -137,7 +122,7 @@ def scenarios(
 @click.argument("later_book", type=FILE, required=False)
 @click.option("--before", type=FILE, required=True, help="The market file of the earlier day.")
 @click.option("--after", type=FILE, required=True, help="The market file of the later day.")
-@_with_outputs("a plot of the causes", "the parts of each trade")
+@with_outputs("a plot of the causes", "the parts of each trade")
 @on_a_cluster
 def explain(
     book: Path,
@@ -162,7 +147,7 @@ def explain(
         ja.read_book(trades, market, encoding=encoding, columns=columns)
         for trades, market in ((book, before), (later_book or book, after))
     )
-    _prepare(results, plot, *first.sources, *last.sources)
+    prepare_outputs(results, plot, *first.sources, *last.sources)
     method = sized_method(first.market, [*first.options, *last.options], sizes)
     with connected(scheduler) as client:
         found = ja.explain(first, last, key=key, method=method, sticky=sticky, client=client)
@@ -185,7 +170,7 @@ def explain(
 @click.option(
     "--instruments", type=FILE, help="A book of more instruments, whose quantities are ignored."
 )
-@_with_outputs("a plot of the risk before and after", "the quantities")
+@with_outputs("a plot of the risk before and after", "the quantities")
 @on_a_book
 def hedge(
     book: Path,
@@ -215,7 +200,7 @@ def hedge(
             warnings.filterwarnings("ignore", ".*taken to be traded today")
             more = ja.read_book(instruments, market, encoding=encoding).options
         tools = NamedList([*names, *more], [*names, *getattr(more, "names", ())])
-    _prepare(results, plot, *trades.sources, *filter(None, [instruments]))
+    prepare_outputs(results, plot, *trades.sources, *filter(None, [instruments]))
     method = sized_method(trades.market, [*trades.options, *tools[len(names) :]], sizes)
     with connected(scheduler) as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(the )?instruments? ")  # The result says the same.

@@ -16,12 +16,29 @@ from jaxasian._estimators import malliavin
 from jaxasian._estimators.errors import SharedErrors
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, each
-from jaxasian._estimators.quantities import BUMP_LIMITS, Linearized, Quantity, intrinsic_by_spot
+from jaxasian._estimators.quantities import (
+    BUMP_LIMITS,
+    Linearized,
+    Quantity,
+    intrinsic_by_spot,
+    pathwise,
+)
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._estimators.simulation_plan import SimulationPlan
 from jaxasian._problems.lognormal import Lognormal, lognormal_like
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
+
+FIELDS = {
+    "delta": "spot",
+    "gamma": "spot",
+    "vega": "vol",
+    "rho": "rate",
+    "theta": "time",
+    "correlation": "correlation",
+    "dividend": "dividend",
+}
+"""The field of a `Shift` that each Greek is a derivative in."""
 
 
 @choice
@@ -76,26 +93,18 @@ class Vegas(Quantity):
         return {"price": value, "quotes": slopes}
 
     def estimator(self, method: Method, family: Family) -> Estimator:
-        linearized = Linearized.at(Shift(vol=jnp.zeros(self.shape)), method, family)
-        errors = SharedErrors.of(linearized.problem, family)
+        origin = Shift(vol=jnp.zeros(self.shape))
+        return pathwise(method, family, origin, lambda x: {"quotes": x.vol})
 
-        def sample(draws: Draw) -> Sample:
-            first, price = linearized(draws)
-            return errors.of_greeks(price, {"quotes": first.vol})
 
-        return sample
+def first_order(greek: str, gradient: Shift) -> Array:
+    """Read a Greek off the price's gradient. Both entries of a pair's correlation move together."""
+    slopes = getattr(gradient, FIELDS[greek])
+    return slopes + slopes.mT if greek == "correlation" else slopes
 
 
 def _named(first: Shift, gamma: Array) -> dict[str, Array]:
-    return {
-        "delta": first.spot,
-        "gamma": (gamma + gamma.mT) / 2,
-        "vega": first.vol,
-        "correlation": first.correlation + first.correlation.mT,
-        "rho": first.rate,
-        "dividend": first.dividend,
-        "theta": first.time,
-    }
+    return {x: (gamma + gamma.mT) / 2 if x == "gamma" else first_order(x, first) for x in FIELDS}
 
 
 def _by_autodiff(method: Method, family: Family, draws: Draw) -> Sample:

@@ -11,25 +11,14 @@ from jax import Array
 from jaxasian._base.pytree import choice, evolve
 from jaxasian._contracts.underlyings import Contingent
 from jaxasian._estimators.errors import SharedErrors
-from jaxasian._estimators.greeks import AllGreeks, gamma_by_weights
+from jaxasian._estimators.greeks import FIELDS, AllGreeks, first_order, gamma_by_weights
 from jaxasian._estimators.job import Family
 from jaxasian._estimators.method import Draw, Estimator, Method, Sample, prices
-from jaxasian._estimators.quantities import Linearized, Quantity
+from jaxasian._estimators.quantities import Quantity, pathwise
 from jaxasian._estimators.simulation import Simulation, Unsmoothed
 from jaxasian._estimators.simulation_plan import SimulationPlan
 from jaxasian._problems.problem import Problem
 from jaxasian._problems.view import Shift
-
-FIELDS = {
-    "delta": "spot",
-    "gamma": "spot",
-    "vega": "vol",
-    "rho": "rate",
-    "theta": "time",
-    "correlation": "correlation",
-    "dividend": "dividend",
-}
-"""The field of a `Shift` that each Greek is a derivative in."""
 
 
 @choice
@@ -76,16 +65,7 @@ class PathwiseGreek(OneGreek):
             everything = AllGreeks().estimator(method, family)
             return lambda draws: self._picked_sample(everything(draws))
         origin = Shift(**{self.field: getattr(family.origin, self.field)})
-        linearized = Linearized.at(origin, method, family)
-        errors = SharedErrors.of(linearized.problem, family)
-
-        def sample(draws: Draw) -> Sample:
-            first, price = linearized(draws)
-            slopes = getattr(first, self.field)
-            slopes = slopes + slopes.mT if self.greek == "correlation" else slopes
-            return errors.of_greeks(price, {self.greek: slopes})
-
-        return sample
+        return pathwise(method, family, origin, lambda x: {self.greek: first_order(self.greek, x)})
 
     def _picked_sample(self, sample: Sample) -> Sample:
         fields = (self.picked(x) if isinstance(x, dict) else x for x in sample)

@@ -90,6 +90,20 @@ class Linearized(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(sizes + x.shape[1:]), first), price
 
 
+def pathwise(
+    method: Method, family: Family, origin: Shift, greeks: Callable[[Shift], dict[str, Array]]
+) -> Estimator:
+    """Differentiate the method's price in the fields of `origin`, and name the `greeks` in that."""
+    linearized = Linearized.at(origin, method, family)
+    errors = SharedErrors.of(linearized.problem, family)
+
+    def sample(draws: Draw) -> Sample:
+        first, price = linearized(draws)
+        return errors.of_greeks(price, greeks(first))
+
+    return sample
+
+
 class Delta(Quantity):
     """The price and its derivatives in the spots, as a dictionary."""
 
@@ -116,14 +130,7 @@ class Pathwise(Delta):
     """
 
     def estimator(self, method: Method, family: Family) -> Estimator:
-        linearized = Linearized.at(Shift(spot=0 * family.spots), method, family)
-        errors = SharedErrors.of(linearized.problem, family)
-
-        def sample(draws: Draw) -> Sample:
-            first, price = linearized(draws)
-            return errors.of_greeks(price, {"delta": first.spot})
-
-        return sample
+        return pathwise(method, family, Shift(spot=0 * family.spots), lambda x: {"delta": x.spot})
 
 
 @record

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxasian._base import extras
+from jaxasian._base.tables import Table
 from jaxasian._books.book import price_book
 from jaxasian._books.hedge import hedge
 from jaxasian._books.ladder import ladder
@@ -22,7 +23,6 @@ from jaxasian._results.hedge import Hedge
 from jaxasian._results.ladder import Ladder
 from jaxasian._results.scenarios import ScenarioProfits
 from jaxasian._results.smile_risk import SmileRisk
-from jaxasian._results.tables import Table
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -1,6 +1,5 @@
 """The markets that lie between those of two days, as one kind of input moves after another."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxasian._base.checks import as_array
 from jaxasian._base.compilation import quick_jit
 from jaxasian._base.labels import listed
 from jaxasian._base.numerics import as_floats
-from jaxasian._base.pytree import evolve, field_names, is_record
+from jaxasian._base.pytree import evolve, field_names, is_record, map_fields
 from jaxasian._contracts.ageing import nearer
 from jaxasian._contracts.timeline import bare_timeline
 from jaxasian._curves.cash_dividends import CashDividends
@@ -59,7 +58,7 @@ def aged(inputs: Any, elapsed: float) -> Any:
     What has dates keeps them, and a spot drops by its cash dividends. What is a function of the
     time from today, such as an `SSVI` smile, stays as it is written.
     """
-    later = _map_fields(lambda _, x: aged(x, elapsed), inputs)
+    later = _map_parts(lambda _, x: aged(x, elapsed), inputs)
     if isinstance(inputs, CashDividends | FuturesCurve):
         names = {"times", "expiries", "option_expiries"} & set(field_names(type(inputs)))
         dates = jax.tree.map(lambda x: nearer(x, elapsed), {x: getattr(inputs, x) for x in names})
@@ -110,7 +109,7 @@ def with_inputs_of(market: Any, other: Any, fields: tuple[str, ...]) -> Any:
             return own if own is None or theirs is None else theirs
         return with_inputs_of(own, theirs, fields)
 
-    return _map_fields(chosen, market, into_tuples=False)
+    return _map_parts(chosen, market, into_tuples=False)
 
 
 def prices_today(market: Market) -> np.ndarray:
@@ -145,18 +144,15 @@ def _with_spots(market: Any, changes: np.ndarray, *, nested: bool) -> Any:
             return as_array(name, np.asarray(value) + changes.reshape(np.shape(value)))
         return value
 
-    return _map_fields(moved, market)
+    return _map_parts(moved, market)
 
 
 def _with_arrays(record: Any, fields: dict[str, Any]) -> Any:
     return evolve(record, **jax.tree.map(lambda x: as_array("an input", x), fields))
 
 
-def _map_fields(function: Callable[[str, Any], Any], node: Any, into_tuples: bool = True) -> Any:
-    """Apply a function to the name and the value of each field of a record that is not static."""
+def _map_parts(function: Callable[[str, Any], Any], node: Any, into_tuples: bool = True) -> Any:
+    """Apply a function to the name and the value of each part of a record or a tuple."""
     if type(node) is tuple and into_tuples:
         return tuple(function("", x) for x in node)
-    if not is_record(node):
-        return node
-    names = (x.name for x in dataclasses.fields(type(node)) if not x.metadata.get("static"))
-    return evolve(node, **{name: function(name, getattr(node, name)) for name in names})
+    return evolve(node, **map_fields(function, node)) if is_record(node) else node

@@ -13,7 +13,7 @@ from jaxasian._base.modes import standard_modes
 from jaxasian._base.progress import progress_line
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.payoff import Payoff
-from jaxasian._estimators.one_greek import FIELDS
+from jaxasian._estimators.greeks import FIELDS
 from jaxasian._estimators.quantities import Malliavin
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market

@@ -13,7 +13,7 @@ from jaxasian._base.checks import require_one_of, require_type
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.progress import progress_line
 from jaxasian._contracts.payoff import Payoff
-from jaxasian._estimators.one_greek import FIELDS
+from jaxasian._estimators.greeks import FIELDS
 from jaxasian._estimators.shared.contract_summary import ROUNDINGS
 from jaxasian._estimators.simulation import Simulation
 from jaxasian._markets.market import Market

@@ -10,10 +10,10 @@ import numpy as np
 from jaxasian._base import extras
 from jaxasian._base.checks import require_one_of
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.tables import Report, Table, in_use
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import Greeks, named_entries
 from jaxasian._results.sums import weighted_sums
-from jaxasian._results.tables import Report, Table, in_use
 
 _SHOWN = 20
 """The most trades that a printed book lists."""

@@ -9,8 +9,8 @@ from jax import Array
 from jaxasian._base import extras
 from jaxasian._base.array_labels import attached
 from jaxasian._base.pytree import record
+from jaxasian._base.tables import Report, Table
 from jaxasian._markets.market import Market
-from jaxasian._results.tables import Report, Table
 
 
 @record

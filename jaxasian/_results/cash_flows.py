@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxasian._base import extras
 from jaxasian._base.pytree import record
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.plots import axes_or_new
-from jaxasian._results.tables import Report, Table
 
 
 @record

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import distinct_entries
-from jaxasian._results.tables import Report, Table
 
 _MARKERS = "osD^v"
 """Once Matplotlib's ten colours are used up, the next of these tells lines apart."""

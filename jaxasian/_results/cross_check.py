@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
+from jaxasian._base.tables import Report, Table, in_use
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import distinct_entries
 from jaxasian._results.plots import axes_or_new
-from jaxasian._results.tables import Report, Table, in_use
 
 _WIDE = 10
 """If some error is this many times the usual one, a plot's scale turns logarithmic away from 0."""

@@ -11,7 +11,7 @@ from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
 from jaxasian._base.pytree import assemble, record
-from jaxasian._results.tables import Report, Table, in_use, with_error
+from jaxasian._base.tables import Report, Table, in_use, with_error
 
 
 @record

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxasian._base import extras
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.plots import axes_or_new
-from jaxasian._results.tables import Report, Table
 
 CAUSES = (
     *("time", "fixings", "cash", "delta", "gamma", "volatilities", "rates", "correlations"),

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.pytree import record
+from jaxasian._base.tables import Table
 from jaxasian._results.quote_fit import QuoteFit
-from jaxasian._results.tables import Table
 from jaxasian._smiles.smile_curve import SmileCurve
 
 _NEGLIGIBLE = 1e-4

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxasian._base import extras
 from jaxasian._base.pytree import record
+from jaxasian._base.tables import Report, Table, in_use
 from jaxasian._problems.view import Shift
 from jaxasian._results.estimate import Estimate
-from jaxasian._results.tables import Report, Table, in_use
 
 NAMES = "price", "delta", "gamma", "vega", "correlation", "rho", "dividend", "theta"
 _BY_ASSET = "delta", "gamma", "vega", "dividend"

@@ -9,10 +9,10 @@ import numpy as np
 from jaxasian._base import extras
 from jaxasian._base.labels import listed
 from jaxasian._base.names import Names
+from jaxasian._base.tables import Report, Table, in_use, with_error
 from jaxasian._results.estimate import Estimate
 from jaxasian._results.greeks import Greeks
 from jaxasian._results.plots import axes_or_new
-from jaxasian._results.tables import Report, Table, in_use, with_error
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxasian._base.compilation import quick_jit
 from jaxasian._base.pytree import record
+from jaxasian._base.tables import Table
 from jaxasian._dynamics.heston_law import Parameters, implied_vols
 from jaxasian._results.smile_fit import OneAssetFit
-from jaxasian._results.tables import Table
 
 _implied_vols = quick_jit(implied_vols)
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxasian._base.pytree import record, static
+from jaxasian._base.tables import Table
 from jaxasian._results.quote_fit import QuoteFit
-from jaxasian._results.tables import Table
 from jaxasian._results.verdicts import Reason
 
 

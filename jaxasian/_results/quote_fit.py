@@ -10,7 +10,7 @@ from jax import Array
 from jaxasian._base import extras
 from jaxasian._base.array_labels import attached
 from jaxasian._base.modes import standard_modes
-from jaxasian._results.tables import Report, Table
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.verdicts import Failure, Reason
 
 _CURVE_POINTS = 81

@@ -13,9 +13,9 @@ from jaxasian._base import extras
 from jaxasian._base.labels import listed
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.notices import warn
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.estimate import Estimate, sampling_error
 from jaxasian._results.plots import axes_or_new
-from jaxasian._results.tables import Report, Table
 
 LEVELS = 0.95, 0.975, 0.99
 """The levels that are printed unless others are asked for."""

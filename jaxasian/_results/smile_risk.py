@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxasian._base import extras
+from jaxasian._base.tables import Report, Table
 from jaxasian._results.estimate import Estimate
-from jaxasian._results.tables import Report, Table
 
 _RISKS = "vega", "skew", "curvature"
 

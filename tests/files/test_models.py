@@ -135,8 +135,12 @@ def test_constant_elasticity(saved):
     assert_allclose(vols, [0.6, 0.3 * 3.6**0.5])
 
 
-def test_the_markets_in_the_manual(saved):
-    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)
+def test_the_markets_in_the_manual(saved, tmp_path):
+    whole, *blocks = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL
+    )
+    (tmp_path / "whole.toml").write_text(whole)
+    assert len(ja.read_trade(tmp_path / "whole.toml").option.times) == 22  # June's weekdays
     kinds = [type(ja.read_market(saved(block))).__name__ for block in blocks]
     assert kinds == [
         "BlackScholes",

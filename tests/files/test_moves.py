@@ -100,6 +100,15 @@ def test_gaps_in_a_history_are_named(folder):
         ja.read_moves(None, "stocks.toml")
 
 
+@pytest.mark.parametrize(
+    ("rows", "cause"), [("46083,80\n46084,81\n", "row 2: .*46083"), ("", r"in wti\.csv$")]
+)
+def test_a_history_of_a_commodity_with_no_dates_to_use_names_the_cause(folder, rows, cause):
+    (folder / "wti.csv").write_text(f"Date,WTI\n{rows}")
+    with pytest.raises(ValueError, match=cause):
+        ja.read_moves("wti.csv", "oil.toml")
+
+
 @pytest.mark.parametrize(("second", "later"), [("WTI 2", "Birch"), ("wti jun", "Alder")])
 def test_a_futures_contract_takes_the_nearest_column(folder, second, later):
     (folder / "wide.csv").write_text(WIDE.replace("Alder,Birch", f"WTI,{second}"))

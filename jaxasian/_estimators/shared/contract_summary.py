@@ -9,9 +9,8 @@ from jax import Array, lax
 from jaxasian._base.numerics import constant, einsum, epsilon
 from jaxasian._base.pytree import record
 from jaxasian._estimators.errors import UNSOUND, with_greeks
-from jaxasian._estimators.greeks import AllGreeks, Vegas
+from jaxasian._estimators.greeks import FIELDS, AllGreeks, Vegas
 from jaxasian._estimators.method import Sample
-from jaxasian._estimators.one_greek import FIELDS
 from jaxasian._estimators.quantities import Price, Quantity
 from jaxasian._estimators.shared.contract_sums import BUMP_SIZES, PRICE_WIDTH, WIDTHS
 from jaxasian._estimators.shared.kernels import NOISE_GROWTH, SIGNIFICANT, at_best_width

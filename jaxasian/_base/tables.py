@@ -46,14 +46,15 @@ class Table(NamedTuple):
         lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
         return "\n".join("   ".join(line).rstrip() for line in lines)
 
-    def html(self) -> str:
-        """An HTML table."""
+    def html(self, style: str = "") -> str:
+        """An HTML table, of any CSS class."""
 
         def line(tag: str, cells: Sequence[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
-        return f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        opening = f'<table class="{style}">' if style else "<table>"
+        return f"{opening}<thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
 
 
 def _line_up(cells: Sequence[str]) -> list[str]:
