@@ -47,7 +47,6 @@ def scenario_row(name: str, kinds: list[str], *, smile: bool) -> list[str]:
     losses, in_all = np.sort(-truth.sum(axis=0)), slack.sum(axis=0).max()
     for key in keys():
         result = ja.scenarios(trades, market, moves[:, None], key=key, quantities=held)
-        # A trade's profits keep no samples, so their interval is the normal one.
         found.append(
             [
                 covers(result.by_trade, truth, slack),

@@ -13,7 +13,7 @@ from jaxasian._base.assets import without_names
 from jaxasian._base.checks import Check, Numbers, as_array, enforce, finite, require_type
 from jaxasian._base.labels import NamedList, matching_order, meaningful, split, split_items
 from jaxasian._base.names import Names
-from jaxasian._base.pytree import evolve, is_traced
+from jaxasian._base.pytree import is_traced
 from jaxasian._books import runners
 from jaxasian._books.tasks import Outcome, Task
 from jaxasian._books.trades import Sorter
@@ -26,7 +26,7 @@ from jaxasian._markets.market import Market
 from jaxasian._pricing.arguments import check_market
 from jaxasian._pricing.batches import Setting
 from jaxasian._pricing.stages import are_finite
-from jaxasian._results.estimate import Estimate
+from jaxasian._results.estimate import Estimate, without_samples
 from jaxasian._results.greeks import NAMES
 from jaxasian._results.sums import Sum
 from jaxasian._samplers.sampler import require_key, seeds_from
@@ -208,7 +208,7 @@ class _Ledger:
         """Add the results of some payments, which may be on their own `assets` alone."""
         row, *cells = np.indices(rows.value.shape, sparse=True)
         cells = cells if assets is None else [assets[row, x] for x in cells]
-        own = evolve(rows, samples=None) if self._trades.samples is None else rows
+        own = without_samples(rows) if self._trades.samples is None else rows
         self._trades.add_at((places[row], *cells), Sum.of(own, numbers[row]))
         whole = np.zeros(rows.value.shape, int), *cells
         self._total.add_at(whole, Sum.of(rows, (numbers * self._held[places])[row]))

@@ -16,7 +16,7 @@ from jaxasian._contracts.padding import padded_length
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
 from jaxasian._markets.market import Market
-from jaxasian._results.estimate import Estimate
+from jaxasian._results.estimate import Estimate, without_samples
 
 IMPOSSIBLE = "a move takes one of its volatilities below 0 or a price below its floor"
 
@@ -66,7 +66,7 @@ def revalue(
             total = found.totals["scenarios"]
             total = evolve(total, converged=np.broadcast_to(total.converged, tile.size))
             totals.append(jax.device_get(total))
-            rows.append(jax.device_get(evolve(found.trades["scenarios"], samples=None)))
+            rows.append(jax.device_get(without_samples(found.trades["scenarios"])))
             faults.append(found.errors)
     places = np.unique(np.concatenate([x.ravel() for x in tiles]), return_index=True)[1]
     profit = jax.tree.map(lambda *x: np.concatenate(x)[places], *totals)

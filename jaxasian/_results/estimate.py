@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxasian._base import extras
 from jaxasian._base.modes import standard_modes
 from jaxasian._base.names import Names
-from jaxasian._base.pytree import assemble, record
+from jaxasian._base.pytree import assemble, evolve, record
 from jaxasian._base.tables import Report, Table, in_use, with_error
 
 
@@ -133,6 +133,13 @@ def quantile(level: float, replications: int | None) -> float:
 
     tail = (1 + level) / 2
     return float(special.stdtrit(replications - 1, tail) if replications else special.ndtri(tail))
+
+
+def without_samples(estimate: Estimate) -> Estimate:
+    """Drop the samples to save memory, and widen the error so that the 95% interval stays."""
+    count = None if estimate.samples is None else estimate.samples.shape[-1]
+    widening = quantile(0.95, count) / quantile(0.95, None)
+    return evolve(estimate, stderr=widening * estimate.stderr, samples=None)
 
 
 def sampling_error(samples: Any) -> Any:

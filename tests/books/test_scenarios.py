@@ -50,6 +50,14 @@ def test_europeans_have_blacks_profits_and_their_measures_of_risk(x64):
     assert result.plot(level=0.95).axes[0].lines[0].get_xdata()[0] == approx(-losses[37], 1e-4)
 
 
+@pytest.mark.slow
+def test_a_lone_trades_interval_is_the_positions_though_it_keeps_no_samples():
+    method = ja.Simulation(ja.Cholesky(), ja.MonteCarlo(), points=64, replications=4)
+    found = ja.scenarios(ja.AsianBasket([0.5, 1], 75), MARKET, [[0.1, 0.0]], key=KEY, method=method)
+    assert found.by_trade.samples is None and found.profit.stderr > 1e-3
+    assert_allclose(np.ravel(found.by_trade.interval()), np.ravel(found.profit.interval()))
+
+
 def test_labelled_moves_are_matched_by_name():
     days = pd.date_range("2026-01-01", periods=40)
     spots = pd.DataFrame(SPOT_MOVES, days, ["A", "B"])[["B", "A"]]
