@@ -21,6 +21,11 @@ from jaxasian._files.text import located
 
 _MOST_SHARE = 2.0
 """A larger share of the notional is a percentage without its sign."""
+_LABELS = {
+    "price": "price",
+    "fair_coupon": "fair coupon of each date",
+    "fair_participation": "fair participation",
+}
 
 
 @click.command()
@@ -80,7 +85,7 @@ def note(
     if as_json:
         output.show_json(market.names or (), found | (_by_date(flows) if flows else {}))
     else:
-        lines = (f"{name.replace('_', ' ')}  {estimate}" for name, estimate in found.items())
+        lines = (f"{_LABELS[name]}  {estimate}" for name, estimate in found.items())
         output.show(*lines, *[flows] * redeemable)
     save_plot(flows, plot)
     if not found["price"].converged:
