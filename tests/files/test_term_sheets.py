@@ -302,7 +302,9 @@ def test_the_note_command(read, folder, capsys):
     assert_agrees(ja.price(at_par, market, key=KEY, atol=1e-3), 0.98, tolerance, within=1e-3)
 
     assert run([*arguments, "--plot", str(folder / "flows.png")]) == 0
-    assert "expected life" in capsys.readouterr().out and (folder / "flows.png").stat().st_size
+    printed = capsys.readouterr().out
+    assert "expected life" in printed and "fair coupon of each date" in printed
+    assert (folder / "flows.png").stat().st_size
 
 
 @pytest.mark.slow
