@@ -4,19 +4,16 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxasian._base.checks import Numbers
 from jaxasian._base.modes import expecting_non_finite, standard_modes
-from jaxasian._base.pytree import is_traced
-from jaxasian._books.position import UNTRACEABLE, Holdings, as_book, value_position
+from jaxasian._books.position import Holdings, as_book, check_arguments, value_position
 from jaxasian._contracts.payoff import Payoff
 from jaxasian._estimators.greeks import Vegas
 from jaxasian._estimators.method import Method
 from jaxasian._markets.market import Market
 from jaxasian._markets.quoted_smiles import QuotedSmiles
-from jaxasian._pricing.arguments import check_market
 from jaxasian._results.smile_risk import SmileRisk
 
 
@@ -49,9 +46,7 @@ def smile_risk(
         -0.5
     """
     holdings = Holdings.read(as_book(options), quantities)
-    if is_traced(market):
-        raise ValueError(UNTRACEABLE)
-    check_market(market, np.zeros(1))
+    check_arguments(market, method, key)
     quoted, rows = QuotedSmiles.of(market)
     shapes = {"price": (), "quotes": (len(rows), 3)}
     quantity = Vegas(shapes["quotes"])

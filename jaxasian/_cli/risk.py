@@ -26,6 +26,7 @@ from jaxasian._cli.options import (
     save_plot,
     sized_method,
 )
+from jaxasian._files.moves import historical_moves
 from jaxasian._files.sheets import write_sheet
 from jaxasian._files.stress_tests import read_stress_tests
 
@@ -101,8 +102,10 @@ def scenarios(
     if moves:
         spot_moves, vol_moves = read_stress_tests(moves, trades.market, encoding)
     else:
-        choices: dict[str, Any] = {"days": days or 1, "last": last, "encoding": encoding}
-        spot_moves, vol_moves = ja.read_moves(list(history) or None, market, **choices), None
+        # `read_moves` would read the market again, and fit its smiles again.
+        assert trades.market_file is not None
+        files, vol_moves = list(history) or None, None
+        spot_moves = historical_moves(files, trades.market_file, days or 1, last, encoding)
     method = sized_method(trades.market, trades.options, sizes)
     with connected(scheduler) as client:
         found = trades.scenarios(

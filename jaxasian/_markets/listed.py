@@ -90,13 +90,13 @@ def listing(market: Market, name: Any) -> Listing:
 
 def instrument(market: Market, name: str) -> AsianBasket:
     """Make a future or an asset from its name, or an option from one like `WTI Aug 80 put`."""
-    if not listings(market):
+    if not (known := listings(market)):
         if name not in (names := market.names or ()):
             raise ValueError(
                 f"the market has no asset {name!r}: it has {listed(names) or 'no names'}"
             )
         weights = np.eye(market.assets)[names.index(name)]
         return AsianBasket([0.0], 0.0, weights=weights, kind="forward")
-    if name not in listings(market) and (option := _AN_OPTION.fullmatch(name)):
+    if name not in known and (option := _AN_OPTION.fullmatch(name)):
         return listing(market, option[1]).contract(float(option[2]), option[3])
     return listing(market, name).contract(None, "future")
