@@ -87,7 +87,9 @@ class KnownOutcome(NamedTuple):
 
     def price(self, sample: Sample) -> Sample:
         """Turn a sample of the expected payoff into one of the price."""
-        exact = self.exact._replace(bias=None if sample.bias is None else 0.0)
+        exact = jax.tree.map(lambda _: 0.0, sample)._replace(
+            value=self.exact.value, floor=self.exact.floor
+        )
         return jax.tree.map(
             lambda x, y: self.discount * jnp.where(self.certain, x, y), exact, sample
         )

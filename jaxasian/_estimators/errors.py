@@ -21,6 +21,8 @@ _LEAST_DEVIATION = 1e-3
 UNSOUND = 0.004
 """Steps cannot follow the dynamics once they hide a bias of this share of the underlying's
 deviation, which is 1% of an option at the money."""
+_LINEAR_IN_DISTANCE = "delta", "rho", "dividend"
+"""Beside the price, these Greeks grow with a strike's distance, and the others with its square."""
 
 
 class SharedErrors(NamedTuple):
@@ -44,6 +46,7 @@ class SharedErrors(NamedTuple):
 
     def of_price(self, price: Sample) -> Sample:
         """Add the hidden bias to the replications of a price, unless a formula spared it steps."""
+        price = price._replace(miscount=None)
         if self.hidden is None or price.bias is None:
             return price
         parts = self.problem.stand_ins()
@@ -57,6 +60,10 @@ class SharedErrors(NamedTuple):
         Each Greek has a first axis for the replications, and a second for the extrapolations.
         """
         scales = natural_scales(self.problem, self.family)
+        for name in greeks if price.miscount is not None else ():
+            miscount = price.miscount[:, int(name not in _LINEAR_IN_DISTANCE)]
+            scale = jnp.broadcast_to(scales[name], greeks[name].shape[2:])
+            floors[name] = floors.get(name, 0) + einsum("r,...->r...", miscount, scale)
         return with_greeks(self.of_price(price), greeks, scales, floors)
 
 

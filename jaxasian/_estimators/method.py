@@ -112,6 +112,8 @@ class Sample(NamedTuple):
     mean over the replications that counts as an error. Its last axis runs over the strikes at which
     it was sampled. `unsound` is positive if the steps cannot follow the dynamics at all.
     The `transient` part of a price's floor, such as a kernel's bias, falls as points are added.
+    Where derivatives count the paths beyond a strike, `miscount` holds what one more would add to
+    a delta and to a gamma, in units of their `natural_scales`.
     """
 
     value: Any
@@ -119,6 +121,7 @@ class Sample(NamedTuple):
     bias: Any = None
     unsound: Any = None
     transient: Any = None
+    miscount: Any = None
 
     def by_rule(self) -> Array:
         """Add a first axis to one replication's value, with that of any lower extrapolation."""

@@ -84,7 +84,7 @@ class Profits(Quantity):
         def differences(table: Array) -> dict[str, Array]:
             return named(table[0], table[1:] - table[0])
 
-        value, floor, bias, unsound, _ = prices
+        value, floor, bias, unsound, *_ = prices
         return Sample(
             differences(value),
             named(floor[0], moved * (floor[1:] + floor[0])),

@@ -15,7 +15,7 @@ from jaxasian import boomerang
 from jaxasian._base.autodiff import allow_one_derivative, moving, some_leaves, with_leaves
 from jaxasian._base.checks import require_type
 from jaxasian._base.modes import standard_modes
-from jaxasian._base.numerics import epsilon, safe_divide
+from jaxasian._base.numerics import at_least, epsilon, safe_divide
 from jaxasian._base.pytree import choice, evolve
 from jaxasian._constructions.construction import Construction
 from jaxasian._contracts.smoothness import may_kink
@@ -139,14 +139,21 @@ class Simulation(Method):
         # chance. Then one path is the resolution.
         one_sided = abs(exercised[0] - jnp.round(exercised[0])) <= 4 * epsilon()
         unit = 1.0 if plan.digital else jnp.where(one_sided, plan.spread, 0.0)
-        unit *= 1.0 if plan.line is None else one_sided | ~plan.line.monotone
+        counted = 1.0 if plan.line is None else one_sided | ~plan.line.monotone
+        unit *= counted
         if reduction := plan.paths.variance_reduction():
             unit += _RARE_GAPS * reduction.gap()
-        resolution = UNSEEN_PATHS * unit / self.points / self.replications / draw.stop
+        unseen = UNSEEN_PATHS / self.points / self.replications / draw.stop
+        # At a strike that is so many deviations out, the price bends that many times as sharply.
+        rarer_side = at_least(0.5 - abs(exercised[0] - 0.5), 0.0)
+        depth = jnp.sqrt(-2 * jnp.log((rarer_side + unseen) / 2))
+        path = plan.unit * counted * exposure[0] * (1.0 if plan.digital else plan.spread / depth)
         density = safe_divide(_PEAK_DENSITY, plan.spread)
         rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
         bias = values[0] - values[-1] if plan.takes_steps else None
-        return Sample(values[0, 0], plan.unit * (resolution + rounding) + missed[0], bias)
+        floor = plan.unit * (unseen * unit + rounding) + missed[0]
+        miscount = unseen * path * jnp.stack([depth, depth**2])
+        return Sample(values[0, 0], floor, bias, miscount=lax.stop_gradient(miscount))
 
     def average(
         self, plan: SimulationPlan, draw: Draw, block_sum: Callable[[Weights, Array], Any]

@@ -84,6 +84,21 @@ def test_margrabes_greeks_also_where_the_factor_is_singular(inputs, method, prec
     assert_greeks(ja.greeks(option, market(**inputs), method, key=KEY), expected, precision)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["call", "digital_call"])
+def test_greeks_that_rest_on_a_few_paths_are_within_their_errors(kind):
+    """Of the 2,048 paths, about twenty down to less than one reach these strikes."""
+    method, misses = ja.Simulation(ja.LT(), ja.Sobol(), 256, 8), []
+    for strike in 150, 165, 180, 190:
+        option = ja.AsianBasket(TIMES, strike, weights=WEIGHTS, kind=kind)
+        truth = ja.greeks(option, market(), key=KEY)
+        for key in jax.random.split(KEY, 60):
+            found = ja.greeks(option, market(), method, key=key)
+            pairs = ((getattr(x, y) for x in (found, truth)) for y in ("delta", "gamma", "theta"))
+            misses.append([np.ravel(abs(x.value - y.value) > 2.4 * x.stderr)[0] for x, y in pairs])
+    assert np.reshape(misses, (4, 60, 3)).mean(axis=1).max() <= 0.12
+
+
 def test_greeks_of_a_geometric_average(x64):
     result = ja.greeks(basket(average="geometric"), market(), key=KEY)
     assert_greeks(result, shifted(geometric), 1e-10 if x64 else 1e-3)
