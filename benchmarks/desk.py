@@ -61,16 +61,20 @@ def smile_greeks() -> list[float]:
     return [timed(greeks)[1], *warm(greeks, repeats=5)]
 
 
+def small_terms(count: int) -> list[tuple[np.ndarray, float]]:
+    """The fixing days and the strikes of calls on up to a quarter of days."""
+    rng = np.random.default_rng(0)
+    return [
+        (rng.integers(1, 300) + np.arange(rng.integers(21, 64)), rng.uniform(85, 115))
+        for _ in range(count)
+    ]
+
+
 def small_book() -> list[float]:
     """Our seconds to build and to price, the same for QuantLib, and both largest errors."""
     import peers
 
-    rng, market = np.random.default_rng(0), ja.BlackScholes(100, 0.3, rate=0.04)
-    terms = [
-        (rng.integers(1, 300) + np.arange(rng.integers(21, 64)), rng.uniform(85, 115))
-        for _ in range(2000)
-    ]
-    seconds = []
+    terms, market, seconds = small_terms(2000), ja.BlackScholes(100, 0.3, rate=0.04), []
     for _ in range(8):
         options, building = timed(lambda: [ja.AsianBasket(days / 365, x) for days, x in terms])
         book, pricing = timed(partial(ja.price_book, options, market, key=KEY, atol=1e-3))

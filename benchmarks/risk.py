@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from common import KEY, duration, in_fresh_process, print_groups, timed, warm
-from desk import SMILES, smile_trades
+from desk import SMILES, small_terms, smile_trades
 
 import jaxasian as ja
 
@@ -52,11 +52,7 @@ def beside_quantlib() -> list[float]:
     """Our seconds and QuantLib's for 250 scenarios, and the largest error of each in a profit."""
     import peers
 
-    rng, lognormal = np.random.default_rng(0), ja.BlackScholes(100, 0.3, rate=0.04)
-    terms = [
-        (rng.integers(1, 300) + np.arange(rng.integers(21, 64)), rng.uniform(85, 115))
-        for _ in range(TRADES)
-    ]
+    terms, lognormal = small_terms(TRADES), ja.BlackScholes(100, 0.3, rate=0.04)
     options, shares = [ja.AsianBasket(days / 365, x) for days, x in terms], moves(250, 1)
     ours = partial(ja.scenarios, options, lognormal, key=KEY)
     theirs = partial(peers.turnbull_wakeman_profits, terms, 0.3, 0.04, shares[:, 0])

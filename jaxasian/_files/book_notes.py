@@ -96,7 +96,7 @@ def product_of(row: RowCells) -> str | None:
     """The note or the lookback that a row names, if any. Only a note may have a note's terms."""
     product = product_in(" ".join(row.cells.get(x, "") for x in ("product", "kind")))
     if product not in NOTES:
-        for name in (x for x in NOTE_COLUMNS if row.optional(x, str)):
+        for name in (x for x in row.cells if x in NOTE_COLUMNS and row.optional(x, str)):
             given = f", not {row.cells['product']!r}" if row.cells.get("product") else ""
             raise ValueError(
                 f"{name} is a term of a note: give the product, such as autocallable{given}"

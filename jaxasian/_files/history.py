@@ -56,6 +56,7 @@ class Series(NamedTuple):
     prices: _Prices = _Prices()
     unread: FileError | None = None
     moments: Mapping[float, Moment] = {}
+    has_column: bool = False
 
     def at(self, time: float) -> float | None:
         """The price at a time, or None if there is none. It raises if the cell cannot be read."""
@@ -89,7 +90,7 @@ class History:
             rows.append([prices.get(asset, 1.0) for asset in self.series])
         if missing:
             asset, moment = missing[0]
-            source, _, unread, _ = self.series[asset]
+            source, _, unread, *_ = self.series[asset]
             hint = f"; perhaps because of {unread}" if unread else ""
             raise ValueError(f"the fixing of {asset} on {moment} is missing from {source}{hint}")
         return np.array(rows) if rows else None
@@ -111,7 +112,7 @@ def read_series(
         else:
             dated = placed[column.date]
             price = functools.partial(_price, layout, asset, column, dialect, dated)
-            series[asset] = Series(str(path), _Prices(price), dated.unread, dated.moments)
+            series[asset] = Series(str(path), _Prices(price), dated.unread, dated.moments, True)
     return series
 
 

@@ -28,8 +28,7 @@ def historical_moves(
     found = {name: x for name, x in series.items() if any(x.at(t) is not None for t in _past(x))}
     chosen = {str(x[0]): next((y for y in map(str, x) if y in found), None) for x in synonyms}
     if not (used := {name: found[name] for name in chosen.values() if name is not None}):
-        # Prefer an unreadable row, and then a bare source to one that adds "it has no column".
-        telling = min(series.values(), key=lambda x: (not x.unread, len(x.source)))
+        telling = max(series.values(), key=lambda x: (bool(x.unread), x.has_column))
         raise ValueError(f"no past prices are in {telling.unread or telling.source}")
     if missing := [name for name, own in chosen.items() if own is None]:
         warn(f"the history has no prices of {listed(missing)}, which therefore do not move")

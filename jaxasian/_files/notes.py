@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,7 @@ class Reading(NamedTuple):
     initial: np.ndarray | None
 
 
+@lru_cache
 def product_in(words: str) -> str | None:
     """Find the product that some words name, such as `Worst-of Phoenix Note`."""
     found = (x for x, y in _PRODUCTS.items() if re.search(f"(^|_)({y})(_|$)", canonical(words)))
