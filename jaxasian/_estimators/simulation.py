@@ -37,6 +37,8 @@ _BLOCK_BUDGET = 2**18
 """The most normals in one block of paths, so that a block stays in a CPU's cache."""
 UNSEEN_PATHS = 1.5
 """An event that no path shows may have the chance of three paths, which is two of these errors."""
+_FEW_PATHS = 16
+"""With more paths than this on each side of the strike, replications differ in their counts."""
 _RARE_GAPS = 2.0
 """A rare path on which a control misjudges the exercise is worth so many of its usual gaps."""
 _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
@@ -144,16 +146,20 @@ class Simulation(Method):
         if reduction := plan.paths.variance_reduction():
             unit += _RARE_GAPS * reduction.gap()
         unseen = UNSEEN_PATHS / self.points / self.replications / draw.stop
-        # At a strike that is so many deviations out, the price bends that many times as sharply.
-        rarer_side = at_least(0.5 - abs(exercised[0] - 0.5), 0.0)
-        depth = jnp.sqrt(-2 * jnp.log((rarer_side + unseen) / 2))
-        path = plan.unit * counted * exposure[0] * (1.0 if plan.digital else plan.spread / depth)
         density = safe_divide(_PEAK_DENSITY, plan.spread)
         rounding = closed_form.rounding(plan.size, exposure[0], density, plan.digital)
         bias = values[0] - values[-1] if plan.takes_steps else None
         floor = plan.unit * (unseen * unit + rounding) + missed[0]
-        miscount = unseen * path * jnp.stack([depth, depth**2])
+        miscount = plan.unit * counted * exposure[0] * self._miscount(plan, exercised[0], unseen)
         return Sample(values[0, 0], floor, bias, miscount=lax.stop_gradient(miscount))
+
+    def _miscount(self, plan: SimulationPlan, exercised: Array, unseen: Array | float) -> Array:
+        """What `unseen` paths add to a delta and a gamma, if few lie on one side of the strike."""
+        rarer_side = at_least(0.5 - abs(exercised - 0.5), 0.0)
+        # At a strike that is so many deviations out, the price bends that many times as sharply.
+        depth = jnp.sqrt(-2 * jnp.log((rarer_side + unseen) / 2))
+        worth = unseen * (1.0 if plan.digital else plan.spread / depth)
+        return (rarer_side * self.points < _FEW_PATHS) * worth * jnp.stack([depth, depth**2])
 
     def average(
         self, plan: SimulationPlan, draw: Draw, block_sum: Callable[[Weights, Array], Any]
