@@ -3,24 +3,34 @@
 import csv
 import gzip
 import json
+import shlex
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from stored import cases_0_2, cases_0_3
+from stored import cases_0_2, cases_0_3, cases_0_4
 from support import ROOT, approx, assert_same
 
 import jaxasian as ja
 from jaxasian._cli.run import run
 
 STORED = ROOT / "tests/stored"
-RELEASES = {"release_0_2": cases_0_2, "release_0_3": cases_0_3}
+RELEASES = {"release_0_2": cases_0_2, "release_0_3": cases_0_3, "release_0_4": cases_0_4}
 TRADES = [f"{release}/{name}" for release, cases in RELEASES.items() for name in cases.TRADES]
+PROGRAMS = [(release, name) for release in list(RELEASES)[1:] for name in RELEASES[release].CASES]
 
 
 def stored_export(name):
     return jax.export.deserialize(bytearray(gzip.decompress((STORED / name).read_bytes())))
+
+
+def as_estimate(field):
+    return ja.Estimate(*np.array([field["value"], field["stderr"]]))
+
+
+def rows_of(path):
+    return list(csv.reader(path.read_text().splitlines()))
 
 
 @pytest.mark.parametrize("name", TRADES)
@@ -47,31 +57,49 @@ def test_a_trade_file_gives_the_stored_result(name, capsys):
     assert list(now) == list(then)
     for field in ("price", "delta"):
         assert list(now[field]) == list(then[field])
-        assert_same(
-            *(ja.Estimate(*np.array([x[field]["value"], x[field]["stderr"]])) for x in (now, then))
-        )
+        assert_same(*(as_estimate(x[field]) for x in (now, then)))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "book", ["release_0_2/book.csv", "release_0_2/desk.xlsx#Book", "release_0_3/book.csv"]
+    "book", ["release_0_2/desk.xlsx#Book", *(f"{x}/book.csv" for x in RELEASES)]
 )
 def test_a_book_gives_the_stored_results(book, tmp_path):
     folder = (STORED / book).parent
     files = STORED / book, "--market", folder / "market.toml", "-o", tmp_path / "results.csv"
     assert run(["book", *map(str, files), "--greeks"]) == 0
-    now, then = (
-        list(csv.reader((x / "results.csv").read_text().splitlines())) for x in (tmp_path, folder)
-    )
+    now, then = (rows_of(x / "results.csv") for x in (tmp_path, folder))
     assert now[0] == then[0] and [row[:2] for row in now] == [row[:2] for row in then]
     end = now[0].index("error")
     assert [row[end:] for row in now] == [row[end:] for row in then]
-    # The release's vegas on futures with smiles did not move the whole smile, and were too small.
+    # Release 0.3's vegas on futures with smiles did not move the whole smile, and were too small.
     corrected = np.array([name.startswith("vega_WTI ") for name in now[0][2:end]])
     now, then = (np.array([row[2:end] for row in x[1:]], float) for x in (now, then))
     assert_allclose(now[0, corrected][::2], then[0, corrected][::2], rtol=0.15)
     now, then = now[:, ~corrected], then[:, ~corrected]
     assert_same(*(ja.Estimate(x[:, ::2], x[:, 1::2]) for x in (now, then)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases_0_4.COMMANDS)
+def test_a_command_for_risk_writes_the_stored_table(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(cases_0_4.FOLDER)
+    assert run([*shlex.split(cases_0_4.COMMANDS[name]), "-o", str(tmp_path / name)]) == 0
+    now, then = (rows_of(x / name) for x in (tmp_path, cases_0_4.FOLDER))
+    assert now[0] == then[0] and [row[0] for row in now] == [row[0] for row in then]
+    end = len(now[0]) - (now[0][-1] == "error")
+    now, then = (np.array([row[1:end] for row in x[1:]], float) for x in (now, then))
+    assert_same(*(ja.Estimate(x[:, ::2], x[:, 1::2]) for x in (now, then)))
+
+
+@pytest.mark.slow
+def test_a_note_has_the_stored_cash_flows_and_fair_coupon(capsys):
+    assert run(["note", str(cases_0_4.FOLDER / "phoenix.toml"), "--json", "--points", "2048"]) == 0
+    now = json.loads(capsys.readouterr().out)
+    then = json.loads((cases_0_4.FOLDER / "phoenix_note.json").read_text())
+    assert list(now) == list(then)
+    for field in (x for x, y in then.items() if isinstance(y, dict)):
+        assert_same(*(as_estimate(x[field]) for x in (now, then)))
 
 
 @pytest.mark.slow
@@ -92,9 +120,10 @@ def test_an_exported_fit_returns_a_result_that_prints():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases_0_3.CASES)
-def test_a_program_gives_the_stored_results_with_errors_that_have_not_grown(name):
-    now, then = cases_0_3.run(name), json.loads((STORED / "release_0_3/results.json").read_text())
+@pytest.mark.parametrize(("release", "name"), PROGRAMS)
+def test_a_program_gives_the_stored_results_with_errors_that_have_not_grown(release, name):
+    now = RELEASES[release].run(name)
+    then = json.loads((STORED / release / "results.json").read_text())
     assert list(now) == list(then[name])
     for field, stored in then[name].items():
         pair = (ja.Estimate(*np.array(x)) for x in (now[field], stored))
