@@ -44,6 +44,10 @@ def _on_averages(
     section: Section, file: MarketFile, product: str | None
 ) -> tuple[Payoff, list[str]]:
     """Read a contract that is no note, and list what looks like a slip in it."""
+    for key in (x for _, keys in NOTES.values() for x in keys if x not in _LEG_KEYS):
+        if key in section.table:
+            with section.at(key):
+                raise ValueError("this is a term of a note: give the product, such as autocallable")
     section.allow(*_LEG_KEYS, "product", "settlement", "payment_lag", "legs", "barrier")
     legs = [section]
     if "legs" in section.table:  # Each leg takes what it does not give from the contract.

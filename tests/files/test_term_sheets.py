@@ -264,6 +264,11 @@ def test_slips_in_a_trade_file(read, message):
         read(NOTE.replace(*SLIPS[message]))
 
 
+def test_a_note_without_its_product_is_asked_for_one(read):
+    with pytest.raises(ValueError, match="strike_date: this is a term of a note: give the product"):
+        read(NOTE.partition("\n")[2])
+
+
 def test_initial_levels_in_other_units_get_a_warning(read):
     with pytest.warns(UserWarning, match="Birch on its strike date is 4800, .* check its units"):
         read(NOTE + "initial = [4800, 104]")
