@@ -12,7 +12,7 @@ from jaxasian._contracts.payoff import Payoff
 from jaxasian._contracts.terms import Terms
 from jaxasian._contracts.underlyings import Custom
 from jaxasian._estimators.job import Job
-from jaxasian._estimators.markets import job_of
+from jaxasian._estimators.markets import has_fourier_formula, job_of
 from jaxasian._estimators.method import Method
 from jaxasian._estimators.profits import Profits
 from jaxasian._estimators.quantities import Price, Quantity
@@ -86,7 +86,7 @@ class Sorter:
     def _timeline(self, payments: list[tuple[Any, Terms]], tolerant: bool) -> tuple[Any, ...]:
         """The number, the stages, the terms and the assets of payments that share a timeline."""
         numbers, parts = zip(*payments, strict=True)
-        own, assets = self._on_own_assets(list(parts))
+        own, assets = self._on_own_assets(list(parts), self._counts)
         count = self._market.assets if assets is None else len(assets)
         job = timeline_job(
             list(zip(numbers, own, strict=True)), self._quantity, self._method, count
@@ -95,7 +95,8 @@ class Sorter:
 
     def _payment(self, terms: Terms, tolerant: bool) -> tuple[Any, ...]:
         """The stages, the terms and the assets of a payment that is priced by itself."""
-        (own,), assets = self._on_own_assets([terms])
+        formula = self._method is None and has_fourier_formula(terms, self._market, self._quantity)
+        (own,), assets = self._on_own_assets([terms], _ASSET_COUNTS if formula else self._counts)
         single = not isinstance(own.underlying, Custom) and table_shape(own)[1] == 1
         kind = type(own.underlying), own.linear, own.digital, single, single and len(own.times) == 1
         job, stages = self._plan(
@@ -105,8 +106,10 @@ class Sorter:
         )
         return stages, own if job.terms.linear == own.linear else own.contingent(), assets
 
-    def _on_own_assets(self, parts: list[Terms]) -> tuple[list[Terms], np.ndarray | None]:
-        return select_assets(parts, self._counts) if self._splits else (parts, None)
+    def _on_own_assets(
+        self, parts: list[Terms], counts: tuple[int, ...]
+    ) -> tuple[list[Terms], np.ndarray | None]:
+        return select_assets(parts, counts) if self._splits else (parts, None)
 
     def _plan(self, kind: Any, make_job: Any, tolerant: bool) -> tuple[Job, tuple[Stage, ...]]:
         """The job and the stages of the first payment of this kind."""

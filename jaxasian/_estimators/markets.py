@@ -52,20 +52,28 @@ def default_method(
     terms: Terms, market: Market, quantity: Quantity, *, summed: bool = False
 ) -> Method:
     """Choose the best method for a quantity of a payment, which may be `summed` with others."""
-    general = Custom if market.is_multiplicative() else Custom | Geometric
-    # Malliavin weights need whole paths.
-    weighted = not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
-    log_linear = isinstance(terms.underlying, Geometric) or len(terms.times) == 1
-    if weighted and log_linear and market.has_laws() and table_shape(terms)[1] == 1:
+    if has_fourier_formula(terms, market, quantity) and table_shape(terms)[1] == 1:
         return Fourier(replications=REPLICATIONS)
     scales = isinstance(terms.underlying, Arithmetic) and market.is_linear_in_spots()
     if scales and has_many_moves(quantity) and table_shape(terms) != (1, 1):  # That has a formula.
         return ScaledAverage(replications=REPLICATIONS)
-    method = market.default_method(weighted)
+    method = market.default_method(_is_weighted(terms, market, quantity))
     if isinstance(terms.underlying, Contingent) and isinstance(method, Simulation):
         # No one gradient suits LT, and the conditions keep every dimension in play.
         method = dataclasses.replace(method, construction=KPA(), sampler=Sobol(None))
     return method.resized(replications=REPLICATIONS) if summed else method
+
+
+def has_fourier_formula(terms: Terms, market: Market, quantity: Quantity) -> bool:
+    """Whether Fourier inversion prices a payment like this one, if it is on a single asset."""
+    log_linear = isinstance(terms.underlying, Geometric) or len(terms.times) == 1
+    return log_linear and market.has_laws() and _is_weighted(terms, market, quantity)
+
+
+def _is_weighted(terms: Terms, market: Market, quantity: Quantity) -> bool:
+    """Whether a method may treat it as a weighted average. Malliavin weights need whole paths."""
+    general = Custom if market.is_multiplicative() else Custom | Geometric
+    return not (isinstance(terms.underlying, general) or isinstance(quantity, Malliavin))
 
 
 def best_method(market: Market, weighted: bool) -> Method:

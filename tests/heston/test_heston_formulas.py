@@ -119,6 +119,7 @@ def test_digitals_seasoning_cash_dividends_and_negative_weights():
 
 
 @slow
+@pytest.mark.essential
 def test_a_book_uses_the_formulas_for_trades_on_one_of_its_assets():
     market = ja.Heston(
         {"A": 90, "B": 100}, **MONTHLY | {"v0": {"B": 0.05, "A": 0.1}}, correlation=0.5
