@@ -64,11 +64,15 @@ class Entry(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Entries of one shape with their `stages`. Those of a book are cut up to fit each program."""
+    """Entries of one shape with their `stages`. Those of a book are cut up to fit each program.
+
+    A single payment need not be `padded` yet, and each stage then gives it the dates that suit it.
+    """
 
     stages: tuple[Stage, ...]
     entries: Entry
     in_book: bool = False
+    padded: bool = True
 
 
 def price_batch(setting: Setting, batch: Batch, mesh: Mesh | None = None) -> Any:
@@ -76,8 +80,10 @@ def price_batch(setting: Setting, batch: Batch, mesh: Mesh | None = None) -> Any
     entries = batch.entries
 
     def whole(stage: Stage, needed: Any, earlier: Attempt | None) -> Attempt:
-        marks = None if entries.tolerance is None else needed
-        return _run(setting, stage, _Work(entries, marks, earlier), mesh)
+        marks, own = None if entries.tolerance is None else needed, entries
+        if not batch.padded:
+            own = entries._replace(terms=stage.padded(entries.terms, setting.market))
+        return _run(setting, stage, _Work(own, marks, earlier), mesh)
 
     def in_rooms(stage: Stage, needed: np.ndarray, earlier: Attempt | None) -> Attempt:
         (chosen,), room, found = np.nonzero(needed), room_for(stage, entries, setting.market), []

@@ -64,7 +64,7 @@ class _Part(NamedTuple):
         if shape := np.shape(number):
             xp: Any = jnp if is_traced(tolerance) else np
             tolerance = jax.tree.map(lambda x: xp.full(shape, x), tolerance)
-        return Batch(self.stages, Entry(terms, None, tolerance, valid))
+        return Batch(self.stages, Entry(terms, None, tolerance, valid), padded=bool(shape))
 
 
 def estimate(
@@ -167,20 +167,21 @@ def _parts(jobs: Sequence[tuple[tuple[Stage, ...], _Payment]], market: Market) -
     """Stack the averages that can share their paths and, under `jit`, all payments of one shape."""
     groups, staging = defaultdict(list), len(jobs) > 1 and devices.is_staging()
     for place, (stages, payment) in enumerate(jobs):
-        terms = stages[0].padded(payment.terms, market)
         kind: Any = place
         if isinstance(stages[0], AverageStage) and shares_grids(market):
-            kind = jax.tree.structure(terms)
+            kind = jax.tree.structure(payment.terms)
         elif staging and not stages[0].pooled:
+            terms = stages[0].padded(payment.terms, market)
             kind = jax.tree.structure(terms), *map(np.shape, jax.tree.leaves(terms))
-        groups[stages, kind].append(payment._replace(terms=terms))
-    return [_stacked(stages, payments) for (stages, _), payments in groups.items()]
+        groups[stages, kind].append(payment)
+    return [_stacked(stages, payments, market) for (stages, _), payments in groups.items()]
 
 
-def _stacked(stages: tuple[Stage, ...], payments: list[_Payment]) -> _Part:
+def _stacked(stages: tuple[Stage, ...], payments: list[_Payment], market: Market) -> _Part:
     count, pooled = len(payments), stages[0].pooled
     if count == 1 and not pooled:
         return _Part(stages, payments[0])
+    payments = [x._replace(terms=stages[0].padded(x.terms, market)) for x in payments]
     if count > 1 and pooled:  # A pool's size is rounded up, so that few programs are compiled.
         dates = max(len(x.terms.times) for x in payments)
         payments += [payments[-1]._replace(number=0.0)] * (round_up(count, 2, 2) - count)
