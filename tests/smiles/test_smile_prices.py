@@ -80,13 +80,20 @@ def test_ssvi_gives_back_its_implied_volatilities(expiry, vol, gamma, x64):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("vol", "power", "expiry"), [(0.25, -0.5, 1), (0.6, -0.5, 5), (0.4, -2, 2)]
-)
+@pytest.mark.parametrize(("vol", "power", "expiry"), [(0.25, -0.5, 1), (0.6, -0.5, 5)])
 def test_cev_also_where_prices_are_absorbed_at_zero(vol, power, expiry):
     market = ja.LocalVolatility(100, ja.FunctionSmile(power_law, [vol, power]), rate=0.03)
     expected = cev_call(100, 90, expiry, 0.03, vol, power)
     assert_agrees(ja.price(european(90, expiry), market, key=KEY), expected, within=0.01 * expected)
+
+
+@slow
+def test_a_cev_that_is_too_steep_for_the_usual_steps_says_so_and_a_tolerance_refines_them():
+    market = ja.LocalVolatility(100, ja.FunctionSmile(power_law, [0.4, -2]), rate=0.03)
+    option, expected = european(90, 2), cev_call(100, 90, 2, 0.03, 0.4, -2)
+    usual, refined = (ja.price(option, market, key=KEY, rtol=x) for x in (None, 0.01))
+    assert not usual.converged and abs(usual.value - expected) < 2 * usual.stderr
+    assert_agrees(refined, expected, within=0.01 * expected)
 
 
 @slow
