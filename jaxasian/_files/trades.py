@@ -22,6 +22,7 @@ _LEG_KEYS = (
     *("times", "strike", "weights", "time_weights", "kind", "average", "payment"),
     *("floating", "final", "average_so_far"),
 )
+_KEYS = (*_LEG_KEYS, "product", "settlement", "payment_lag", "legs", "barrier")
 
 
 def read_contract(file: MarketFile) -> Payoff:
@@ -44,11 +45,11 @@ def _on_averages(
     section: Section, file: MarketFile, product: str | None
 ) -> tuple[Payoff, list[str]]:
     """Read a contract that is no note, and list what looks like a slip in it."""
-    for key in (x for _, keys in NOTES.values() for x in keys if x not in _LEG_KEYS):
+    for key in (x for _, keys in NOTES.values() for x in keys if x not in _KEYS):
         if key in section.table:
             with section.at(key):
                 raise ValueError("this is a term of a note: give the product, such as autocallable")
-    section.allow(*_LEG_KEYS, "product", "settlement", "payment_lag", "legs", "barrier")
+    section.allow(*_KEYS)
     legs = [section]
     if "legs" in section.table:  # Each leg takes what it does not give from the contract.
         shared = {key: value for key, value in section.table.items() if key in _LEG_KEYS}

@@ -55,7 +55,7 @@ def export_inputs():
 
 
 def exported_prices(options, markets):
-    key, method = jax.random.key(0), ja.Simulation(ja.Cholesky(), ja.Sobol(), 512, 16)
+    key, method = jax.random.key(0), ja.Simulation(ja.Cholesky(), ja.Sobol(), 4096, 16)
     put = ja.AsianBasket([0.5, 1.0], 90, kind="put")
     pairs = [*((x, lognormal()) for x in options[:-1]), *((put, x) for x in markets[:-1])]
     flows = ja.cash_flows(options[0], lognormal(), method, key=key)
