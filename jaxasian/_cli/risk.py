@@ -26,7 +26,6 @@ from jaxasian._cli.options import (
     save_plot,
     sized_method,
 )
-from jaxasian._files.book import read_book_rows
 from jaxasian._files.moves import historical_moves
 from jaxasian._files.sheets import write_sheet
 from jaxasian._files.stress_tests import read_stress_tests
@@ -202,9 +201,8 @@ def hedge(
     if instruments:
         with warnings.catch_warnings():  # A future that is yet to be traded has no price.
             warnings.filterwarnings("ignore", ".*taken to be traded today")
-            assert trades.market_file is not None
-            rows = read_book_rows(instruments, trades.market_file, encoding)
-        tools = NamedList([*names, *(x.option for x in rows)], [*names, *(x.name for x in rows)])
+            more = ja.read_book(instruments, market, encoding=encoding).options
+        tools = NamedList([*names, *more], [*names, *getattr(more, "names", ())])
     prepare_outputs(results, plot, *trades.sources, *filter(None, [instruments]))
     method = sized_method(trades.market, [*trades.options, *tools[len(names) :]], sizes)
     with connected(scheduler) as client, warnings.catch_warnings():
