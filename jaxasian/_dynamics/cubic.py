@@ -121,7 +121,8 @@ class Cubic:
         middle = (self.tables.shape[1] - self.degree) // 2
         place = middle + self.half[:, None] * splines.squeeze(logs * self.per_width[:, None])
         z = step * self.per_deviation[:, None]
-        return logs + step + _look_up(self.degree, self.tables, place, z)
+        # Under a caller's `jit`, a look-up that also works out its place takes twice as long.
+        return logs + step + _look_up(self.degree, self.tables, only_once(place), z)
 
     def for_first_derivatives(self) -> "Cubic":
         """The same steps on linear splines, which halve their cost but have no curvature.

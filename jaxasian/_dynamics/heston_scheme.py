@@ -92,10 +92,12 @@ class HestonScheme(Scheme):
     ) -> tuple[tuple[Array, Array], Array]:
         """Take a step, and give the variance that it integrates too."""
         _, kappa, _, xi, rho = (x[:, None] for x in self.parameters)
-        own, (first, second) = 1 + _OWN_NOISE - rho**2, jnp.split(noise * row.per_root, 2)
+        # Under a caller's `jit`, XLA does not vectorize a kernel that slices these out of a loop.
+        normals, moments = only_once(noise * row.per_root), only_once(row.moments)
+        own, (first, second) = 1 + _OWN_NOISE - rho**2, jnp.split(normals, 2)
         z, n = rho * first + jnp.sqrt(own) * second, jnp.sqrt(own) * first - rho * second
         mean, spread, cross, square, total = (
-            x[0, :, None] + x[1, :, None] * state[1] for x in row.moments
+            x[0, :, None] + x[1, :, None] * state[1] for x in moments
         )
         deviation, mean, total, z, n = junction(jnp.sqrt(spread), mean, total, z, n)
         root, standard = junction(*_next_variance(xi * deviation, mean, z))
